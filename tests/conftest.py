@@ -1,0 +1,31 @@
+import os
+import pathlib
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    """Runs a test with JAX's default precision, and again with x64."""
+    with jax.enable_x64(request.param == "float64"):
+        yield jax.numpy.dtype(request.param)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if "CONSERVE_DATA_DIR" not in os.environ:
+        pytest.skip("Set CONSERVE_DATA_DIR to the folder of the measured data.")
+    return pathlib.Path(os.environ["CONSERVE_DATA_DIR"])
