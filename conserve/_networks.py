@@ -1,0 +1,143 @@
+"""The paper's networks."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ._sizes import at_least
+
+
+class MLP(eqx.Module):
+    """Like `eqx.nn.MLP`, but each hidden layer has a width of its own."""
+
+    layers: tuple[eqx.nn.Linear, ...]
+    activation: Callable
+
+    def __init__(
+        self, sizes: Sequence[int], activation: Callable, *, key: PRNGKeyArray
+    ) -> None:
+        keys = jax.random.split(key, len(sizes) - 1)
+        self.layers = tuple(
+            eqx.nn.Linear(int(m), int(n), key=k)
+            for (m, n), k in zip(itertools.pairwise(sizes), keys, strict=True)
+        )
+        self.activation = activation
+
+    def __call__(self, x: Any) -> Float[Array, " outputs"]:
+        x, size = jnp.asarray(x), self.layers[0].in_features
+        if x.shape != (size,):
+            raise ValueError(
+                f"Expected one vector of shape ({size},), got shape {x.shape}. Use "
+                "`jax.vmap` for a batch."
+            )
+        for layer in self.layers[:-1]:
+            x = self.activation(layer(x))
+        return self.layers[-1](x)
+
+
+class InvariantNet(eqx.Module):
+    """A network from one state to its `n_invariants` conserved quantities.
+
+    Args:
+        state_size: The length of a state.
+        n_invariants: The number of outputs.
+        width: The units in each hidden layer.
+        depth: The number of hidden layers. With none, the network is affine.
+        activation: Applied after each hidden layer.
+        key: Draws the initial weights.
+    """
+
+    mlp: MLP
+
+    def __init__(
+        self,
+        state_size: int | np.integer,
+        n_invariants: int | np.integer,
+        *,
+        width: int = 100,
+        depth: int = 2,
+        activation: Callable = jnp.tanh,
+        key: PRNGKeyArray,
+    ) -> None:
+        at_least(1, state_size=state_size, n_invariants=n_invariants, width=width)
+        at_least(0, depth=depth)
+        sizes = [int(state_size), *[width] * depth, int(n_invariants)]
+        self.mlp = MLP(sizes, activation, key=key)
+
+    def __call__(self, y: ArrayLike) -> Float[Array, " invariants"]:
+        return self.mlp(y)
+
+
+class MLPField(eqx.Module):
+    """A network as an autonomous vector field, with the options of `InvariantNet`."""
+
+    mlp: MLP
+
+    def __init__(
+        self,
+        state_size: int,
+        *,
+        width: int = 100,
+        depth: int = 2,
+        activation: Callable = jnp.tanh,
+        key: PRNGKeyArray,
+    ) -> None:
+        at_least(1, state_size=state_size, width=width)
+        at_least(0, depth=depth)
+        self.mlp = MLP([state_size, *[width] * depth, state_size], activation, key=key)
+
+    def __call__(self, t: Any, y: ArrayLike, args: Any) -> Float[Array, " state"]:
+        return self.mlp(y)
+
+
+class Autoencoder(eqx.Module):
+    """A pair of networks between states and a smaller latent space.
+
+    `data.map(autoencoder.encode)` takes whole trajectories to the latent space.
+
+    Args:
+        state_size: The length of a state.
+        latent_size: The length of a latent state.
+        widths: The encoder's hidden layers, which the decoder mirrors. With none, both
+            are affine.
+        activation: Applied after each hidden layer.
+        key: Draws the initial weights.
+    """
+
+    encoder: MLP
+    decoder: MLP
+
+    def __init__(
+        self,
+        state_size: int | np.integer,
+        latent_size: int | np.integer,
+        *,
+        widths: Sequence[int] = (32, 16),
+        activation: Callable = jnp.tanh,
+        key: PRNGKeyArray,
+    ) -> None:
+        at_least(1, state_size=state_size, latent_size=latent_size)
+        at_least(1, widths=min(widths, default=1))
+        sizes = [int(state_size), *widths, int(latent_size)]
+        encoder_key, decoder_key = jax.random.split(key)
+        self.encoder = MLP(sizes, activation, key=encoder_key)
+        self.decoder = MLP(sizes[::-1], activation, key=decoder_key)
+
+    def encode(self, y: ArrayLike) -> Float[Array, " latent"]:
+        """The latent state of `y`."""
+        return self.encoder(y)
+
+    def decode(self, z: ArrayLike) -> Float[Array, " state"]:
+        """The state that `z` stands for."""
+        return self.decoder(z)
+
+    def encode_derivative(self, y: ArrayLike, dy: ArrayLike) -> Float[Array, " latent"]:
+        """The rate of change of `encode(y)` while `y` changes at the rate `dy`."""
+        y, dy = jnp.asarray(y, float), jnp.asarray(dy, float)
+        return jax.jvp(self.encode, (y,), (dy,))[1]

@@ -1,0 +1,137 @@
+"""Checkpoints. docs/training.md specifies the format."""
+
+import hashlib
+import json
+import os
+import pathlib
+import zipfile
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from ._devices import is_key, to_host
+
+FORMAT = "conserve-checkpoint"
+VERSION = 1
+
+
+class Checkpoint:
+    """The saved state of one training run.
+
+    Args:
+        folder: Where it is kept.
+        identity: What the run must match, by name. Lists of numbers are results of
+            floating-point arithmetic and are compared within rounding; the rest exactly.
+    """
+
+    def __init__(self, folder: str | os.PathLike, identity: dict[str, Any]) -> None:
+        self.path = pathlib.Path(folder) / "checkpoint.npz"
+        self.identity = identity
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+
+    def write(self, state: Any, losses: Float[np.ndarray, " done"]) -> None:
+        """Replace the checkpoint in one move, so that a crash leaves a whole one."""
+        header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
+        arrays: Any = {f"state_{i}": x for i, x in enumerate(_arrays(state))}
+        partial = self.path.with_suffix(".partial")
+        with open(partial, "wb") as file:
+            np.savez(file, header=np.array(json.dumps(header)), losses=losses, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, self.path)
+
+    def read(self, like: Any) -> tuple[Any, Float[np.ndarray, " done"]]:
+        """The saved state and losses; `like` and no losses if nothing is saved."""
+        if not self.path.exists():
+            return like, np.zeros(0)
+        try:
+            with (
+                open(self.path, "rb") as stream,
+                np.lib.npyio.NpzFile(stream, allow_pickle=False) as file,
+            ):
+                header = json.loads(file["header"].item())
+                if header["format"] != FORMAT:
+                    raise ValueError(f"its format is {header['format']!r}")
+                saved = dict(file) if header["version"] == VERSION else {}
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise self._refusal(f"is damaged, or is no checkpoint ({error})") from None
+        if header["version"] != VERSION:
+            raise ValueError(
+                f"{self.path} has format version {header['version']}, and this release "
+                f"reads version {VERSION}. Upgrade conserve-jax."
+            )
+        for name, ours in self.identity.items():
+            if not _same(ours, header["identity"].get(name)):
+                raise self._refusal(f"is from a run that differs in its {name}")
+        leaves, structure = jax.tree.flatten(like)
+        for i, (leaf, blank) in enumerate(zip(leaves, _arrays(like), strict=True)):
+            x = saved.get(f"state_{i}")
+            if x is None or (x.shape, x.itemsize) != (blank.shape, blank.itemsize):
+                raise self._refusal("is from a run that differs in its optimiser")
+            x = x.view(blank.dtype)  # NumPy stores bfloat16 as plain bytes.
+            if is_key(leaf):
+                x = jax.random.wrap_key_data(x, impl=jax.random.key_impl(leaf))
+            leaves[i] = x
+        return structure.unflatten(leaves), saved["losses"]
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{self.path} {reason}. Pass another folder as `checkpoint`, or delete the "
+            "file to start again."
+        )
+
+
+def digest(tree: Any) -> str:
+    """A hash of the arrays in `tree`."""
+    sha = hashlib.sha256()
+    for x in _arrays(tree):
+        sha.update(f"{x.dtype.name}{x.shape}".encode())
+        sha.update(x.tobytes())
+    return sha.hexdigest()
+
+
+@eqx.filter_jit
+def response(
+    optimiser: optax.GradientTransformationExtraArgs, params: Any, steps: int
+) -> Float[Array, "counts gradients"]:
+    """How far an optimiser moves on set gradients, at 17 points of its schedule.
+
+    An optimiser is a pair of closures, so its settings show only in what it does.
+    """
+
+    def update(state: Any, size: Array) -> tuple[Any, Array]:
+        grads = jax.tree.map(lambda x: jnp.full_like(x, size), params)
+        updates, state = optimiser.update(grads, state, params, value=size)
+        return state, sum(
+            jnp.abs(x).mean(dtype=float) for x in jax.tree.leaves(updates)
+        )
+
+    def at(count: Array) -> Array:
+        is_count = lambda x: x.shape == () and jnp.issubdtype(x.dtype, jnp.integer)
+        state = jax.tree.map(
+            lambda x: count.astype(x.dtype) if is_count(x) else x,
+            jax.tree.map(jnp.asarray, optimiser.init(params)),
+        )
+        # Zero shows weight decay, a tiny gradient epsilon, and a huge one clipping.
+        return jax.lax.scan(update, state, jnp.array([0, 1e-7, 1e-2, 1e3, 1, 0]))[1]
+
+    return jax.lax.map(at, jnp.asarray(np.arange(17) * steps // 17))
+
+
+def _arrays(tree: Any) -> list[np.ndarray]:
+    leaves = filter(eqx.is_array, jax.tree.leaves(tree))
+    plain = [jax.random.key_data(x) if is_key(x) else x for x in leaves]
+    return [np.asarray(x) for x in to_host(plain)]
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    if not isinstance(ours, list):
+        return ours == theirs
+    return np.shape(ours) == np.shape(theirs) and np.allclose(
+        ours, theirs, rtol=1e-3, atol=0, equal_nan=True
+    )

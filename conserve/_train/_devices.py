@@ -1,0 +1,71 @@
+"""Where arrays live: weights and data on every device, each batch split among them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The devices of `mesh` along one axis, whose sharding the compiler infers."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}. For all "
+            "devices, pass `jax.make_mesh((jax.device_count(),), ('batch',))`."
+        )
+    return Mesh(mesh.devices.ravel(), ("batch",))
+
+
+def leads(mesh: Mesh | None) -> bool:
+    """Whether this is the process that writes checkpoints and shows progress."""
+    return mesh is None or mesh.devices[0].process_index == jax.process_index()
+
+
+def agreed(value: np.ndarray, mesh: Mesh | None) -> bool:
+    """Whether all the processes that train together hold the same `value`."""
+    if mesh is None or not mesh.is_multi_process:
+        return True
+    return bool(np.all(multihost_utils.process_allgather(value) == value))
+
+
+def to_host(tree: Any) -> Any:
+    """A NumPy copy of arrays that every device holds in full."""
+
+    def fetch(x: Any) -> Any:
+        if not isinstance(x, jax.Array) or is_key(x):
+            return x
+        return jax.device_get(x.addressable_data(0) if x.is_fully_replicated else x)
+
+    return jax.tree.map(fetch, tree)
+
+
+def to_devices(tree: Any, mesh: Mesh | None) -> Any:
+    """A copy of the arrays on each device of `mesh`, or on the default device."""
+
+    def put(x: Any) -> Any:
+        if not eqx.is_array(x):
+            return x
+        if mesh is None or is_key(x):
+            return jax.device_put(x)
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        return jax.make_array_from_callback(x.shape, everywhere, lambda _: x)
+
+    return jax.tree.map(put, to_host(tree))
+
+
+def constrain(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
+    """Inside `jit`, split the leading axes as named. They need not divide evenly."""
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+    return jax.lax.with_sharding_constraint(tree, sharding)
+
+
+def is_key(x: Any) -> bool:
+    """Whether `x` is an array of JAX keys, which NumPy cannot hold."""
+    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
