@@ -68,14 +68,7 @@ class ProjectedField(eqx.Module):
         self.with_args = with_args
 
     def __call__(self, t: Any, y: PyTree, args: PyTree = None) -> PyTree:
-        projection = Projection(
-            self.invariants,
-            y,
-            args,
-            damping=self.damping,
-            scale=self.scale,
-            with_args=self.with_args,
-        )
+        projection = Projection(self, y, args)
         dy = projection.ravel(self.field(t, y, args), "The field's value")
         return projection.unravel(projection.tangent(projection.ravel(y), dy))
 

@@ -3,21 +3,26 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 Vector = Float[Array, " state"]
 Values = Float[Array, " invariants"]
 Rows = Float[Array, "invariants state"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
 
 _UNROLL = 4
+# At a double root, such as a circular orbit, an iteration gains only a factor of 4.
+_MAX_ITERATIONS = 32
 
 
 def check_options(
@@ -48,7 +53,17 @@ def check_options(
             raise ValueError(f"`scale` must be finite and positive, but holds {leaf}.")
 
 
-class Projection(eqx.Module):
+class _Newton(NamedTuple):
+    y: Vector
+    rows: Rows
+    factors: Values
+    length: Scalar
+    floor: Scalar
+    done: Flag
+    ok: Flag
+
+
+class Projection:
     """Invariants as a function of a flat state, in the metric that `scale` sets."""
 
     invariants: Callable[[PyTree], PyTree]
@@ -57,16 +72,9 @@ class Projection(eqx.Module):
     scale: Vector | None
     damping: float
 
-    def __init__(
-        self,
-        invariants: Callable[..., PyTree],
-        y: PyTree,
-        args: PyTree,
-        *,
-        damping: float,
-        scale: PyTree,
-        with_args: bool,
-    ) -> None:
+    def __init__(self, owner: Any, y: PyTree, args: PyTree) -> None:
+        """Takes the options from `owner`, a projected field or solver."""
+        invariants, scale = owner.invariants, owner.scale
         if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(y)):
             raise TypeError(
                 "Complex states cannot be projected. Keep the real and imaginary parts "
@@ -74,8 +82,10 @@ class Projection(eqx.Module):
             )
         self.like = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 0.0)), y)
         _, self.unravel = ravel_pytree(self.like)
-        self.invariants = (lambda y: invariants(y, args)) if with_args else invariants
-        self.damping = damping
+        self.invariants = (
+            (lambda y: invariants(y, args)) if owner.with_args else invariants
+        )
+        self.damping = owner.damping
         self.scale = (
             None if scale is None else lax.stop_gradient(self.ravel(scale, "`scale`"))
         )
@@ -136,8 +146,118 @@ class Projection(eqx.Module):
             ridge = math.sqrt(self.damping) * jnp.eye(len(rows), dtype=y.dtype)
             rows = jnp.concatenate([rows, ridge], axis=1)
             v = jnp.pad(v, (0, len(rows)))
-        v = _sweep(rows, lambda v, q, *_: v - jnp.sum(v * q) * q, v)[: y.size]
+        remove = lambda v, q, *_: v - jnp.sum(v * q) * q
+        # A remainder of length s has a direction that is wrong by eps / s, and to
+        # ignore it is wrong by s. The two meet at s² = eps.
+        v = _sweep(rows, jnp.finfo(y.dtype).eps, remove, v)[: y.size]
         return v if self.scale is None else v * self.scale
+
+    def restore(self, start: Vector, level: Values) -> tuple[Vector, Flag]:
+        """Newton's method from `start` to the level set, and whether it got there."""
+        finite = jnp.all(jnp.isfinite(start))
+        if level.size == 0:
+            return start, finite
+        eps = jnp.finfo(start.dtype).eps
+        scale = 1 if self.scale is None else self.scale
+        inf = jnp.array(jnp.inf, start.dtype)
+
+        def iterate(old: _Newton) -> _Newton:
+            values, rows = self.linearise(old.y)
+            # Rounding the state and the value changes an invariant by eps * size.
+            size = jnp.abs(level) + jnp.sum(jnp.abs(rows * (old.y / scale)), axis=1)
+            rows, factors = _unit(rows)
+            step, used, weakest = _least_step(
+                rows,
+                (level - values) * factors,
+                eps * size * factors,
+                old.floor,
+                jnp.max(jnp.abs(old.y / scale)),
+            )
+            y = old.y + step * scale
+
+            def within(values: Values, tolerance: Any) -> Flag:
+                # An invariant that was left out follows the others, unless its level
+                # contradicts theirs or, if it is fitted, it differs by its error.
+                bound = jnp.where(used, tolerance, jnp.maximum(tolerance, eps**0.5))
+                excused = ~used & (factors > 0) & (self.damping > 0)
+                error = jnp.abs(level - values)
+                close = (error <= bound * size) | excused
+                return jnp.all(close & jnp.isfinite(error) & jnp.isfinite(size))
+
+            converged = within(self.values(y), 2 * eps)
+            length = jnp.max(jnp.abs(step))
+            stalled = ~converged & (length >= 0.7 * old.length)
+            # While the gradients hardly turn, Newton's steps must shrink. If they do
+            # not, the residual is rounding error inside the invariant, as in 1 - cos q.
+            straight = jnp.sum((rows - old.rows) ** 2) <= 0.01 * weakest
+            straight &= jnp.all(jnp.abs(factors - old.factors) <= 0.1 * factors)
+            noise = stalled & within(values, jnp.where(straight, 0.05, 16 * eps))
+            # Where fitted gradients are nearly dependent, their common level set can
+            # end in mid-orbit. Start again without the weakest direction.
+            retreat = stalled & ~noise & (weakest < 0.1) & (self.damping > 0)
+            ok = converged | noise
+            return _Newton(
+                y=jnp.where(retreat, start, jnp.where(noise, old.y, y)),
+                rows=lax.stop_gradient(rows),
+                factors=lax.stop_gradient(factors),
+                length=lax.stop_gradient(jnp.where(retreat, inf, length)),
+                floor=lax.stop_gradient(jnp.where(retreat, 4 * weakest, old.floor)),
+                done=ok | ~jnp.isfinite(length),
+                ok=ok,
+            )
+
+        first = _Newton(
+            y=start,
+            rows=jnp.zeros((level.size, start.size), start.dtype),
+            factors=jnp.zeros_like(level),
+            length=inf,
+            floor=jnp.array(min(max(eps, self.damping), 0.5), start.dtype),
+            done=~finite,
+            ok=jnp.array(False),
+        )
+        # Derivatives go through the iterations. The implicit shortcut drops a term of
+        # the size of the correction, which adds up if the field is not tangent.
+        last = eqxi.while_loop(
+            lambda state: ~state.done,
+            iterate,
+            first,
+            max_steps=_MAX_ITERATIONS,
+            kind="bounded",
+            base=_MAX_ITERATIONS,
+        )
+        return last.y, last.ok
+
+
+def _least_step(
+    rows: Rows, residual: Values, noise: Values, floor: Scalar, size: Scalar
+) -> tuple[Vector, Bool[Array, " invariants"], Scalar]:
+    """The shortest solution of `rows @ step = residual`.
+
+    Also returns which rows it used, and the least squared remainder among them.
+    """
+    resolution = jnp.finfo(rows.dtype).eps ** 0.75 * size
+
+    def visit(
+        carry: PyTree, q: Vector, chosen: Array, inverse: Scalar, overlaps: Values
+    ) -> PyTree:
+        step, residual, used, weakest = carry
+        distance = jnp.sum(jnp.where(chosen, residual, 0)) * inverse
+        blur = jnp.sum(jnp.where(chosen, noise, 0)) * inverse
+        # Chasing rounding error along a short gradient would throw the state far. The
+        # derivative is kept wherever the level set's position is well determined.
+        still = jnp.where(blur <= resolution, distance - lax.stop_gradient(distance), 0)
+        distance = jnp.where(jnp.abs(distance) <= blur, still, distance)
+        return (
+            step + distance * q,
+            residual - distance * overlaps,
+            used | (chosen & (inverse > 0)),
+            jnp.minimum(weakest, lax.stop_gradient(1 / inverse**2)),
+        )
+
+    none = jnp.zeros(len(rows), bool)
+    carry = jnp.zeros_like(rows[0]), residual, none, jnp.ones_like(floor)
+    step, _, used, weakest = _sweep(rows, floor, visit, carry)
+    return step, used, weakest
 
 
 def _unit(rows: Rows) -> tuple[Rows, Values]:
@@ -155,13 +275,15 @@ def _unit(rows: Rows) -> tuple[Rows, Values]:
 
 def _sweep(
     rows: Float[Array, "invariants columns"],
+    floor: Any,
     visit: Callable[..., PyTree],
     carry: PyTree,
 ) -> PyTree:
-    """Modified Gram–Schmidt with pivoting, on rows of about unit length."""
-    # A remainder of length s has a direction that is wrong by eps / s, and ignoring it
-    # is wrong by s. The two meet at s² = eps.
-    floor = jnp.finfo(rows.dtype).eps
+    """Modified Gram–Schmidt with pivoting, on rows of about unit length.
+
+    Folds `visit(carry, direction, row mask, 1 / remainder, overlaps)` over the rows. A
+    row whose squared remainder is at most `floor` is dependent, and has direction 0.
+    """
 
     def step(state: PyTree, pivot: Any) -> tuple[PyTree, None]:
         rows, carry = state
