@@ -1,0 +1,150 @@
+"""The paper's recipe and its baseline, written with the library's public stages."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+import conserve
+
+from .settings import Settings
+
+ADAM = optax.adam(1e-3)
+POINTS_PER_BATCH = 100
+RUNS_PER_BATCH = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The settings that differ between systems, or in a quick run."""
+
+    activation: Callable
+    latent_size: int | None
+    epochs: int
+    autoencoder_epochs: int
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Recipe":
+        """The paper's settings, and its released code's where the two differ."""
+        return cls(
+            jax.nn.relu if settings.system.startswith("chemical") else jnp.tanh,
+            latent_size=9 if settings.system == "heat" else None,
+            epochs=100 if settings.quick else 1000,
+            autoencoder_epochs=50 if settings.quick else 200,
+        )
+
+
+class Field(eqx.Module):
+    """A network with two hidden layers of 100, as a vector field."""
+
+    mlp: eqx.nn.MLP
+
+    def __init__(self, size: int, activation: Callable, key: PRNGKeyArray) -> None:
+        self.mlp = eqx.nn.MLP(size, size, 100, 2, activation, key=key)
+
+    def __call__(self, t: Any, y: Array, args: Any) -> Float[Array, " state"]:
+        return self.mlp(y)
+
+
+class Dynamics(eqx.Module):
+    """A trained field and its invariants, in an autoencoder's latent space if any."""
+
+    field: Callable
+    learned: Callable | None = None
+    autoencoder: conserve.Autoencoder | None = None
+
+    def invariants(self, y: Array) -> Float[Array, " invariants"]:
+        """The learned invariants of one state."""
+        return y[:0] if self.learned is None else self.learned(self._encode(y))
+
+    @eqx.filter_jit
+    def predict(self, ts: ArrayLike, y0: ArrayLike) -> Float[Array, "runs times state"]:
+        """Runge–Kutta rollouts, as in the paper. A failed one is not finite."""
+        times = jnp.asarray(ts)
+
+        def rollout(y0: Array) -> Array:
+            solution = diffrax.diffeqsolve(
+                diffrax.ODETerm(self.field),
+                diffrax.Tsit5(),
+                times[0],
+                times[-1],
+                None,
+                self._encode(y0),
+                saveat=diffrax.SaveAt(ts=times),
+                stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-7),
+                max_steps=2**14,
+                throw=False,
+            )
+            zs = jnp.asarray(solution.ys)
+            ys = jax.vmap(self.autoencoder.decode)(zs) if self.autoencoder else zs
+            return jnp.where(jnp.isfinite(zs).all(1, keepdims=True), ys, jnp.nan)
+
+        return jax.vmap(rollout)(jnp.asarray(y0))
+
+    def _encode(self, y: Array) -> Array:
+        return self.autoencoder.encode(y) if self.autoencoder else y
+
+
+def steps(data: conserve.Trajectories, epochs: int) -> int:
+    """The steps in so many passes over the samples."""
+    return epochs * max(1, sum(map(len, data.ts)) // POINTS_PER_BATCH)
+
+
+def concernet(
+    data: conserve.Trajectories, key: PRNGKeyArray, settings: Settings
+) -> Dynamics:
+    """Learn invariants, freeze them, and train a field that is projected on them."""
+    recipe = Recipe.of(settings)
+    keys = jax.random.split(key, (3, 2))
+    autoencoder = learned = None
+    if recipe.latent_size is not None:
+        autoencoder, _ = conserve.train_autoencoder(
+            conserve.Autoencoder(data.state_size, recipe.latent_size, key=keys[0, 0]),
+            data,
+            ADAM,
+            key=keys[0, 1],
+            steps=steps(data, recipe.autoencoder_epochs),
+            batch_size=POINTS_PER_BATCH,
+            progress=False,
+        )
+        data = data.map(autoencoder.encode)
+    field = Field(data.state_size, recipe.activation, keys[1, 0])
+    if settings.n_invariants > 0:
+        learned, _ = conserve.train_invariant(
+            conserve.InvariantNet(
+                data.state_size,
+                settings.n_invariants,
+                activation=recipe.activation,
+                key=keys[2, 0],
+            ),
+            data,
+            ADAM,
+            key=keys[2, 1],
+            steps=recipe.epochs * max(1, len(data) // RUNS_PER_BATCH),
+            batch_size=RUNS_PER_BATCH,
+            progress=False,
+        )
+        field = conserve.ProjectedField(field, learned)
+    field, _ = conserve.train_field(
+        field,
+        data,
+        ADAM,
+        key=keys[1, 1],
+        steps=steps(data, recipe.epochs),
+        batch_size=POINTS_PER_BATCH,
+        progress=False,
+    )
+    return Dynamics(field, learned, autoencoder)
+
+
+def baseline(
+    data: conserve.Trajectories, key: PRNGKeyArray, settings: Settings
+) -> Dynamics:
+    """The same networks, initial weights and batches, without the projection."""
+    return concernet(data, key, dataclasses.replace(settings, n_invariants=0))
