@@ -1,0 +1,178 @@
+"""From numbers, dates and times of day to float64 times."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._numbers import gaps, is_date, numbers, sample
+from ._table import Table
+
+_DAY = 86_400
+_CLOCK = re.compile(
+    r"(?:(\d+) days? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?\s?([ap]m)?", re.I
+)
+_STAMP = re.compile(
+    r"(.*?)(?:(?:T|,?\s+)(\d\d?:[\d:.,]+(?:\s?[ap]m)?)\s?(Z|UTC|GMT|[+-][\d:]+)?)?",
+    re.I,
+)
+_ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[+-][\d:]+)$", re.MULTILINE)
+_DATE_FORMATS = (
+    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
+    *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d"),
+)
+
+
+def holds_dates(table: Table, j: int) -> bool:
+    if table.columns[j].dtype != object:
+        return table.columns[j].dtype.kind == "M"
+    cells = sample(table, j)
+    return 2 * sum(map(is_date, cells)) > len(cells)
+
+
+def holds_clock(table: Table, j: int) -> bool:
+    return any(_CLOCK.fullmatch(cell) for cell in sample(table, j)[:1])
+
+
+def times(table: Table, columns: list[int]) -> np.ndarray:
+    """The times in one column, or in one of dates and one of times of day."""
+    j = columns[0]
+    time_format = table.options.time_format
+    if table.columns[j].dtype.kind == "M":
+        return _seconds(table, pd.DatetimeIndex(table.columns[j]))
+    if time_format is None and not holds_dates(table, j):
+        return _numeric_times(table, j)
+    if table.columns[j].dtype != object:
+        cells = [repr(x).removesuffix(".0") for x in table.columns[j].tolist()]
+        table.columns[j] = np.array(cells, object)
+    rows = np.flatnonzero(~np.any([gaps(table, k) for k in columns], axis=0))
+    cells = [cell.strip() for cell in table.columns[j][rows]]
+    for k in columns[1:]:
+        days = (cell.removesuffix("T00:00:00") for cell in cells)
+        clocks = table.columns[k][rows]
+        cells = [f"{a} {b.strip()}" for a, b in zip(days, clocks, strict=True)]
+    values = np.full(len(table.lines), np.nan)
+    if time_format is None and holds_clock(table, j):
+        values[rows] = _clock(table, j, rows, cells)
+    else:
+        values[rows] = _seconds(table, _dates(table, j, rows, cells))
+    return values
+
+
+def _numeric_times(table: Table, j: int) -> np.ndarray:
+    if "dat" in table.names[j].casefold():
+        cells = [cell.removesuffix(".0") for cell in sample(table, j)]
+        packed = r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?"
+        if cells and all(re.fullmatch(packed, cell) for cell in cells):
+            raise ValueError(
+                f"{table.cell(0, j)} looks like a date without separators. Pass its "
+                "format, such as time_format='%Y%m%d'."
+            )
+        table.notes.append(f"{table.show([j])} holds numbers, which keep their unit")
+    return numbers(table, j)
+
+
+def _seconds(table: Table, dates: Any) -> np.ndarray:
+    table.notes.append(f"times are seconds since {dates.min()}".split("+")[0])
+    return _elapsed(dates)
+
+
+def _elapsed(dates: Any) -> np.ndarray:
+    # Subtracted as integers: float64 resolves only 0.2 µs of the time since 1970.
+    return np.asarray((dates - dates.min()) / pd.Timedelta(seconds=1), np.float64)
+
+
+def _parse(cells: Any, time_format: str) -> Any:
+    return pd.to_datetime(cells, format=time_format, utc=True, errors="coerce")
+
+
+def _dates(table: Table, j: int, rows: np.ndarray, cells: list[str]) -> Any:
+    if table.options.time_format is not None:
+        readings = [_parse(cells, table.options.time_format)]
+    else:
+        readings = []
+        if cells and re.match(r"\d{4}-", cells[0]):
+            readings = [_parse(cells, "ISO8601")]
+        if not readings or readings[0].hasnans:
+            readings += [_parse(iso, "ISO8601") for iso in _as_iso(cells)]
+        if 0 < len(_ZONE.findall("\n".join(cells))) < len(cells):
+            i = rows[[bool(_ZONE.search(cell)) for cell in cells].index(False)]
+            raise ValueError(
+                f"{table.cell(i, j)} has no time zone, but other times have. Add it."
+            )
+    best = min(readings, key=lambda dates: dates.isna().sum())
+    if best.hasnans:
+        raise ValueError(
+            f"{table.cell(rows[np.argmax(best.isna())], j)} cannot be read as a time. "
+            "Correct it, or pass its strptime format as time_format=."
+        )
+    for other in readings:
+        if not other.hasnans and any(_elapsed(other) != _elapsed(best)):
+            raise ValueError(
+                f"{table.cell(rows[np.argmax(other != best)], j)} may have the day or "
+                "the month first. Pass time_format=, such as '%d/%m/%Y %H:%M:%S'."
+            )
+    return best
+
+
+def _as_iso(cells: list[str]) -> list[list[str]]:
+    """The cells in ISO 8601, once for each order of day, month and year that fits."""
+    matches = (_STAMP.fullmatch(" ".join(cell.split())) for cell in cells)
+    parts = [match.groups("") for match in matches if match]
+    codes, days = pd.factorize(np.array([part[0] for part in parts], object))
+    words = [re.sub(r"[-/., ]+", " ", day) for day in days]
+    clocks = [
+        _iso_clock(clock) + ("Z" if zone.isalpha() else zone)
+        for _, clock, zone in parts
+    ]
+    # Dates with dots are never written month first.
+    dotted = all("." in day for day in days)
+    found = [_parse(words, f) for f in _DATE_FORMATS if not (dotted and f[1] == "m")]
+    fewest = min(dates.isna().sum() for dates in found)
+    fitting = [dates for dates in found if dates.isna().sum() == fewest]
+    return [
+        [f"{day}T{clock}" for day, clock in zip(iso, clocks, strict=True)]
+        for iso in (np.asarray(d.strftime("%Y-%m-%d"))[codes] for d in fitting)
+    ]
+
+
+def _iso_clock(cell: str) -> str:
+    match = _CLOCK.fullmatch(cell or "0:00")
+    if match is None:
+        return cell
+    _, hour, minute, second, fraction, half = match.groups("")
+    hour = _hour(hour, half)
+    return f"{hour:02}:{minute}:{second or '00'}{fraction.replace(',', '.')}"
+
+
+def _hour(hour: str, half: str) -> int:
+    return int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
+
+
+def _clock(table: Table, j: int, rows: np.ndarray, cells: list[str]) -> np.ndarray:
+    values = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        match = _CLOCK.fullmatch(cell)
+        if match is None or not any(match.groups()[3:]):
+            raise ValueError(
+                f"{table.cell(rows[i], j)} is not hours:minutes:seconds. Pass its "
+                "format, such as time_format='%H:%M' or time_format='%M:%S'."
+            )
+        day, hour, minute, second, fraction, half = match.groups("")
+        if fraction and not second:
+            hour, minute, second = "0", hour, minute
+        whole = 60 * (60 * _hour(hour, half) + int(minute)) + int(second or 0)
+        values[i] = float(f"{int(day or 0) * _DAY + whole}.{fraction[1:]}")
+    table.notes.append("times are in seconds")
+    steps = np.diff(values)
+    midnight = (steps < -0.8 * _DAY) & (values.max() < _DAY)
+    if np.all(values[1:][midnight] == values[0]):
+        return values
+    if np.any(steps[~midnight] < 0) or np.any(steps > 0.8 * _DAY):
+        raise ValueError(
+            f"{table.cell(rows[np.argmax(midnight) + 1], j)} may be on the next day. "
+            "Add the dates, or pass time_format='%H:%M:%S' if all is on one day."
+        )
+    table.notes.append(f"midnight passes at {table.show_lines(rows[1:][midnight])}")
+    return values + _DAY * np.cumsum(np.r_[False, midnight])
