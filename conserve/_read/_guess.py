@@ -12,6 +12,7 @@ from ._names import (
     may_be_run,
     may_be_temperature,
     may_be_time,
+    stem,
 )
 from ._numbers import is_numeric, numbers
 from ._runs import is_even, labels
@@ -35,6 +36,7 @@ def guess_time(table: Table, free: list[int], run: list[int]) -> list[int]:
             return [day, clock]
     found = [j for j in sure if j not in dates]
     if not sure:
+        run = run or _leading_labels(table, free)
         found = [j for j in named if j not in sure and _is_clock(table, j, run)]
     found = found or dates or _by_shape(table, free, run)
     if len(found) > 1:
@@ -44,7 +46,7 @@ def guess_time(table: Table, free: list[int], run: list[int]) -> list[int]:
     if not found:
         raise ValueError(
             f"none of the columns {table.show(free)} is clearly the time. Name it with "
-            "time=, or give the interval between rows with time_step=."
+            "time=, give the interval between rows with time_step=, or see header=."
         )
     return found
 
@@ -73,6 +75,12 @@ def guess_run(table: Table, free: list[int], time: int, ts: np.ndarray) -> list[
         needed = pairs["t"].duplicated().mean() > 0.3 or hinted or j < time
         if pairs.duplicated().mean() < 0.05 and (changes < len(names) or needed):
             found.append(j)
+    for j in found:
+        if stem(table.names[j]) in ("variable", "var", "quantity", "channel"):
+            raise ValueError(
+                f"column {table.show([j])} seems to name states. Give each state a "
+                "column of its own, or pass it as run= if it labels the runs."
+            )
     hinted = [j for j in found if may_be_run(table.names[j])]
     words = [j for j in found if j < time or not is_numeric(table, j)]
     return _one_grouping(table, hinted or words or found)
@@ -108,6 +116,11 @@ def _holds_labels(table: Table, j: int) -> bool:
         return False
     codes, names = labels(table, j)
     return 0 < 2 * len(names) <= len(codes) and bool(codes[0] >= 0)
+
+
+def _leading_labels(table: Table, free: list[int]) -> list[int]:
+    labelled = len(free) > 2 and _holds_labels(table, free[0])
+    return free[:1] if labelled and not _rises(_in_runs(table, free[0], [])) else []
 
 
 def _one_grouping(table: Table, found: list[int]) -> list[int]:
@@ -149,10 +162,7 @@ def _is_clock(table: Table, j: int, run: list[int]) -> bool:
 
 
 def _by_shape(table: Table, free: list[int], run: list[int]) -> list[int]:
-    labelled = not run and len(free) > 2 and _holds_labels(table, free[0])
-    if labelled and not _rises(_in_runs(table, free[0], [])):
-        run, free = free[:1], free[1:]
-    free = [j for j in free if is_numeric(table, j)]
+    free = [j for j in free if j not in run and is_numeric(table, j)]
     rising = [j for j in free if _rises(_in_runs(table, j, run))]
     hinted = [j for j in rising if may_be_time(table.names[j])]
     counters = [j for j in rising if counts_rows(table, j)]

@@ -46,7 +46,9 @@ def find_header(
             continue
         # Names may be numbers, such as positions along a rod.
         named = words > values or (names_role and words > 0)
-        if named and 2 * filled > len(numeric):
+        # Too few or too many names are an error to report, or else a title.
+        fits = 2 * filled > len(numeric) and not any(row.cells[width:])
+        if named and (fits or (names_role and values == 0 and words > 1)):
             candidates.append(row)
     # A later, equal row is a repeat.
     candidates = list({fold(str(r.cells)): r for r in candidates[::-1]}.values())[::-1]

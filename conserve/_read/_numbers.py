@@ -4,7 +4,6 @@ import contextlib
 import re
 
 import numpy as np
-import pandas as pd
 
 from ._table import Table
 
@@ -51,9 +50,9 @@ def is_missing(cell: str) -> bool:
 
 def gaps(table: Table, j: int) -> np.ndarray:
     """Which cells of a column of text are empty, or say so."""
-    codes, cells = pd.factorize(table.columns[j])
+    cells = table.columns[j].tolist()
     words = _MISSING | {word.casefold() for word in table.options.missing}
-    return np.array([cell.strip().casefold() in words for cell in cells])[codes]
+    return np.array([cell.strip().casefold() in words for cell in cells])
 
 
 def sample(table: Table, j: int) -> list[str]:
@@ -73,7 +72,7 @@ def is_numeric(table: Table, j: int) -> bool:
         return table.columns[j].dtype.kind == "f"
     cells = sample(table, j)
     begins = [c for c in cells if re.match(r"[^\w#]{0,3}\d", c) and not is_date(c)]
-    return 4 * len(begins) >= len(cells)
+    return 4 * len(begins) >= len(cells) or any(map(is_value, begins))
 
 
 def is_date(cell: str) -> bool:

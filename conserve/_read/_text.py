@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from ._layout import Rows, is_comment, to_table
 from ._limits import check_limit
-from ._numbers import is_value
+from ._numbers import is_value, sample
 from ._options import Options
 from ._table import Table
 
@@ -51,6 +51,13 @@ def read_text(raw: bytes, options: Options, notes: list[str]) -> Table:
         check_limit("cells", text.count(delimiter))
     _name_row_labels(lines, delimiter)
     table = to_table(Rows(_split(lines, delimiter), delimiter), options, notes)
+    for j in sorted(table.unnamed) if delimiter == "\t" != options.delimiter else ():
+        between = any(k not in table.unnamed for k in range(j))
+        if between and sample(table, j):
+            raise ValueError(
+                f"the column at position {j} has cells but no name. Pass "
+                "delimiter='space' if tabs only align the text, or delimiter='tab'."
+            )
     table.semicolons = delimiter == ";"
     return table
 

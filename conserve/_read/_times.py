@@ -40,7 +40,9 @@ def times(table: Table, columns: list[int]) -> np.ndarray:
     j = columns[0]
     time_format = table.options.time_format
     if table.columns[j].dtype.kind == "M":
-        return _seconds(table, pd.DatetimeIndex(table.columns[j]))
+        if len(columns) == 1:
+            return _seconds(table, pd.DatetimeIndex(table.columns[j]))
+        table.columns[j] = np.datetime_as_string(table.columns[j], "D").astype(object)
     if time_format is None and not holds_dates(table, j):
         return _numeric_times(table, j)
     if table.columns[j].dtype != object:

@@ -32,6 +32,7 @@ def times(cells, header="time", **options):
         ("run,t,x/ 1.1,0,1/ 1.1,1,2/ 1.10,0,3/ 1.10,1,4", ("x",), ("1.1", "1.10")),
         ("run,t,x/ NA,0,1/ NA,1,2/ EU,0,3/ EU,1,4", ("x",), ("NA", "EU")),
         ("Trial ID,t,x/ 7,0,1/ 7,1,2/ 3,2,3/ 3,3,4", ("x",), ("7", "3")),
+        ("CAR,T,X/ a,1,5/ b,1,3/ b,0,2/ a,0,1", ("X",), ("a", "b")),
         ("t,x,y/ 0,1,/ 1,2,NA", ("x",), ("file",)),
     ],
 )
@@ -53,6 +54,12 @@ def test_options_choose_columns_by_name_or_position():
     [
         ("x,y/ 1,5/ 4,2/ 2,3", "time_step=", {"time_step": 2}, [[0, 2, 4]]),
         ("x,y/ 1,5/ 4,2/ 5,3", "time_step=", {"time": "x"}, [[1, 4, 5]]),
+        (
+            "t,variable,value/ 0,x,1/ 0,v,2/ 1,x,3/ 1,v,4",
+            "'variable'.*run=",
+            {"run": "variable"},
+            [[0, 1], [0, 1]],
+        ),
         ("t,time,x/ 0,5,1/ 1,6,2", "'t', 'time'.*time=", {"time": "time"}, [[5, 6]]),
         ("t,x/ 0,1/ 1,2/ 1,3", "line 3 and line 4", {"skip_lines": 4}, [[0, 1]]),
         (

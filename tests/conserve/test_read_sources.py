@@ -50,6 +50,9 @@ SOURCES = {
         t=pd.to_datetime(FRAME.t, unit="s", utc=True)
     ),
     "frame of durations": lambda: FRAME.assign(t=pd.to_timedelta(FRAME.t, unit="s")),
+    "frame of days and clocks": lambda: FRAME.drop(columns="t").assign(
+        date=pd.Timestamp("2024-03-02"), time=[f"10:00:{t:05.2f}" for t in FRAME.t]
+    ),
     "frames": lambda: [frame for _, frame in FRAME.groupby("run")],
     "dict": lambda: FRAME.to_dict("list"),
     "npy table": lambda: saved(np.save, FRAME.to_numpy()),
@@ -168,7 +171,7 @@ def test_damaged_text_is_read_or_refused_in_one_line(place, junk):
 def test_measured_files_need_no_options(name, runs, data_dir):
     path = data_dir / f"{name}.csv"
     data = read_trajectories(path)
-    frame = pd.read_csv(path, float_precision="round_trip")
+    frame = pd.read_csv(path, dtype=object)
     assert (len(data), data.names) == (runs, tuple(frame.columns[2:]))
-    np.testing.assert_array_equal(np.concatenate(data.ts), frame.t)
-    np.testing.assert_array_equal(np.concatenate(data.ys), frame.iloc[:, 2:])
+    np.testing.assert_array_equal(np.concatenate(data.ts), frame.t.map(float))
+    np.testing.assert_array_equal(np.concatenate(data.ys), frame.iloc[:, 2:].map(float))

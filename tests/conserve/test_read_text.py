@@ -62,6 +62,7 @@ SAME = {
     "minus signs": CLEAN.replace("-", "−"),
     "fortran": CLEAN.replace("1200.5", "1.2005D+03"),
     "title": "Swings, second attempt\n\n" + CLEAN,
+    "title, no header": "The swings of the second day\n" + BODY.replace(",", " "),
     "padded title": "Swings,,,\nRate,4,,\nDate:,2024-03-02,,\n,,,\n" + CLEAN,
     "comments": '# by "A, B\n% more\n' + CLEAN.replace("\n2,0.0", "\n# next\n2,0.0"),
     "commented header": "# a note\n# " + CLEAN.replace(",", " "),
@@ -156,6 +157,13 @@ def test_the_usual_spellings_of_na_are_gaps(word, text):
         ("t,x,y\n0,1,2 m\n1,2,3 m", "line 2.*'y'.*states=", {"states": "x"}, 1),
         ("0,1,2\n0.5,7,3\n1,4,5\n1.5,6,1", "header=1", {"header": 1}, 7),
         ("a,b\nc,d\n0,5\n1,3\n2,4", "header=1 or header=2", {"header": 2}, 5),
+        (
+            "t,x\n0,1\n1,2" + "".join(f"\n{t},low" for t in range(2, 12)),
+            "line 4",
+            {"missing": "low"},
+            1,
+        ),
+        ("t\t\tx\n0\t\t1\n1\t2\t\n", "delimiter='space'", {"delimiter": "space"}, 1),
         ("t,x,x\n0,1,2\n1,3,4", "named 'x'.*states=", {"states": [2]}, 2),
     ],
 )
@@ -166,6 +174,11 @@ def test_doubt_is_refused_with_the_option_that_settles_it(
         read(text)
     assert "\n" not in str(error.value)
     assert read(text, **options).ys[0][0, 0] == first
+
+
+def test_decimal_commas_between_commas_are_not_taken_for_columns():
+    with pytest.raises(ValueError, match="line 2 has 6 cells, but the table has 3"):
+        read("t,x,v\n0,0,1,5,2,5\n0,1,1,6,2,7")
 
 
 def test_a_sentinel_is_a_gap_however_it_is_written():
