@@ -63,7 +63,7 @@ class Trajectories:
         self.labels = _names(labels, len(runs), "labels", "runs", "")
         self.ys = self._convert(runs, "ys")
         self.dys = None if dys is None else self._convert(_runs(dys, "dys"), "dys")
-        shared = _is_sequence(ts) and len(ts) > 0 and np.ndim(next(iter(ts))) == 0
+        shared = _is_sequence(ts) and len(ts) > 0 and not _is_sequence(next(iter(ts)))
         times = [ts] * len(runs) if shared else _runs(ts, "ts")
         self.ts = self._convert(times, "ts")
         for i, label in enumerate(self.labels):
@@ -109,7 +109,8 @@ class Trajectories:
         samples = flatten(self)
         dys = np.zeros_like(samples.ys) if samples.dys is None else samples.dys
         has_y, has_dy = (~np.isnan(x).any(1, keepdims=True) for x in (samples.ys, dys))
-        push = jax.vmap(lambda y, dy: jax.jvp(fn, (y,), (dy,)))
+        vector = lambda y: jnp.ravel(fn(y))
+        push = jax.vmap(lambda y, dy: jax.jvp(vector, (y,), (dy,)))
         zs, dzs = push(jnp.asarray(samples.ys), jnp.asarray(dys))
         if not np.all(np.isfinite(zs) | ~has_y):
             raise ValueError("`fn` is not finite at some of the observed states.")
@@ -144,6 +145,8 @@ class Trajectories:
                 f"Too little data: run {self.labels[0]} has fewer than two observed "
                 "samples, and so has every other. Dynamics need at least two in a run."
             )
+        if self.dys is not None and all(np.isnan(dy).all() for dy in self.dys):
+            raise ValueError("`dys` is NaN throughout. Leave it out.")
         for name, count in zip(self.names, counts.sum(0), strict=True):
             if count == 0:
                 raise ValueError(f"Column {name!r} is NaN in every run. Leave it out.")

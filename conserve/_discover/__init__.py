@@ -1,0 +1,3 @@
+from ._discover import discover as discover
+from ._discovery import Discovery as Discovery
+from ._evidence import Evidence as Evidence
