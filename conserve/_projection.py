@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 Vector = Float[Array, " state"]
 Values = Float[Array, " invariants"]
@@ -23,6 +24,10 @@ Flag = Bool[Array, ""]
 _UNROLL = 4
 # At a double root, such as a circular orbit, an iteration gains only a factor of 4.
 _MAX_ITERATIONS = 32
+# A ridge slows the field where the gradients' errors dominate, but lets it pass. An exact
+# return must let go well before that, or it pins the state to the level set's end.
+_LET_GO = 30
+_WEAK = 0.1
 
 
 def check_options(
@@ -59,6 +64,7 @@ class _Newton(NamedTuple):
     factors: Values
     length: Scalar
     floor: Scalar
+    left: Int[Array, ""]
     done: Flag
     ok: Flag
 
@@ -165,13 +171,14 @@ class Projection:
             values, rows = self.linearise(old.y)
             # Rounding the state and the value changes an invariant by eps * size.
             size = jnp.abs(level) + jnp.sum(jnp.abs(rows * (old.y / scale)), axis=1)
+            extent = jnp.max(jnp.abs(old.y / scale))
             rows, factors = _unit(rows)
             step, used, weakest = _least_step(
                 rows,
                 (level - values) * factors,
                 eps * size * factors,
                 old.floor,
-                jnp.max(jnp.abs(old.y / scale)),
+                extent,
             )
             y = old.y + step * scale
 
@@ -184,8 +191,10 @@ class Projection:
                 close = (error <= bound * size) | excused
                 return jnp.all(close & jnp.isfinite(error) & jnp.isfinite(size))
 
-            converged = within(self.values(y), 2 * eps)
+            # After a step far below √eps, what remains is rounding error.
             length = jnp.max(jnp.abs(step))
+            short = length <= 0.1 * eps**0.5 * extent
+            converged = within(self.values(y), jnp.where(short, 32, 2) * eps)
             stalled = ~converged & (length >= 0.7 * old.length)
             # While the gradients hardly turn, Newton's steps must shrink. If they do
             # not, the residual is rounding error inside the invariant, as in 1 - cos q.
@@ -194,7 +203,7 @@ class Projection:
             noise = stalled & within(values, jnp.where(straight, 0.05, 16 * eps))
             # Where fitted gradients are nearly dependent, their common level set can
             # end in mid-orbit. Start again without the weakest direction.
-            retreat = stalled & ~noise & (weakest < 0.1) & (self.damping > 0)
+            retreat = stalled & ~noise & (weakest < _WEAK) & (self.damping > 0)
             ok = converged | noise
             return _Newton(
                 y=jnp.where(retreat, start, jnp.where(noise, old.y, y)),
@@ -202,7 +211,8 @@ class Projection:
                 factors=lax.stop_gradient(factors),
                 length=lax.stop_gradient(jnp.where(retreat, inf, length)),
                 floor=lax.stop_gradient(jnp.where(retreat, 4 * weakest, old.floor)),
-                done=ok | ~jnp.isfinite(length),
+                left=old.left - 1,
+                done=ok | ~jnp.isfinite(length) | (old.left == 1),
                 ok=ok,
             )
 
@@ -211,21 +221,39 @@ class Projection:
             rows=jnp.zeros((level.size, start.size), start.dtype),
             factors=jnp.zeros_like(level),
             length=inf,
-            floor=jnp.array(min(max(eps, self.damping), 0.5), start.dtype),
+            floor=jnp.array(min(max(eps, _LET_GO * self.damping), _WEAK), start.dtype),
+            left=jnp.array(_MAX_ITERATIONS, jnp.int32),
             done=~finite,
-            ok=jnp.array(False),
+            ok=jnp.array(False, bool),
         )
-        # Derivatives go through the iterations. The implicit shortcut drops a term of
-        # the size of the correction, which adds up if the field is not tangent.
-        last = eqxi.while_loop(
-            lambda state: ~state.done,
-            iterate,
-            first,
-            max_steps=_MAX_ITERATIONS,
-            kind="bounded",
-            base=_MAX_ITERATIONS,
-        )
+        last = _loop((eqx.filter_closure_convert(iterate, first), first))
         return last.y, last.ok
+
+
+@eqx.filter_custom_jvp
+def _loop(problem: Any) -> Any:
+    iterate, first = problem
+    return lax.while_loop(lambda state: ~state.done, lambda state: iterate(state), first)
+
+
+@_loop.def_jvp
+def _loop_jvp(primals: Any, tangents: Any) -> Any:
+    # Derivatives go through the iterations: the implicit shortcut drops a term of the
+    # size of the correction, which adds up if the field is not tangent. Reverse mode
+    # needs a scan for that, whose idle iterations a plain solve should not pay for.
+    def scan(problem: Any) -> _Newton:
+        iterate, first = problem
+
+        def advance(old: _Newton) -> _Newton:
+            return jax.tree.map(partial(jnp.where, old.done), old, iterate(old))
+
+        @partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+        def body(old: _Newton, _: None) -> tuple[_Newton, None]:
+            return lax.cond(eqxi.unvmap_all(old.done), lambda x: x, advance, old), None
+
+        return lax.scan(body, first, length=_MAX_ITERATIONS)[0]
+
+    return eqx.filter_jvp(scan, primals, tangents)
 
 
 def _least_step(

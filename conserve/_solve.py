@@ -79,7 +79,7 @@ def solve(
         **options: Passed to `diffrax.diffeqsolve`: `event`, `progress_meter`, ...
 
     Returns:
-        The states: `y0` with a leading axis of `len(ts)`. After an event they are `inf`.
+        The states, with a leading axis of `len(ts)`. Those after an event are `inf`.
     """
     check_field(field)
     check_solver(solver)

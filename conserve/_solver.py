@@ -39,8 +39,8 @@ class ProjectedSolver(diffrax.AbstractWrappedSolver):
         level: The values to keep. The default is those at `y0`.
         damping: As for `ProjectedField`. If it is positive, an invariant is let go
             while its gradient nearly depends on the others': when the squared sine of
-            its angle to them is below `damping`, or is below 0.1 and Newton's method
-            does not converge. The others are still kept to rounding error.
+            its angle to them is below 30 times `damping`, or Newton's method fails;
+            never if it is above 0.1. The others are still kept to rounding error.
         scale: As for `ProjectedField`: corrections are shortest in `y / scale`.
         with_args: Whether to call `invariants(y, args)` instead of `invariants(y)`.
     """
