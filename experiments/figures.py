@@ -47,15 +47,15 @@ def contours(cases: Cases) -> Figure | None:
     axes = figure.subplots(1, len(panels), squeeze=False)[0]
     for ax, (method, settings, record) in zip(axes, panels, strict=True):
         name, invariant = next(iter(settings.truth.invariants.items()))
-        # An invariant is learned only up to an offset and a factor.
-        learned = record["learned"].reshape(-1, record["learned"].shape[-1])
-        *slopes, intercept = metrics.regress(learned, invariant(record["true"]).ravel())
         seen = invariant(settings.truth.initial(np.random.default_rng(0), 1000))
-        levels = np.linspace(*np.quantile(seen, [0.05, 0.95]), 6)
+        levels = np.linspace(np.quantile(seen, 0.05), np.quantile(seen, 0.95), 6)
+        true = invariant(record["grid"])
+        # An invariant is learned only up to an offset and a factor.
+        drawn = (levels[0] <= true) & (true <= levels[-1])
+        *slopes, intercept = metrics.regress(record["grid_values"][drawn], true[drawn])
         x, y = np.moveaxis(record["grid"], -1, 0)
         values = record["grid_values"] @ slopes + intercept
         ax.contour(x, y, values, levels, colors=_colour(method), linewidths=2.5)
-        true = invariant(record["grid"])
         ax.clabel(
             ax.contour(x, y, true, levels, colors="k", linestyles="--", linewidths=1),
             fmt="%.3g",
@@ -94,7 +94,7 @@ def heat(cases: Cases) -> Figure | None:
     if not methods:
         return None
     figure = Figure((max(9, 3.3 * (len(methods) + 1)), 7), layout="constrained")
-    upper, lower = figure.subfigures(2, 1)
+    upper, lower = figure.subfigures(2, 1, squeeze=False)[:, 0]
     first, *others = upper.subplots(1, len(methods) + 1, sharey=True)
     _, settings, record = next(iter(methods.values()))[0]
     true = record["true"][0]
@@ -124,7 +124,7 @@ def _over_time(axes: Any, methods: dict[str, list[Result]]) -> None:
             )
             ax.semilogy(ts, middle, color=_colour(method))
             ax.fill_between(ts, low, high, color=_colour(method), alpha=0.2, lw=0)
-        ax.set(xlabel="time", ylabel=f"{label}: median, quartiles")
+        ax.set(xlabel="time", ylabel=f"{label}\n(median and quartiles)")
 
 
 def _having(cases: Cases, name: str) -> Cases:

@@ -20,7 +20,7 @@ LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 
 
 class Store:
-    """A folder of runs. Those of other settings or code stay there, but are not used."""
+    """A folder of runs. Those of other settings or code stay, but are not used."""
 
     def __init__(self, folder: pathlib.Path) -> None:
         self.folder = folder

@@ -25,8 +25,8 @@ class Checkpoint:
 
     Args:
         folder: Where it is kept.
-        identity: What the run must match, by name. Lists of numbers are results of
-            floating-point arithmetic and are compared within rounding; the rest exactly.
+        identity: What the run must match, by name. Lists of numbers are computed,
+            and are compared within rounding; the rest exactly.
     """
 
     def __init__(self, folder: str | os.PathLike, identity: dict[str, Any]) -> None:
@@ -75,7 +75,9 @@ class Checkpoint:
                 raise self._refusal("is from a run that differs in its optimiser")
             x = x.view(blank.dtype)  # NumPy stores bfloat16 as plain bytes.
             if is_key(leaf):
-                x = jax.random.wrap_key_data(x, impl=jax.random.key_impl(leaf))
+                x = jax.random.wrap_key_data(
+                    jnp.asarray(x), impl=jax.random.key_impl(leaf)
+                )
             leaves[i] = x
         return structure.unflatten(leaves), saved["losses"]
 
@@ -103,8 +105,9 @@ def response(
 
     An optimiser is a pair of closures, so its settings show only in what it does.
     """
+    params = jax.tree.map(jnp.ones_like, params)
 
-    def update(state: Any, size: Array) -> tuple[Any, Array]:
+    def update(state: Any, size: Array) -> tuple[Any, Any]:
         grads = jax.tree.map(lambda x: jnp.full_like(x, size), params)
         updates, state = optimiser.update(grads, state, params, value=size)
         return state, sum(

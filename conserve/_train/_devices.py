@@ -1,11 +1,14 @@
 """Where arrays live: weights and data on every device, each batch split among them."""
 
+import contextlib
+import zlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
@@ -21,16 +24,36 @@ def flat_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices.ravel(), ("batch",))
 
 
+@contextlib.contextmanager
+def no_ambient_mesh() -> Iterator[None]:
+    """Sets aside a caller's `jax.set_mesh`, which would clash with `flat_mesh`."""
+    with jax.set_mesh(None):
+        yield
+
+
 def leads(mesh: Mesh | None) -> bool:
     """Whether this is the process that writes checkpoints and shows progress."""
     return mesh is None or mesh.devices[0].process_index == jax.process_index()
 
 
-def agreed(value: np.ndarray, mesh: Mesh | None) -> bool:
-    """Whether all the processes that train together hold the same `value`."""
+def agreed(describe: Callable[[], str], mesh: Mesh | None) -> bool:
+    """Whether all the processes that train together give the same description."""
     if mesh is None or not mesh.is_multi_process:
         return True
-    return bool(np.all(multihost_utils.process_allgather(value) == value))
+    ours = np.array([zlib.crc32(describe().encode())], np.uint32)
+    return bool(to_host(_all_equal(_assemble(ours, (mesh.size,), mesh, "batch"), mesh)))
+
+
+@eqx.filter_jit
+def _all_equal(x: jax.Array, mesh: Mesh) -> jax.Array:
+    return constrain(x.min() == x.max(), mesh)
+
+
+def _assemble(part: Any, shape: tuple[int, ...], mesh: Mesh, *axes: str) -> jax.Array:
+    """An array of which each of this process's devices holds `part`."""
+    parts = [jax.device_put(part, device) for device in mesh.local_devices]
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
+    return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
 
 def to_host(tree: Any) -> Any:
@@ -52,8 +75,7 @@ def to_devices(tree: Any, mesh: Mesh | None) -> Any:
             return x
         if mesh is None or is_key(x):
             return jax.device_put(x)
-        everywhere = NamedSharding(mesh, PartitionSpec())
-        return jax.make_array_from_callback(x.shape, everywhere, lambda _: x)
+        return _assemble(x, x.shape, mesh)
 
     return jax.tree.map(put, to_host(tree))
 
@@ -68,4 +90,4 @@ def constrain(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
 
 def is_key(x: Any) -> bool:
     """Whether `x` is an array of JAX keys, which NumPy cannot hold."""
-    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)

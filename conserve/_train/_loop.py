@@ -8,16 +8,22 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from .._sizes import at_least
 from ._checkpoint import Checkpoint, digest, response
-from ._devices import agreed, constrain, flat_mesh, leads, to_devices, to_host
+from ._devices import (
+    agreed,
+    flat_mesh,
+    leads,
+    no_ambient_mesh,
+    to_devices,
+    to_host,
+)
+from ._steps import advance, initialise
 
 Module = TypeVar("Module")
 History = Float[np.ndarray, " steps"]
@@ -29,6 +35,7 @@ CHUNK = 250
 SECONDS_BETWEEN_SAVES = 10.0
 
 
+@no_ambient_mesh()
 def train(
     module: Module,
     loss: Callable[[Module, Any, PRNGKeyArray], Array],
@@ -72,7 +79,7 @@ def train(
     at_least(1, batch_size=batch_size)
     if not isinstance(optimiser, optax.GradientTransformation):
         raise TypeError(
-            f"Expected an optax optimiser such as `optax.adam(1e-3)`, got {optimiser!r}."
+            f"Expected an optimiser such as `optax.adam(1e-3)`, got {optimiser!r}."
         )
     sizes = {np.shape(x)[:1] for x in jax.tree.leaves(items)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
@@ -85,14 +92,19 @@ def train(
     mesh = flat_mesh(mesh)
     params, rest = to_devices(_partition(module, frozen), None)
     seed = to_host(jax.random.key_data(key))
-    state, done = (params, _init(optimiser, params)), np.zeros(0)
+    state, done = (params, initialise(optimiser, params)), np.zeros(0)
     problem = to_devices((rest, loss, items, seed), mesh)
+    if not agreed(lambda: f"{digest((params, problem))} {steps} {batch_size}", mesh):
+        raise ValueError(
+            "The processes differ in their data, module, key, `steps` or `batch_size`. "
+            "Give each the same, with all of the data: the loop splits the batches."
+        )
 
     def run(state: Any, batches: Iterator, start: int, count: int) -> tuple[Any, Any]:
         indices = np.zeros((CHUNK, batch_size), np.int32)
         indices[:count] = list(itertools.islice(batches, count))
         chunk = to_devices((indices, np.array([start, count], np.int32)), mesh)
-        state, losses, finite = advance(state, *problem, *chunk, optimiser, mesh)
+        state, losses, finite = advance(state, problem, chunk, optimiser, mesh)
         losses, finite = to_host((losses, finite))
         return state, losses[:count] if finite else np.full(count, np.nan)
 
@@ -111,7 +123,7 @@ def train(
         }
         store = Checkpoint(checkpoint, identity)
         state, done = store.read(state)
-        if not agreed(np.array(len(done), np.int32), mesh):
+        if not agreed(lambda: str(len(done)), mesh):
             raise ValueError(
                 f"The processes see different checkpoints in {checkpoint}. Pass a "
                 "folder that they all share."
@@ -146,49 +158,6 @@ def train(
         if store and latest[1] > len(done):
             store.write(latest[0], history[: latest[1]])
     return eqx.combine(to_devices(latest[0][0], None), module), history
-
-
-@eqx.filter_jit
-def advance(
-    state: tuple[Any, Any],
-    rest: Any,
-    loss: Callable,
-    items: Any,
-    seed: UInt32[Array, " words"],
-    indices: Int[Array, "chunk batch"],
-    span: Int[Array, "2"],
-    optimiser: Any,
-    mesh: Mesh | None,
-) -> tuple[tuple[Any, Any], Float[Array, " chunk"], Array]:
-    """Take `span[1]` steps from step `span[0]`; say if the weights are still finite."""
-    update = optax.with_extra_args_support(optimiser).update
-    key = jax.random.wrap_key_data(jnp.resize(seed, 2), impl="threefry2x32")
-
-    def step(i: Array, carry: Any) -> Any:
-        (params, moments), losses = carry
-        batch = constrain(jax.tree.map(lambda x: x[indices[i]], items), mesh, "batch")
-        step_key = jax.random.fold_in(key, span[0] + i)
-        objective = lambda params: loss(eqx.combine(params, rest), batch, step_key)
-        value, grads = jax.value_and_grad(objective)(params)
-        finite = _finite((value, grads))
-        grads = jax.tree.map(lambda g: jnp.where(finite, g, 0), grads)
-        updates, moments = update(grads, moments, params, value=value)
-        state = optax.apply_updates(params, updates), moments
-        return state, losses.at[i].set(jnp.where(finite, value, jnp.nan))
-
-    state, losses = jax.lax.fori_loop(
-        0, span[1], step, (state, jnp.zeros(len(indices)))
-    )
-    return constrain((state, losses, _finite(state[0])), mesh)
-
-
-@eqx.filter_jit
-def _init(optimiser: Any, params: Any) -> Any:
-    return optimiser.init(params)
-
-
-def _finite(tree: Any) -> Array:
-    return jnp.isfinite(sum(jnp.sum(x, dtype=float) for x in jax.tree.leaves(tree)))
 
 
 def _partition(module: Any, frozen: Callable | None) -> tuple[Any, Any]:

@@ -1,0 +1,115 @@
+"""The loss on windows of samples, with observed or fitted initial states."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ._rollout import Rollout
+
+
+class Windows(eqx.Module):
+    """The loss on a batch of windows, each given by its first and last sample.
+
+    A solution further than `reach` from the data has blown up, even if it is finite.
+    """
+
+    ts: Any
+    dts: Any
+    ys: Any
+    reach: Any
+    size: int
+    free_starts: bool
+    rollout: Rollout
+    loss: Callable
+
+    def __call__(self, field: Any, batch: Any, key: PRNGKeyArray) -> Float[Array, ""]:
+        # Masking a failed window's loss is not enough, as its gradient is 0 × inf. So
+        # the windows are tried first, and a sound one stands in for each that failed.
+        arrays, static = eqx.partition(field, eqx.is_array)
+        fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
+        y0, sound = jax.vmap(lambda span: self._start(fixed, span))(batch)
+        stand_in = lambda x: jnp.where(sound, x.T, x[jnp.argmax(sound), ..., None]).T
+        batch, y0 = jax.tree.map(stand_in, (batch, y0))
+        residuals, seen = jax.vmap(lambda *a: self._residuals(field, *a))(batch, y0)
+        seen = seen & sound[:, None, None]
+        if not self.free_starts:
+            seen = seen.at[:, 0].set(False)
+        return jnp.mean(self.loss(residuals), where=seen)
+
+    def _residuals(
+        self, field: Any, span: Any, y0: Array, forward: bool = False
+    ) -> tuple[Float[Array, "window state"], Bool[Array, "window state"]]:
+        first, last = span
+        rows = first + jnp.arange(self.size)
+        inside, rows = rows <= last, jnp.minimum(rows, last)
+        dts = jnp.where(inside[1:], self.dts[rows[:-1]], 0)
+        ys = self.rollout(field, self.ts[rows[:-1]], dts, y0, forward=forward)
+        seen = inside[:, None] & ~jnp.isnan(self.ys[rows])
+        # A failure must show even where nothing was observed.
+        return jnp.where(seen, ys - self.ys[rows], 0 * ys), seen
+
+    def _start(
+        self, field: Any, span: Any
+    ) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
+        """A window's initial state, and whether the solve from it succeeds."""
+        y0 = self.ys[span[0]]
+        residuals = lambda y0: self._residuals(field, span, y0, forward=True)[0]
+        if self.free_starts:
+            y0, r = _best_start(residuals, self.loss, y0, self.size)
+        else:
+            r = residuals(y0)
+        return y0, jnp.all(jnp.abs(r) <= self.reach)
+
+
+def _best_start(
+    residuals: Callable, loss: Callable, y0: Float[Array, " state"], size: int
+) -> tuple[Float[Array, " state"], Float[Array, "window state"]]:
+    """The start that minimises a window's loss, by Gauss-Newton, and its residuals.
+
+    This is variable projection. The start is solved for at each visit, so none lags
+    behind the field, however rarely its window is drawn. The loss is then flat in the
+    start, and the field's gradient needs no term for it.
+    """
+    total = lambda r: jnp.sum(loss(r) - loss(jnp.zeros_like(r)))
+
+    def improve(carry: Any) -> Any:
+        count, y0, _, _ = carry
+        jacobian, r = jax.jacfwd(lambda y0: (residuals(y0),) * 2, has_aux=True)(y0)
+        step, expected = _linear_fit(jacobian, r, total)
+        after = residuals(y0 + step)
+        better = total(after) < total(r)
+        # One step is enough unless it left the linear range, as from an outlier.
+        again = better & (jnp.abs(total(after) - total(expected)) > 0.1 * total(after))
+        y0, r = jnp.where(better, y0 + step, y0), jnp.where(better, after, r)
+        return count + 1, y0, r, again
+
+    blank = jnp.zeros((size, len(y0)), y0.dtype)
+    _, y0, r, _ = jax.lax.while_loop(
+        lambda carry: carry[3] & (carry[0] < 4), improve, (0, y0, blank, True)
+    )
+    return y0, r
+
+
+def _linear_fit(
+    jacobian: Float[Array, "window state state"],
+    r: Float[Array, "window state"],
+    total: Callable,
+) -> tuple[Float[Array, " state"], Float[Array, "window state"]]:
+    """The step that minimises `total(r + jacobian @ step)`, and those residuals."""
+
+    def reweight(_: Any, carry: Any) -> Any:
+        weighted = carry[0][..., None] * jacobian
+        normal = jnp.einsum("tia,tib->ab", weighted, jacobian, precision="highest")
+        slope = jnp.einsum("tia,ti->a", weighted, r, precision="highest")
+        step = -jnp.linalg.solve(normal, slope)
+        left = r + jnp.sum(jacobian * step, axis=-1)
+        # A robust loss is least squares with the weights loss'(r) / r.
+        weights = jnp.where(left == 0, 0, jax.grad(total)(left) / left)
+        weights = jnp.where(left == 0, jnp.max(weights), weights)
+        return jnp.where(weights.any(), weights, 1), step, left
+
+    return jax.lax.fori_loop(0, 6, reweight, (jnp.ones_like(r), r[0], r))[1:]

@@ -1,0 +1,77 @@
+import contextlib
+import pathlib
+import runpy
+import socket
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import conserve
+from conserve._train import _loop
+
+SCRIPT = pathlib.Path(__file__).with_name("on_devices.py")
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return runpy.run_path(str(SCRIPT))["results"](mesh=None)
+
+
+def launch(*argument_lists):
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for arguments in argument_lists:
+            command = [sys.executable, SCRIPT, *map(str, arguments)]
+            processes.append(stack.enter_context(subprocess.Popen(command)))
+            stack.callback(processes[-1].kill)
+        assert not any(process.wait(timeout=300) for process in processes)
+
+
+def test_three_devices_give_the_result_of_one(on_one_device, tmp_path):
+    launch([tmp_path, 3])
+    np.testing.assert_allclose(np.load(tmp_path / "0.npy"), on_one_device, 1e-4, 1e-6)
+
+
+def test_two_processes_give_the_result_of_one_device(on_one_device, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    launch([tmp_path, 1, port, 0], [tmp_path, 1, port, 1])
+    for name in ("0.npy", "1.npy"):
+        np.testing.assert_allclose(np.load(tmp_path / name), on_one_device, 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "stage", ["invariant", "field", "through_solver", "autoencoder"]
+)
+def test_the_steps_lower_for_cuda_with_no_call_to_the_host(
+    stage, rotation, linear, monkeypatch
+):
+    class Exported(Exception):
+        pass
+
+    def export(*arguments):
+        arrays, static = eqx.partition(arguments, eqx.is_array)
+        steps = jax.jit(lambda arrays: advance(*eqx.combine(arrays, static)))
+        raise Exported(jax.export.export(steps, platforms=["cuda"])(arrays))
+
+    advance, key = _loop.advance, jax.random.key(0)
+    monkeypatch.setattr(_loop, "advance", export)
+    net = conserve.InvariantNet(2, 1, width=3, depth=1, key=key)
+    module = {
+        "invariant": net,
+        "autoencoder": conserve.Autoencoder(2, 2, widths=(), key=key),
+    }.get(stage, conserve.ProjectedField(linear(jnp.eye(2)), net))
+    options = {"free_starts": True} if stage == "through_solver" else {}
+    with pytest.raises(Exported) as caught:
+        train = getattr(conserve, f"train_{stage}")
+        train(module, rotation(np.arange(4.0)), optax.adam(1e-3), key=key, **options)
+    [exported] = caught.value.args
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()

@@ -1,0 +1,119 @@
+import io
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from conserve._train import train
+
+KEY = jax.random.key(0)
+SGD = optax.sgd(0.25)
+ITEMS = np.arange(6.0)
+
+
+def distance(w, batch, key):
+    return jnp.mean((w - batch) ** 2)
+
+
+def fit(loss=distance, items=ITEMS, optimiser=SGD, **options):
+    options = {"key": KEY, "steps": 300, "batch_size": 6} | options
+    return train(jnp.zeros(()), loss, items, optimiser, **options)
+
+
+def test_it_is_gradient_descent_and_returns_every_loss(dtype):
+    w, history = fit()
+    assert w == pytest.approx(2.5) and w.dtype == dtype
+    np.testing.assert_allclose(
+        history, ITEMS.var() + 2.5**2 * 0.25 ** np.arange(300), rtol=1e-6
+    )
+
+
+def test_each_epoch_has_each_item_once_in_an_order_set_by_the_key():
+    seen = lambda w, batch, key: 0 * w + batch[0]
+    orders = [fit(seen, batch_size=1, key=k)[1] for k in (KEY, KEY, jax.random.key(1))]
+    epochs = orders[0].reshape(-1, 6)
+    assert (np.sort(epochs) == ITEMS).all() and len(np.unique(epochs, axis=0)) > 40
+    assert (orders[0] == orders[1]).all() and (orders[0] != orders[2]).any()
+
+
+def test_the_loss_gets_a_new_key_at_each_step():
+    draw = lambda w, batch, key: 0 * w + jax.random.uniform(key)
+    assert len(set(fit(draw, key=jax.random.PRNGKey(0))[1])) == 300
+
+
+def test_frozen_parts_and_integers_stay():
+    module = {"a": jnp.zeros(()), "b": jnp.ones(()), "n": jnp.array(1), "f": jnp.abs}
+    loss = lambda m, batch, key: distance(m["a"] + m["f"](m["b"]) * m["n"], batch, key)
+    options = {"key": KEY, "steps": 50, "batch_size": 100}
+    out, _ = train(module, loss, ITEMS, SGD, frozen=lambda m: m["b"], **options)
+    assert out["a"] == pytest.approx(1.5) and out["b"] == out["n"] == 1
+    with pytest.raises(ValueError, match="nothing to train"):
+        train(module, loss, ITEMS, SGD, frozen=lambda m: m, **options)
+
+
+def test_a_rare_nan_gradient_is_skipped_and_shown():
+    loss = lambda w, x, key: jnp.sum((w - 1) ** 2 + jnp.sqrt(x + 0 * w))
+    w, history = fit(loss, batch_size=1)
+    assert w == pytest.approx(1) and np.isnan(history).sum() == 50
+
+
+@pytest.mark.parametrize(
+    "rate, steps, reason",
+    [
+        (10.0, 300, "no longer finite"),
+        (10.0, 27, "no longer finite"),
+        (1.06, 250, "rose"),
+    ],
+)
+def test_divergence_is_an_error(rate, steps, reason):
+    with pytest.raises(FloatingPointError, match=f"diverged.*{reason}"):
+        fit(optimiser=optax.sgd(rate), steps=steps)
+
+
+def test_an_optimiser_may_ask_for_the_loss():
+    optimiser = optax.chain(SGD, optax.contrib.reduce_on_plateau())
+    assert fit(optimiser=optimiser)[0] == pytest.approx(2.5)
+
+
+def test_other_values_keys_and_step_counts_compile_nothing():
+    scaled = eqx.debug.assert_max_traces(
+        lambda c, *args: c * distance(*args), max_traces=1
+    )
+    fit(eqx.Partial(scaled, np.array(1.0)))
+    w, _ = fit(
+        eqx.Partial(scaled, np.array(2.0)), -ITEMS, steps=7, key=jax.random.key(1)
+    )
+    assert w == pytest.approx(-2.5)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+@pytest.mark.parametrize("progress", [True, False])
+def test_progress_shows_on_a_terminal_only(terminal, progress, monkeypatch):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
+    monkeypatch.setattr(sys, "stderr", stream)
+    fit(progress=progress)
+    assert ("/300" in stream.getvalue()) == (terminal and progress)
+
+
+def test_no_steps_change_nothing():
+    w, history = fit(steps=0)
+    assert w == 0 and history.shape == (0,)
+
+
+@pytest.mark.parametrize(
+    "options, error, message",
+    [
+        ({"steps": -1}, ValueError, "`steps`"),
+        ({"batch_size": 0}, ValueError, "`batch_size`"),
+        ({"optimiser": optax.adam}, TypeError, r"optax\.adam\(1e-3\)"),
+        ({"items": (ITEMS, ITEMS[1:])}, ValueError, "common leading axis"),
+        ({"mesh": 2}, TypeError, "make_mesh"),
+    ],
+)
+def test_bad_options_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        fit(**options)

@@ -1,0 +1,136 @@
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.linalg
+import scipy.optimize
+
+import conserve
+
+KEY = jax.random.key(0)
+ADAM = optax.adam(optax.cosine_decay_schedule(0.03, 500))
+SGD = optax.sgd(1.0)
+ROTATION = np.array([[0, 1], [-1, 0]])
+GUESS = np.array([[0.1, 0.7], [-0.6, -0.2]])
+
+
+def fit(field, data, **options):
+    return conserve.train_through_solver(
+        field, data, ADAM, key=KEY, steps=500, **options
+    )
+
+
+def loss_and_gradient(field, data, **options):
+    after, [loss] = conserve.train_through_solver(
+        field, data, SGD, key=KEY, steps=1, batch_size=1000, **options
+    )
+    return loss, jax.tree.leaves(field)[0] - jax.tree.leaves(after)[0]
+
+
+def exact_loss(matrix, data, window, free_starts):
+    squares = []
+    for ts, ys in zip(data.ts, data.ys, strict=True):
+        for i in np.flatnonzero(~np.isnan(ys).any(1)):
+            t, y = ts[i : i + window] - ts[i], ys[i : i + window].ravel()
+            flow = scipy.linalg.expm(t[:, None, None] * matrix).reshape(-1, 2)
+            flow, y = flow[~np.isnan(y)], y[~np.isnan(y)]
+            if len(y) > 2 and free_starts:
+                squares.extend((flow @ np.linalg.lstsq(flow, y)[0] - y) ** 2)
+            elif len(y) > 2:
+                squares.extend((flow @ y[:2] - y)[2:] ** 2)
+    return np.mean(squares)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"free_starts": True, "solver": diffrax.Bosh3(), "substeps": 8},
+        {"adjoint": diffrax.BacksolveAdjoint(), "substeps": 3},
+        {"free_starts": True, "stepsize_controller": diffrax.PIDController(1e-8, 1e-8)},
+    ],
+    ids=["plain", "free starts", "backsolve", "adaptive"],
+)
+def test_loss_and_gradient_match_the_matrix_exponential(options, rotation, linear, x64):
+    ts = np.random.default_rng(0).uniform(0.05, 0.4, (4, 7)).cumsum(1)
+    data = rotation(ts, 4, noise=0.1, missing=0.2)
+    free = options.get("free_starts", False)
+    exact = lambda matrix: exact_loss(matrix.reshape(2, 2), data, 4, free)
+    loss, gradient = loss_and_gradient(linear(GUESS), data, window=4, **options)
+    assert loss == pytest.approx(exact(GUESS), rel=1e-4)
+    expected = scipy.optimize.approx_fprime(GUESS.ravel(), exact)
+    np.testing.assert_allclose(gradient.ravel(), expected, atol=1e-5)
+
+
+def test_short_irregular_runs_with_gaps_at_epoch_times_in_float32(rotation, linear):
+    ts = np.random.default_rng(0).uniform(0.05, 0.5, (100, 7)).cumsum(1)
+    data = rotation(ts, 100, missing=0.3, origin=1.7e9)
+    field, _ = fit(linear(GUESS), data, free_starts=True)
+    assert field.matrix.dtype == jnp.float32
+    np.testing.assert_allclose(field.matrix, ROTATION, atol=1e-4)
+
+
+def test_free_starts_remove_the_damping_that_noise_feigns(rotation, linear):
+    data = rotation(np.arange(100) / 10, 50, noise=0.2)
+    damping = lambda **kw: -np.trace(fit(linear(GUESS), data, **kw)[0].matrix)
+    assert damping() > 0.15
+    assert abs(damping(free_starts=True)) < 0.02
+
+
+def test_free_starts_under_a_robust_loss_resist_outliers(rotation, linear):
+    clean = rotation(np.arange(100) / 10, 20, noise=0.01)
+    ys = np.stack(clean.ys)
+    ys[np.random.default_rng(1).random(ys.shape) < 0.02] = 20
+    huber = lambda r: jnp.sqrt(r**2 + 0.03**2)
+    data = conserve.Trajectories(clean.ts, ys)
+    field, _ = fit(linear(GUESS), data, free_starts=True, loss=huber)
+    np.testing.assert_allclose(field.matrix, ROTATION, atol=0.01)
+
+
+class Explosive(eqx.Module):
+    rate: jax.Array
+
+    def __call__(self, t, y, args):
+        return self.rate * y * jnp.sqrt(y) ** 2
+
+
+@pytest.mark.parametrize("free_starts", [False, True])
+def test_windows_that_diverge_leave_the_gradient_of_the_others(free_starts):
+    ts, field = np.arange(4) / 10, Explosive(jnp.array(1.0))
+    ys = np.array([1, 0.5, 1e3, -1])[:, None, None] * (1 + ts[:, None])
+    results = [
+        loss_and_gradient(field, conserve.Trajectories(ts, y), free_starts=free_starts)
+        for y in (ys, ys[:2])
+    ]
+    np.testing.assert_allclose(*results, rtol=1e-3)
+    with pytest.raises(FloatingPointError, match="shorter `window`"):
+        bad = conserve.Trajectories(ts, ys[2:])
+        loss_and_gradient(field, bad, free_starts=free_starts)
+
+
+class Forced(eqx.Module):
+    gain: jax.Array
+
+    def __call__(self, t, y, args):
+        return self.gain * jnp.cos(t)[None]
+
+
+def test_the_field_sees_the_datas_own_time():
+    ts = 5 + np.arange(20) / 4
+    data = conserve.Trajectories(ts, [2 * np.sin(ts)[:, None]])
+    field, _ = fit(Forced(jnp.array(1.0)), data, substeps=2)
+    assert field.gain == pytest.approx(2, rel=1e-4)
+
+
+def test_bad_options_are_named(rotation, linear):
+    field, ts = linear(GUESS), np.arange(4.0)
+    with pytest.raises(ValueError, match="`window`"):
+        fit(field, rotation(ts), window=1)
+    with pytest.raises(ValueError, match="reverse mode"):
+        fit(field, rotation(ts), adjoint=diffrax.ForwardMode())
+    ys = np.array([[1, np.nan, np.nan, 1]] * 2).T
+    with pytest.raises(ValueError, match="Lengthen `window`"):
+        fit(field, conserve.Trajectories(ts, [ys]), window=3)
