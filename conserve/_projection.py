@@ -24,8 +24,8 @@ Flag = Bool[Array, ""]
 _UNROLL = 4
 # At a double root, such as a circular orbit, an iteration gains only a factor of 4.
 _MAX_ITERATIONS = 32
-# A ridge slows the field where the gradients' errors dominate, but lets it pass. An exact
-# return must let go well before that, or it pins the state to the level set's end.
+# A ridge slows the field where the gradients' errors dominate, but lets it pass. An
+# exact return must let go well before that, or it pins the state where the set ends.
 _LET_GO = 30
 _WEAK = 0.1
 
@@ -62,6 +62,7 @@ class _Newton(NamedTuple):
     y: Vector
     rows: Rows
     factors: Values
+    used: Bool[Array, " invariants"]
     length: Scalar
     floor: Scalar
     left: Int[Array, ""]
@@ -155,7 +156,7 @@ class Projection:
         remove = lambda v, q, *_: v - jnp.sum(v * q) * q
         # A remainder of length s has a direction that is wrong by eps / s, and to
         # ignore it is wrong by s. The two meet at s² = eps.
-        v = _sweep(rows, jnp.finfo(y.dtype).eps, remove, v)[: y.size]
+        v = _sweep(rows, jnp.finfo(y.dtype).eps, remove, v, not self.damping)[: y.size]
         return v if self.scale is None else v * self.scale
 
     def restore(self, start: Vector, level: Values) -> tuple[Vector, Flag]:
@@ -179,6 +180,7 @@ class Projection:
                 eps * size * factors,
                 old.floor,
                 extent,
+                not self.damping,
             )
             y = old.y + step * scale
 
@@ -200,6 +202,7 @@ class Projection:
             # not, the residual is rounding error inside the invariant, as in 1 - cos q.
             straight = jnp.sum((rows - old.rows) ** 2) <= 0.01 * weakest
             straight &= jnp.all(jnp.abs(factors - old.factors) <= 0.1 * factors)
+            straight &= jnp.all(used == old.used)
             noise = stalled & within(values, jnp.where(straight, 0.05, 16 * eps))
             # Where fitted gradients are nearly dependent, their common level set can
             # end in mid-orbit. Start again without the weakest direction.
@@ -209,6 +212,7 @@ class Projection:
                 y=jnp.where(retreat, start, jnp.where(noise, old.y, y)),
                 rows=lax.stop_gradient(rows),
                 factors=lax.stop_gradient(factors),
+                used=used,
                 length=lax.stop_gradient(jnp.where(retreat, inf, length)),
                 floor=lax.stop_gradient(jnp.where(retreat, 4 * weakest, old.floor)),
                 left=old.left - 1,
@@ -220,6 +224,7 @@ class Projection:
             y=start,
             rows=jnp.zeros((level.size, start.size), start.dtype),
             factors=jnp.zeros_like(level),
+            used=jnp.zeros(level.size, bool),
             length=inf,
             floor=jnp.array(min(max(eps, _LET_GO * self.damping), _WEAK), start.dtype),
             left=jnp.array(_MAX_ITERATIONS, jnp.int32),
@@ -233,7 +238,9 @@ class Projection:
 @eqx.filter_custom_jvp
 def _loop(problem: Any) -> Any:
     iterate, first = problem
-    return lax.while_loop(lambda state: ~state.done, lambda state: iterate(state), first)
+    return lax.while_loop(
+        lambda state: ~state.done, lambda state: iterate(state), first
+    )
 
 
 @_loop.def_jvp
@@ -257,7 +264,12 @@ def _loop_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _least_step(
-    rows: Rows, residual: Values, noise: Values, floor: Scalar, size: Scalar
+    rows: Rows,
+    residual: Values,
+    noise: Values,
+    floor: Scalar,
+    size: Scalar,
+    pivot: bool,
 ) -> tuple[Vector, Bool[Array, " invariants"], Scalar]:
     """The shortest solution of `rows @ step = residual`.
 
@@ -284,7 +296,7 @@ def _least_step(
 
     none = jnp.zeros(len(rows), bool)
     carry = jnp.zeros_like(rows[0]), residual, none, jnp.ones_like(floor)
-    step, _, used, weakest = _sweep(rows, floor, visit, carry)
+    step, _, used, weakest = _sweep(rows, floor, visit, carry, pivot)
     return step, used, weakest
 
 
@@ -306,19 +318,23 @@ def _sweep(
     floor: Any,
     visit: Callable[..., PyTree],
     carry: PyTree,
+    pivot: bool,
 ) -> PyTree:
-    """Modified Gram–Schmidt with pivoting, on rows of about unit length.
+    """Modified Gram–Schmidt on rows of about unit length.
 
     Folds `visit(carry, direction, row mask, 1 / remainder, overlaps)` over the rows. A
     row whose squared remainder is at most `floor` is dependent, and has direction 0.
+    Telling that at the level of rounding error needs `pivot`; without it, earlier rows
+    take precedence.
     """
 
-    def step(state: PyTree, pivot: Any) -> tuple[PyTree, None]:
+    def step(state: PyTree, index: Any) -> tuple[PyTree, None]:
         rows, carry = state
-        squares = jnp.sum(rows**2, axis=1)
-        pivot = jnp.argmax(squares) if pivot is None else pivot
-        chosen = jnp.arange(len(rows)) == pivot
-        row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0)
+        if pivot and len(rows) > 2:
+            chosen = jnp.arange(len(rows)) == jnp.argmax(jnp.sum(rows**2, axis=1))
+            row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0)
+        else:
+            chosen, row = jnp.arange(len(rows)) == index, rows[index]
         square = jnp.sum(row**2)
         dependent = square <= floor
         inverse = jnp.where(dependent, 0, lax.rsqrt(jnp.where(dependent, 1, square)))
@@ -329,7 +345,7 @@ def _sweep(
 
     state = rows, carry
     if len(rows) > _UNROLL:
-        return lax.scan(step, state, length=len(rows))[0][1]
+        return lax.scan(step, state, jnp.arange(len(rows)))[0][1]
     for i in range(len(rows)):
-        state, _ = step(state, i if len(rows) <= 2 else None)
+        state, _ = step(state, i)
     return state[1]

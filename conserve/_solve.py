@@ -6,6 +6,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -143,16 +144,28 @@ def solve(
     return solution if return_solution else solution.ys
 
 
-def _as_arrays(ts: Any, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
-    ts = jnp.asarray(ts)
+def _as_arrays(given: Any, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
+    traced = any(isinstance(t, jax.core.Tracer) for t in jax.tree.leaves(given))  # pyright: ignore[reportAttributeAccessIssue]
+    ts = jnp.asarray(given) if traced else np.asarray(given)
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(
             f"`ts` must be a vector of at least one time, but has shape {ts.shape}. "
             "The call is `solve(field, ts, y0)`; use `jax.vmap` for a batch."
         )
     dtype = jnp.finfo(jnp.result_type(ts, *jax.tree.leaves(y0), 0.0)).dtype
+    if not traced:
+        gaps = np.diff(ts.astype(float))
+        if not np.isfinite(ts).all() or ((gaps > 0).any() and (gaps < 0).any()):
+            raise ValueError(
+                f"`ts` must be finite, and increasing or decreasing, but is {ts}."
+            )
+        if np.abs(ts.astype(dtype) - ts).max() > 1e-3 * np.abs(gaps.sum()) > 0:
+            raise ValueError(
+                f"In {dtype}, times as large as {ts[0]} are too coarse for a span of "
+                f"{gaps.sum()}. Subtract the first time, or enable x64."
+            )
     promote = lambda y: jnp.asarray(y, jnp.result_type(y, dtype))
-    return ts.astype(dtype), jax.tree.map(promote, y0)
+    return jnp.asarray(ts, dtype), jax.tree.map(promote, y0)
 
 
 @eqx.filter_jit

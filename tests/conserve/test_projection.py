@@ -1,0 +1,65 @@
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from conserve import ProjectedSolver
+from conserve._projection import Projection
+
+
+@eqx.filter_jit
+def restore(invariants, ys, levels, **options):
+    owner = ProjectedSolver(diffrax.Euler(), invariants, **options)
+    return jax.vmap(Projection(owner, ys[0], None).restore)(ys, levels)
+
+
+def test_dependent_and_badly_scaled_invariants_give_the_nearest_point(dtype):
+    ys = jnp.asarray(np.random.default_rng(0).normal(size=(100, 3)))
+    invariants = lambda y: (1e-9 * (y @ y), 1e9 * (y @ y) ** 2)
+    levels = jnp.tile(jnp.array([1e-9, 1e9]), (100, 1))
+    got, ok = restore(invariants, ys, levels)
+    assert ok.all()
+    expected = ys / np.linalg.norm(ys, axis=1, keepdims=True)
+    np.testing.assert_allclose(got, expected, atol=20 * jnp.finfo(dtype).eps)
+    assert not restore(invariants, ys, levels * jnp.array([1, 2]))[1].any()
+
+
+def test_a_level_that_cannot_be_reached_is_a_failure():
+    ys = jnp.array([[1.0, 2], [0, 0], [1, 2], [jnp.nan, 1], [1e30, 1], [0, 0]])
+    levels = jnp.array([[-1.0], [1], [jnp.nan], [1], [1], [0]])
+    _, ok = restore(lambda y: y @ y, ys, levels)
+    assert ok.tolist() == [False] * 5 + [True]
+
+
+def test_cancellation_inside_an_invariant_is_not_a_failure(dtype):
+    energy = lambda y: y[1] ** 2 / 2 + (1 - jnp.cos(y[0]))
+    angles = jnp.linspace(0, 6, 200)
+    ys = 0.0101 * jnp.stack([jnp.cos(angles), jnp.sin(angles)], axis=1)
+    got, ok = restore(energy, ys, jnp.full((200, 1), 0.01**2 / 2))
+    assert ok.all()
+    assert np.abs(jax.vmap(energy)(got) - 0.01**2 / 2).max() < 2 * jnp.finfo(dtype).eps
+
+
+def test_the_correction_is_shortest_in_the_scaled_state():
+    got, _ = restore(
+        jnp.sum, jnp.zeros((1, 2)), jnp.ones((1, 1)), scale=np.array([1, 3])
+    )
+    assert got[0].tolist() == pytest.approx([0.1, 0.9])
+
+
+def test_damping_lets_go_of_a_nearly_dependent_invariant_only():
+    invariants = lambda y: (y[0], y[0] + y[2] * y[1])
+    ys = jnp.array([[0.1, 0.0, 0.01], [0.1, 0.0, 1.0]])
+    got, ok = restore(invariants, ys, jnp.array([[0, 1e-3]] * 2), damping=1e-4)
+    assert ok.all()
+    np.testing.assert_allclose(got[:, :2], [[0, 0], [0, 1e-3]], atol=1e-7)
+
+
+def test_an_invariant_that_rejoins_in_mid_iteration_is_not_taken_for_noise(x64):
+    # The gradients' angle passes the threshold for letting go during the first step.
+    invariants = lambda y: (y[0] + 0.01 * y[0] ** 2, y[0] + (0.0549 - y[0]) * y[1])
+    ys = jnp.array([[1e-3, 2e-3]])
+    got, ok = restore(invariants, ys, jnp.zeros((1, 2)), damping=1e-4)
+    assert ok.all() and abs(got[0, 0]) < 1e-15

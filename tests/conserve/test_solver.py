@@ -1,0 +1,140 @@
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+import pytest
+from scipy.special import ellipj
+
+from conserve import ProjectedSolver
+
+RESULTS = diffrax.RESULTS
+TOP = diffrax.ODETerm(
+    lambda t, y, _: jnp.stack([y[1] * y[2], -y[0] * y[2], -0.5 * y[0] * y[1]])
+)
+
+
+def square(y):
+    return jnp.sum(y**2)
+
+
+def radius(y):
+    return square(y[:2])
+
+
+def exact(t):
+    return np.stack(ellipj(t, 0.5)[:3], axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("solver", "order"),
+    [
+        (diffrax.Heun(), 2),
+        (diffrax.Tsit5(), 5),
+        (diffrax.Kvaerno3(root_finder=optx.Newton(1e-12, 1e-12)), 3),
+    ],
+)
+def test_the_order_is_kept_forwards_and_backwards(x64, solver, order):
+    solver, y0 = ProjectedSolver(solver, radius), jnp.asarray(exact(0.0))
+    for end in (3.0, -3.0):
+        errors = []
+        for steps in (64, 128):
+            t1, dt = jnp.array(end), jnp.array(end / steps)
+            (y,) = diffrax.diffeqsolve(TOP, solver, 0.0, t1, dt, y0).ys
+            assert abs(radius(y) - 1) < 1e-14
+            errors.append(np.linalg.norm(y - exact(end)))
+        assert order - 0.2 < np.log2(errors[0] / errors[1]) < order + 0.7
+
+
+def test_an_implicit_solver_takes_the_controllers_tolerances_and_a_huge_first_step():
+    solution = diffrax.diffeqsolve(
+        TOP,
+        ProjectedSolver(diffrax.Kvaerno3(), radius),
+        0.0,
+        30.0,
+        1e6,
+        jnp.asarray(exact(0.0)),
+        stepsize_controller=diffrax.PIDController(1e-5, 1e-5),
+    )
+    np.testing.assert_allclose(solution.ys[0], exact(30.0), atol=5e-3)
+    assert abs(radius(solution.ys[0]) - 1) < 2e-6
+
+
+def test_events_and_dense_output_follow_the_projected_steps(x64):
+    solution = diffrax.diffeqsolve(
+        TOP,
+        ProjectedSolver(diffrax.Tsit5(), radius),
+        0.0,
+        3.0,
+        0.25,
+        jnp.asarray(exact(0.0)),
+        saveat=diffrax.SaveAt(t1=True, dense=True),
+        event=diffrax.Event(lambda t, y, args, **_: y[1], optx.Newton(1e-10, 1e-10)),
+        max_steps=16,
+    )
+    assert solution.result == RESULTS.event_occurred
+    assert abs(exact(float(solution.ts[0]))[1]) < 1e-5
+    ts = np.array([0.6, 1 - 1e-13, 1 + 1e-13])
+    ys = jax.jit(jax.vmap(lambda t: solution.evaluate(t)))(ts)
+    np.testing.assert_allclose(ys, exact(ts), atol=1e-5)
+    np.testing.assert_allclose(ys[1], ys[2], rtol=0, atol=1e-12)
+
+
+def test_a_failed_fixed_step_ends_in_a_result_code_for_that_member_alone():
+    def run(level, y0):
+        solver = ProjectedSolver(diffrax.Heun(), radius, level=level)
+        return diffrax.diffeqsolve(TOP, solver, 0.0, 1.0, 0.01, y0, throw=False)
+
+    y0s = jnp.asarray(exact(0.0) * np.array([[1], [1], [1], [1e30]]))
+    solution = jax.vmap(run)(jnp.array([1.0, 4, -1, 1]), y0s)
+    assert (solution.result == RESULTS.successful).tolist() == [1, 1, 0, 0]
+    assert (solution.result == RESULTS.nonlinear_divergence).tolist() == [0, 0, 1, 0]
+    assert (solution.result == RESULTS.nonfinite).tolist() == [0, 0, 0, 1]
+    np.testing.assert_allclose(solution.ys[0, 0], exact(1.0), atol=1e-4)
+    assert radius(solution.ys[1, 0]) == pytest.approx(4)
+    assert not np.isnan(solution.ys).any()
+
+
+@pytest.mark.parametrize("adjoint", [diffrax.ForwardMode(), diffrax.DirectAdjoint()])
+def test_derivatives_match_finite_differences_on_a_field_that_is_not_tangent(
+    x64, adjoint
+):
+    def loss(p):
+        term = diffrax.ODETerm(lambda t, y, _: p[0] * jnp.stack([y[1], -y[0]]) + y)
+        solver = ProjectedSolver(
+            diffrax.Bosh3(), lambda y: y[0] ** 2 + p[1] * y[1] ** 2
+        )
+        return diffrax.diffeqsolve(
+            term, solver, 0.0, 1.0, 0.25, p[2:], adjoint=adjoint, max_steps=4
+        ).ys[0, 0]
+
+    if isinstance(adjoint, diffrax.ForwardMode):
+        run = jax.jit(jax.jacfwd(lambda p: (loss(p),) * 2, has_aux=True))
+    else:
+        run = jax.jit(jax.grad(lambda p: (loss(p),) * 2, has_aux=True))
+    p = np.array([1.0, 2.0, 0.3, 0.8])
+    expected = [(run(p + d)[1] - run(p - d)[1]) / 2e-6 for d in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(run(p)[0], expected, rtol=1e-6)
+
+
+def test_what_cannot_work_is_refused_by_name():
+    solver, y0 = ProjectedSolver(diffrax.Heun(), square), jnp.ones(3)
+    path = diffrax.VirtualBrownianTree(0, 1, 0.1, (), jax.random.key(0))
+    sde = diffrax.MultiTerm(TOP, diffrax.ControlTerm(lambda t, y, _: y, path))
+    with pytest.raises(NotImplementedError, match="SDE"):
+        diffrax.diffeqsolve(sde, solver, 0.0, 1.0, 0.1, y0)
+    backsolve = lambda y0: diffrax.diffeqsolve(
+        TOP, solver, 0.0, 1.0, 0.1, y0, adjoint=diffrax.BacksolveAdjoint()
+    ).ys.sum()
+    with pytest.raises(NotImplementedError, match="BacksolveAdjoint"):
+        jax.eval_shape(jax.grad(backsolve), y0)
+    with pytest.raises(TypeError, match="instance of a diffrax solver"):
+        ProjectedSolver(diffrax.Heun, square)
+    with pytest.raises(ValueError, match="already a `ProjectedSolver`"):
+        ProjectedSolver(solver, square)
+    with pytest.raises(ValueError, match="`level` has 2 values"):
+        wrong = eqx.tree_at(
+            lambda s: s.level, solver, y0[:2], is_leaf=lambda x: x is None
+        )
+        diffrax.diffeqsolve(TOP, wrong, 0.0, 1.0, 0.1, y0)
