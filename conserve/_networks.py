@@ -74,28 +74,6 @@ class InvariantNet(eqx.Module):
         return self.mlp(y)
 
 
-class MLPField(eqx.Module):
-    """A network as an autonomous vector field, with the options of `InvariantNet`."""
-
-    mlp: MLP
-
-    def __init__(
-        self,
-        state_size: int,
-        *,
-        width: int = 100,
-        depth: int = 2,
-        activation: Callable = jnp.tanh,
-        key: PRNGKeyArray,
-    ) -> None:
-        at_least(1, state_size=state_size, width=width)
-        at_least(0, depth=depth)
-        self.mlp = MLP([state_size, *[width] * depth, state_size], activation, key=key)
-
-    def __call__(self, t: Any, y: ArrayLike, args: Any) -> Float[Array, " state"]:
-        return self.mlp(y)
-
-
 class Autoencoder(eqx.Module):
     """A pair of networks between states and a smaller latent space.
 

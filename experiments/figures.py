@@ -29,7 +29,7 @@ def draw(results: Sequence[Result], folder: pathlib.Path) -> list[pathlib.Path]:
             if any(result.settings.quick for result in results):
                 figure.suptitle("Reduced run (--quick)")
             folder.mkdir(parents=True, exist_ok=True)
-            figure.savefig(path, dpi=130)
+            figure.savefig(path, dpi=130, bbox_inches="tight")
             paths.append(path)
     return paths
 

@@ -46,11 +46,17 @@ class Sweep:
 METHODS = {
     "baseline": Method("experiments.recipe:baseline"),
     "concernet": Method("experiments.recipe:concernet"),
+    "concernet-annealed": Method("experiments.recipe:annealed"),
 }
 
 SWEEPS = {
     "paper": Sweep(
         "The paper's four systems", list(systems.PAPER), ["baseline", "concernet"]
+    ),
+    "annealed": Sweep(
+        "The paper's recipe with a decaying learning rate for the invariant",
+        ["chemical"],
+        ["baseline", "concernet", "concernet-annealed"],
     ),
     "small": Sweep(
         "The smaller data sets of the paper's released code",

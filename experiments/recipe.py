@@ -1,6 +1,7 @@
 """The paper's recipe and its baseline, written with the library's public stages."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -97,7 +98,11 @@ def steps(data: conserve.Trajectories, epochs: int) -> int:
 
 
 def concernet(
-    data: conserve.Trajectories, key: PRNGKeyArray, settings: Settings
+    data: conserve.Trajectories,
+    key: PRNGKeyArray,
+    settings: Settings,
+    *,
+    anneal: bool = False,
 ) -> Dynamics:
     """Learn invariants, freeze them, and train a field that is projected on them."""
     recipe = Recipe.of(settings)
@@ -116,6 +121,7 @@ def concernet(
         data = data.map(autoencoder.encode)
     field = Field(data.state_size, recipe.activation, keys[1, 0])
     if settings.n_invariants > 0:
+        count = recipe.epochs * max(1, len(data) // RUNS_PER_BATCH)
         learned, _ = conserve.train_invariant(
             conserve.InvariantNet(
                 data.state_size,
@@ -124,9 +130,9 @@ def concernet(
                 key=keys[2, 0],
             ),
             data,
-            ADAM,
+            _annealed_adam(count) if anneal else ADAM,
             key=keys[2, 1],
-            steps=recipe.epochs * max(1, len(data) // RUNS_PER_BATCH),
+            steps=count,
             batch_size=RUNS_PER_BATCH,
             progress=False,
         )
@@ -148,3 +154,18 @@ def baseline(
 ) -> Dynamics:
     """The same networks, initial weights and batches, without the projection."""
     return concernet(data, key, dataclasses.replace(settings, n_invariants=0))
+
+
+def annealed(
+    data: conserve.Trajectories, key: PRNGKeyArray, settings: Settings
+) -> Dynamics:
+    """Not the paper's: the invariant's learning rate decays to zero.
+
+    At a constant rate Adam's loss keeps spiking, and training may stop on a spike.
+    """
+    return concernet(data, key, settings, anneal=True)
+
+
+@functools.cache
+def _annealed_adam(count: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(1e-3, count))
