@@ -7,6 +7,10 @@ from jaxtyping import Float
 
 from ._data import Samples, Trajectories, flatten
 
+# No fit resolves distances below this share of a column's spread on every system, so
+# cleaner data are judged as if they had this much noise.
+RESOLUTION = 1e-3
+
 Columns = Float[np.ndarray, " state"]
 
 

@@ -23,7 +23,8 @@ class Dictionaries:
         self.frame = frame
         self.size = size = sample.x.shape[1]
         self.linear = Atoms("linear", np.eye(size), np.zeros(size))
-        self.total = _terms("linear", frame.total[None], np.zeros(1))
+        total = frame.origin @ frame.matrix.any(axis=0)
+        self.total = _terms("linear", frame.total[None], np.array([total]))
         self.low, self.high = sample.x.min(axis=0), sample.x.max(axis=0)
         self.mean, self.spread = sample.x.mean(axis=0), sample.x.std(axis=0)
         # The user's columns as functions of the coordinates.

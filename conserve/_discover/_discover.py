@@ -11,15 +11,15 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data import Trajectories
 from .._expression import from_sympy
-from .._noise import Measured, measure
-from .._terms import NO_TERMS, Terms, stack
+from .._noise import RESOLUTION, Measured, measure
+from .._terms import NO_TERMS, Expansion, Terms, stack
 from ._dictionaries import Dictionaries, special
 from ._discovery import Discovery
 from ._evidence import MIN_RUNS, Evidence, accepted, judge
-from ._formulas import normalise
-from ._pencil import features
-from ._sample import RESOLUTION, Frame, Sample, prepare
-from ._search import Candidate, deflate, search, shorten
+from ._formulas import natural_coefficients, normalise, simplify
+from ._pencil import features, residuals
+from ._sample import Frame, Sample, prepare
+from ._search import Candidate, chi_square, deflate, search, shorten
 
 # Bounds the memory of the final fits, which hold every term's gradient at each sample.
 _MAX_CELLS = 150_000
@@ -109,6 +109,9 @@ def discover(
             break
         in_columns = candidate.terms.after(frame.matrix)
         v = normalise(in_columns, candidate.coefficients, frame.scale)
+        if candidate.short and len(v) > 1:
+            natural = natural_coefficients(in_columns, v, frame.scale)
+            v = simplify(v, natural, chi_square(candidate.terms, v, raw))
         if v @ candidate.coefficients < 0:
             evidence = dataclasses.replace(evidence, drift=-evidence.drift)
         found.append((candidate.terms, v, candidate.short, evidence))
@@ -133,6 +136,18 @@ def discover(
         _short=tuple(row[2] for row in found),
         _judged=sample.n_runs >= MIN_RUNS,
     )
+
+
+def scatter(h: Expansion, measured: Measured) -> list[float]:
+    """The scatter of each output of `h`, a function in the coordinates `discover` chose."""
+    prepared = prepare(measured, np.random.default_rng(0))
+    assert prepared is not None
+    sample, frame = prepared[0].thin(20_000), prepared[1]
+    phi = features(h.terms.after(np.linalg.pinv(frame.matrix)), sample)
+    return [
+        np.inf if phi is None else residuals(phi.combine(v), sample).scatter(sample)
+        for v in h.coefficients
+    ]
 
 
 def generator(key: PRNGKeyArray) -> np.random.Generator:

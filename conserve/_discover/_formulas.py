@@ -64,6 +64,44 @@ def normalise(terms: Terms, coefficients: np.ndarray, scale: np.ndarray) -> np.n
     return coefficients / (2 * size if half else size)
 
 
+def is_simple(values: np.ndarray) -> np.ndarray:
+    """Which values are a small ratio, up to rounding."""
+    return np.abs(values - _nearest_simple(values)) < 1e-9
+
+
+def simplify(
+    coefficients: np.ndarray, natural: np.ndarray, chi_square: np.ndarray
+) -> np.ndarray:
+    """Round coefficients to small ratios, where the data cannot tell the difference.
+
+    Columns that share a unit tend to enter a law in such ratios: a sum of squares, or
+    a reaction's stoichiometry.
+
+    Args:
+        coefficients: As `normalise` gives them.
+        natural: Their values in the formula.
+        chi_square: The quadratic form of the misfit in the coefficients, about them.
+    """
+    change = _nearest_simple(natural) / natural - 1
+    form = chi_square * coefficients * coefficients[:, None]
+    fixed, result = is_simple(natural), np.zeros_like(change)
+    for j in np.argsort(np.abs(change)):
+        if fixed[j] or abs(change[j]) > 0.005:
+            continue
+        free = ~fixed & (np.arange(len(fixed)) != j)
+        trial = np.where(free, 0, change)
+        trial[free] = -np.linalg.lstsq(form[free][:, free], form[free] @ trial)[0]
+        if trial @ form @ trial < result @ form @ result + 10:
+            fixed, result = ~free, trial
+    return coefficients * (1 + result)
+
+
+def _nearest_simple(values: np.ndarray) -> np.ndarray:
+    ratios = np.array([1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4])
+    nearest = ratios[np.argmin(np.abs(np.abs(values)[:, None] - ratios), axis=1)]
+    return np.copysign(nearest, values)
+
+
 def _leading(group: Atoms, scale: np.ndarray) -> np.ndarray:
     """The factor of each row's first column."""
     weight = group.weight / scale
@@ -100,10 +138,9 @@ def _atoms(
 
 
 def _number(value: float) -> Any:
-    """A float, or an exact half or one where only rounding says otherwise."""
+    """A float, or a small ratio where only rounding says otherwise."""
     import sympy
 
-    halves = round(2 * value)
-    if value == 0 or (0 < abs(halves) <= 2 and abs(2 * value - halves) < 1e-9):
-        return sympy.Rational(halves, 2)
+    if value == 0 or is_simple(np.array([value]))[0]:
+        return sympy.Rational(round(12 * value), 12)
     return sympy.Float(value)

@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._noise import Measured, fill_gaps
+from .._noise import RESOLUTION, Measured, fill_gaps
 from .._subspace import SMALL_STATE, is_reducible, principal_components
 
-# No fit resolves distances below this share of a column's spread on every system, so
-# cleaner data are judged as if they had this much noise.
-RESOLUTION = 1e-3
 # A scatter that only simulated data and the right formula reach.
 EXACT = 2e-3
 FOLDS = 5

@@ -178,6 +178,20 @@ def shorten(candidate: Candidate, raw: Sample, sample: Sample) -> Candidate | No
     )
 
 
+def chi_square(terms: Terms, v: np.ndarray, raw: Sample) -> np.ndarray:
+    """The quadratic form by which a change of the coefficients `v` raises χ²."""
+    phi = features(terms, raw)
+    assert phi is not None
+    fitted = residuals(phi.combine(v), raw)
+    forms = pencil(phi, raw, fitted.trust * fitted.precision, False).total()
+    within = v @ forms.within @ v + 1e-300
+    return (
+        (forms.within / within - forms.gradient / (v @ forms.gradient @ v))
+        * len(raw.x)
+        / 2
+    )
+
+
 def deflate(sample: Sample, found: Sequence[Candidate]) -> Sample:
     """The sample on the level sets of `found`, of which the last is new.
 

@@ -102,15 +102,15 @@ def test_bad_data_is_refused_with_the_run_and_the_cause(change, message):
 
 
 def test_mapping_to_a_scalar_gives_one_column():
-    data = conserve.Trajectories(np.arange(3.0), np.ones((2, 3, 2)))
+    data = Trajectories(np.arange(3.0), np.ones((2, 3, 2)))
     np.testing.assert_array_equal(data.map(lambda y: y.sum()).ys, np.full((2, 3, 1), 2))
 
 
 def test_derivatives_that_are_all_gaps_are_refused():
     with pytest.raises(ValueError, match="NaN throughout"):
-        conserve.Trajectories(range(3), np.ones((2, 3, 2)), np.full((2, 3, 2), np.nan))
+        Trajectories(range(3), np.ones((2, 3, 2)), np.full((2, 3, 2), np.nan))
 
 
 def test_ragged_times_within_a_run_name_the_run():
     with pytest.raises(ValueError, match="Run 0: `ts`"):
-        conserve.Trajectories([[0, [1, 2]], [0, 1]], np.ones((2, 2, 2)))
+        Trajectories([[0, [1, 2]], [0, 1]], np.ones((2, 2, 2)))

@@ -1,0 +1,2 @@
+from ._fit import fit as fit
+from ._model import Model as Model
