@@ -12,7 +12,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ._field import ProjectedField, check_field
 from ._projection import Projection
-from ._solver import BACKSOLVE, ProjectedSolver, check_solver, isolate, target
+from ._solver import (
+    BACKSOLVE,
+    DIVERGED,
+    NONFINITE,
+    ProjectedSolver,
+    check_solver,
+    isolate,
+    target,
+)
 
 _ADVICE = " Pass `throw=False` to get the states before the failure."
 _FAILURES = {
@@ -188,7 +196,7 @@ def _solve(
         atol = rtol * _magnitude(solver, y0).astype(ts.dtype) if atol is None else atol
         controller = diffrax.PIDController(rtol=rtol, atol=atol)
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        controller = _StopWhenStuck(controller)
+        controller = _StopWhenStuck(controller)  # pyright: ignore[reportCallIssue]
         if dt0 is None:
             # diffrax would start with 0.01, whatever the unit of time.
             span = lax.stop_gradient(ts[-1] - ts[0])
@@ -212,12 +220,11 @@ def _solve(
     )
     ys, ok = jax.vmap(lambda y: _project(solver, y0, args, y))(solution.ys)
     result = solution.result
+    assert solution.ts is not None
     lost = diffrax.is_okay(result) & jnp.any(~ok & jnp.isfinite(solution.ts))
     lost |= diffrax.is_successful(result) & ~jnp.all(ok)
-    failure = (
-        "nonlinear_divergence" if isinstance(solver, ProjectedSolver) else "nonfinite"
-    )
-    result = diffrax.RESULTS.where(lost, getattr(diffrax.RESULTS, failure), result)
+    failure = DIVERGED if isinstance(solver, ProjectedSolver) else NONFINITE
+    result = diffrax.RESULTS.where(lost, failure, result)
     if throw:
         ys = _raise_on_failure(ys, result)
     return eqx.tree_at(lambda s: (s.ys, s.result), solution, (ys, result))

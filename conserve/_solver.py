@@ -13,6 +13,8 @@ from jaxtyping import PyTree
 
 from ._projection import Flag, Projection, Values, check_options
 
+DIVERGED: Any = diffrax.RESULTS.nonlinear_divergence
+NONFINITE: Any = diffrax.RESULTS.nonfinite
 BACKSOLVE = (
     "`BacksolveAdjoint` cannot differentiate a projected solve: its backward equation "
     "knows nothing of the projection. Use `RecursiveCheckpointAdjoint`, the default."
@@ -69,7 +71,7 @@ class ProjectedSolver(diffrax.AbstractWrappedSolver):
                 "would undo the first. Return all invariants from one function."
             )
         check_options(invariants, damping, scale, with_args)
-        self.solver = solver
+        self.solver = solver  # pyright: ignore[reportIncompatibleVariableOverride]
         self.invariants = invariants
         # As arrays, so that another level does not compile again.
         self.level = jax.tree.map(jnp.asarray, level)
@@ -142,9 +144,7 @@ class ProjectedSolver(diffrax.AbstractWrappedSolver):
             y1, ok = projection.restore(trial, level)
             info = dict(inner=info, shift=projection.unravel(y1 - trial))
             failure = diffrax.RESULTS.where(
-                jnp.all(jnp.isfinite(trial)),
-                diffrax.RESULTS.nonlinear_divergence,
-                diffrax.RESULTS.nonfinite,
+                jnp.all(jnp.isfinite(trial)), DIVERGED, NONFINITE
             )
             result = diffrax.RESULTS.where(
                 ok | ~diffrax.is_okay(result), result, failure

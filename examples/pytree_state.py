@@ -1,4 +1,4 @@
-"""A state that is a dictionary, with invariants that read `args`: two bodies in orbit."""
+"""Two bodies in orbit: a dictionary as the state, and invariants that read `args`."""
 
 from typing import Any
 

@@ -222,8 +222,10 @@ def cost_table(quick: bool, out: pathlib.Path) -> str:
                 ),
                 ("network", "network"): (free, net),
             }
-            for names, case in cases.items():
-                plain, projected = step_times(*case, 500, 3 if quick else 31)
+            for names, (field, invariants) in cases.items():
+                plain, projected = step_times(
+                    field, invariants, 500, 3 if quick else 31
+                )
                 times = [f"{1e6 * plain:.1f}", f"{1e6 * projected:.1f}"]
                 rows.append([*names, dtype, *times, f"{projected / plain:.2f}"])
     header = ["field", "invariants", "dtype", "Tsit5 (µs)", "projected (µs)", "ratio"]
