@@ -156,7 +156,9 @@ class Projection:
         remove = lambda v, q, *_: v - jnp.sum(v * q) * q
         # A remainder of length s has a direction that is wrong by eps / s, and to
         # ignore it is wrong by s. The two meet at s² = eps.
-        v = _sweep(rows, jnp.finfo(y.dtype).eps, remove, v, not self.damping)[: y.size]
+        v = _sweep(rows, jnp.finfo(y.dtype).eps, remove, v, pivot=not self.damping)[
+            : y.size
+        ]
         return v if self.scale is None else v * self.scale
 
     def restore(self, start: Vector, level: Values) -> tuple[Vector, Flag]:
@@ -180,7 +182,6 @@ class Projection:
                 eps * size * factors,
                 old.floor,
                 extent,
-                not self.damping,
             )
             y = old.y + step * scale
 
@@ -264,12 +265,7 @@ def _loop_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _least_step(
-    rows: Rows,
-    residual: Values,
-    noise: Values,
-    floor: Scalar,
-    size: Scalar,
-    pivot: bool,
+    rows: Rows, residual: Values, noise: Values, floor: Scalar, size: Scalar
 ) -> tuple[Vector, Bool[Array, " invariants"], Scalar]:
     """The shortest solution of `rows @ step = residual`.
 
@@ -296,7 +292,7 @@ def _least_step(
 
     none = jnp.zeros(len(rows), bool)
     carry = jnp.zeros_like(rows[0]), residual, none, jnp.ones_like(floor)
-    step, _, used, weakest = _sweep(rows, floor, visit, carry, pivot)
+    step, _, used, weakest = _sweep(rows, floor, visit, carry, pivot=True)
     return step, used, weakest
 
 
@@ -324,14 +320,15 @@ def _sweep(
 
     Folds `visit(carry, direction, row mask, 1 / remainder, overlaps)` over the rows. A
     row whose squared remainder is at most `floor` is dependent, and has direction 0.
-    Telling that at the level of rounding error needs `pivot`; without it, earlier rows
-    take precedence.
+    Unless a ridge keeps the rows independent, telling that reliably needs `pivot`.
     """
 
     def step(state: PyTree, index: Any) -> tuple[PyTree, None]:
         rows, carry = state
         if pivot and len(rows) > 2:
-            chosen = jnp.arange(len(rows)) == jnp.argmax(jnp.sum(rows**2, axis=1))
+            # The first row that is nearly the longest, so that rounding breaks no tie.
+            squares = jnp.sum(rows**2, axis=1)
+            chosen = jnp.arange(len(rows)) == jnp.argmax(squares >= 0.5 * squares.max())
             row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0)
         else:
             chosen, row = jnp.arange(len(rows)) == index, rows[index]

@@ -40,9 +40,9 @@ class ProjectedSolver(diffrax.AbstractWrappedSolver):
         invariants: A function of one state that returns a scalar or a vector.
         level: The values to keep. The default is those at `y0`.
         damping: As for `ProjectedField`. If it is positive, an invariant is let go
-            while its gradient nearly depends on those before it, so list the most
-            accurate first. "Nearly" is a squared sine below `30 * damping`, or below
-            0.1 if Newton's method fails. The others are still kept to rounding error.
+            while its gradient nearly depends on the others': at a squared sine below
+            `30 * damping`, or below 0.1 if Newton's method fails. The rest, and always
+            the first, are kept to rounding error.
         scale: As for `ProjectedField`: corrections are shortest in `y / scale`.
         with_args: Whether to call `invariants(y, args)` instead of `invariants(y)`.
     """

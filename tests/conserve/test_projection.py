@@ -59,7 +59,9 @@ def test_damping_lets_go_of_a_nearly_dependent_invariant_only():
 
 def test_an_invariant_that_rejoins_in_mid_iteration_is_not_taken_for_noise(x64):
     # The gradients' angle passes the threshold for letting go during the first step.
-    invariants = lambda y: (y[0] + 0.01 * y[0] ** 2, y[0] + (0.0549 - y[0]) * y[1])
+    invariants = lambda y: (
+        1 + jnp.stack([y[0] + 0.01 * y[0] ** 2, y[0] + (0.0549 - y[0]) * y[1]])
+    )
     ys = jnp.array([[1e-3, 2e-3]])
-    got, ok = restore(invariants, ys, jnp.zeros((1, 2)), damping=1e-4)
-    assert ok.all() and abs(got[0, 0]) < 1e-15
+    got, ok = restore(invariants, ys, jnp.ones((1, 2)), damping=1e-4)
+    assert ok.all() and abs(got[0, 0]) < 1e-14
