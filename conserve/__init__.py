@@ -14,9 +14,14 @@ if TYPE_CHECKING:
     from ._losses import square_ratio_loss as square_ratio_loss
     from ._networks import Autoencoder as Autoencoder
     from ._networks import InvariantNet as InvariantNet
+    from ._plots import plot_invariants as plot_invariants
+    from ._plots import plot_predictions as plot_predictions
     from ._read import read_trajectories as read_trajectories
+    from ._save import load as load
+    from ._save import save as save
     from ._solve import solve as solve
     from ._solver import ProjectedSolver as ProjectedSolver
+    from ._train import train as train
     from ._train import train_autoencoder as train_autoencoder
     from ._train import train_field as train_field
     from ._train import train_invariant as train_invariant
@@ -35,9 +40,14 @@ _MODULES = {
     "Trajectories": "_data",
     "discover": "_discover",
     "fit": "_fit",
+    "load": "_save",
+    "plot_invariants": "_plots",
+    "plot_predictions": "_plots",
     "read_trajectories": "_read",
+    "save": "_save",
     "solve": "_solve",
     "square_ratio_loss": "_losses",
+    "train": "_train",
     "train_autoencoder": "_train",
     "train_field": "_train",
     "train_invariant": "_train",
