@@ -1,0 +1,110 @@
+"""Tasks. Each makes its own environment; arguments after `--` are passed on."""
+
+import pathlib
+import tempfile
+
+import nox
+
+nox.options.sessions = ["lint", "typecheck", "tests"]
+nox.options.reuse_existing_virtualenvs = True
+
+PROJECT = nox.project.load_toml("pyproject.toml")["project"]
+
+
+def _install(session: nox.Session, *extras: str) -> None:
+    session.install("-e", f".[{','.join(extras)}]" if extras else ".")
+
+
+def _test(session: nox.Session) -> None:
+    # The workers already fill the cores.
+    one_thread = {"OPENBLAS_NUM_THREADS": "1"}
+    arguments = session.posargs or ["-n", "auto", "--maxprocesses=4", "--dist=loadfile"]
+    session.run("pytest", *arguments, env=one_thread)
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests, and the examples in the docs."""
+    _install(session, "test", "experiments")
+    _test(session)
+
+
+@nox.session
+def oldest(session: nox.Session) -> None:
+    """Run the tests with the oldest dependencies that the package allows."""
+    pins = [name.replace(">=", "==") for name in PROJECT["dependencies"]]
+    session.install("-e", ".[test,experiments]", *pins)
+    _test(session)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check style and format."""
+    session.install("ruff==0.17.8")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def typecheck(session: nox.Session) -> None:
+    """Check the source's types."""
+    _install(session, "experiments")
+    session.install("pyright[nodejs]==1.1.414")
+    session.run("pyright")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into site/."""
+    session.install(*PROJECT["optional-dependencies"]["docs"])
+    session.run("mkdocs", "build", "--strict", *session.posargs)
+
+
+@nox.session
+def wheel(session: nox.Session) -> None:
+    """Build the wheel, and use it from outside the checkout."""
+    session.install("build")
+    folder = pathlib.Path(session.create_tmp())
+    session.run("python", "-m", "build", "--wheel", "--outdir", str(folder))
+    built = max(folder.glob("*.whl"), key=lambda path: path.stat().st_mtime)
+    session.install(str(built))
+    session.install("--force-reinstall", "--no-deps", str(built))
+    script = pathlib.Path("examples/quickstart.py").resolve()
+    with tempfile.TemporaryDirectory() as outside, session.chdir(outside):
+        session.run("python", "-I", str(script))
+        session.run("conserve", "discover", "runs.csv")
+
+
+@nox.session
+def reproduce(session: nox.Session) -> None:
+    """Print the paper's tables, and draw its figures, in results/."""
+    _install(session, "experiments")
+    session.run("python", "-m", "experiments.reproduce", *session.posargs)
+
+
+@nox.session
+def counting(session: nox.Session) -> None:
+    """Print how well `discover` counts and names invariants."""
+    _install(session)
+    session.run("python", "-m", "experiments.counting", *session.posargs)
+
+
+@nox.session
+def ablation(session: nox.Session) -> None:
+    """Print what each part of the default `fit` is worth."""
+    _install(session)
+    session.run("python", "-m", "experiments.ablation", *session.posargs)
+
+
+@nox.session
+def measured(session: nox.Session) -> None:
+    """Print the results on the measured data in CONSERVE_DATA_DIR."""
+    _install(session)
+    session.run("python", "-m", "experiments.measured", *session.posargs)
+
+
+@nox.session
+def solver(session: nox.Session) -> None:
+    """Print the drift, cost and precision of `ProjectedSolver`."""
+    _install(session)
+    session.run("python", "-m", "experiments.solver", *session.posargs)
