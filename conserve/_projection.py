@@ -176,8 +176,10 @@ class Projection:
             size = jnp.abs(level) + jnp.sum(jnp.abs(rows * (old.y / scale)), axis=1)
             extent = jnp.max(jnp.abs(old.y / scale))
             rows, factors = _unit(rows)
+            # Fitted invariants disagree a little, so an iteration that swapped one for
+            # another could go back and forth for ever. What is let go stays so.
             step, used, weakest = _least_step(
-                rows,
+                jnp.where(old.used[:, None], rows, 0) if self.damping else rows,
                 (level - values) * factors,
                 eps * size * factors,
                 old.floor,
@@ -225,7 +227,7 @@ class Projection:
             y=start,
             rows=jnp.zeros((level.size, start.size), start.dtype),
             factors=jnp.zeros_like(level),
-            used=jnp.zeros(level.size, bool),
+            used=jnp.ones(level.size, bool),
             length=inf,
             floor=jnp.array(min(max(eps, _LET_GO * self.damping), _WEAK), start.dtype),
             left=jnp.array(_MAX_ITERATIONS, jnp.int32),

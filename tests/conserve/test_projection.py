@@ -57,7 +57,7 @@ def test_damping_lets_go_of_a_nearly_dependent_invariant_only():
     np.testing.assert_allclose(got[:, :2], [[0, 0], [0, 1e-3]], atol=1e-7)
 
 
-def test_an_invariant_that_rejoins_in_mid_iteration_is_not_taken_for_noise(x64):
+def test_an_invariant_on_the_verge_of_being_let_go_leaves_the_first_exact(x64):
     # The gradients' angle passes the threshold for letting go during the first step.
     invariants = lambda y: (
         1 + jnp.stack([y[0] + 0.01 * y[0] ** 2, y[0] + (0.0549 - y[0]) * y[1]])

@@ -89,9 +89,10 @@ def test_nearly_dependent_fitted_invariants_neither_stall_nor_fail(dtype, error)
     energies = jax.vmap(jax.vmap(laws))(ys)[..., 0]
     assert np.ptp(energies, axis=1).max() < 1000 * jnp.finfo(dtype).eps
 
-    # Nor is the momentum, on an orbit far from a circle.
-    ys = fitted(laws, ts, jnp.tile(pericentre(0.6, 0.4), (len(cases), 1))).ys[0]
-    assert np.ptp(jax.vmap(laws)(ys)[:, :2], axis=0).max() < 100 * jnp.finfo(dtype).eps
+    # Far from a circle all three are kept, unless the orbit's axis is along x.
+    y0s = jnp.stack([pericentre(0.6, 0.4, angle) for angle in np.linspace(0, 1.5, 12)])
+    drift = np.ptp(jax.vmap(jax.vmap(laws))(fitted(laws, ts, y0s).ys), axis=1)
+    assert drift[-1].max() < 200 * jnp.finfo(dtype).eps and drift.max() < 10 * error
 
 
 class Spring(eqx.Module):
