@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from .._atomic import replacing
 from ._devices import is_key, to_host
 
 FORMAT = "conserve-checkpoint"
@@ -38,12 +39,8 @@ class Checkpoint:
         """Replace the checkpoint in one move, so that a crash leaves a whole one."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
         arrays: Any = {f"state_{i}": x for i, x in enumerate(_arrays(state))}
-        partial = self.path.with_suffix(".partial")
-        with open(partial, "wb") as file:
+        with replacing(self.path, self.path.with_suffix(".partial")) as file:
             np.savez(file, header=np.array(json.dumps(header)), losses=losses, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, self.path)
 
     def read(self, like: Any) -> tuple[Any, Float[np.ndarray, " done"]]:
         """The saved state and losses; `like` and no losses if nothing is saved."""

@@ -1,0 +1,42 @@
+"""Writing a file so that a crash leaves the old one or the new one, whole."""
+
+import contextlib
+import io
+import os
+import pathlib
+import secrets
+import shutil
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def replacing(
+    path: str | os.PathLike, partial: pathlib.Path | None = None
+) -> Iterator[io.BufferedIOBase]:
+    """An open file that takes the place of `path` if the block ends without an error.
+
+    Args:
+        path: The file to write. A link is followed; a pipe or device is written to.
+        partial: Where the file is written meanwhile, by default under a new name.
+    """
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as file:
+            yield file
+        return
+    target = pathlib.Path(os.path.realpath(path))
+    partial = partial or target.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        with open(partial, "wb") as file:
+            with contextlib.suppress(OSError):
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        if error.filename is not None and os.fspath(error.filename) != str(partial):
+            raise
+        raise OSError(error.errno, error.strerror or error, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()

@@ -1,0 +1,88 @@
+"""`conserve discover` and `conserve fit`."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import jax
+
+import conserve
+
+from ._files import logger, read, write_figure
+from ._text import show, show_json
+
+
+def run(args: argparse.Namespace) -> None:
+    with jax.enable_x64(True):
+        if args.command == "predict":
+            from ._predict import predict
+
+            predict(args)
+        else:
+            {"discover": _discover, "fit": _fit}[args.command](args)
+
+
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "key": jax.random.key(args.seed),
+        "n_invariants": args.n_invariants,
+        "noise": args.noise[0] if args.noise and len(args.noise) == 1 else args.noise,
+    }
+
+
+def _discover(args: argparse.Namespace) -> None:
+    data = read(args)
+    logger.info("Searching for invariants...")
+    found = conserve.discover(data, **_options(args))
+    if args.json:
+        show_json(_discovery(found))
+    else:
+        show(found)
+    if args.plot:
+        write_figure(args.plot, conserve.plot_invariants(found, data))
+
+
+def _discovery(found: "conserve.Discovery") -> dict[str, Any]:
+    formulas = [None if formula is None else str(formula) for formula in found.formulas]
+    return {
+        "names": found.names,
+        "n_invariants": found.n_invariants,
+        "conclusive": found.conclusive,
+        "formulas": formulas,
+        "evidence": [dataclasses.asdict(evidence) for evidence in found.evidence],
+        "refused": found.refused and dataclasses.asdict(found.refused),
+        "noise": found.noise,
+        "notes": found.notes,
+    }
+
+
+def _fit(args: argparse.Namespace) -> None:
+    data = read(args)
+    logger.info("Fitting a model...")
+    model = conserve.fit(
+        data,
+        latent_size=args.latent_size,
+        effort=args.effort,
+        checkpoint=args.checkpoint,
+        progress=not args.quiet,
+        **_options(args),
+    )
+    conserve.save(args.output, model)
+    logger.info("Wrote %s.", args.output)
+    if args.json:
+        show_json(_model(model, args.output))
+    else:
+        show(model)
+    if args.plot:
+        write_figure(args.plot, conserve.plot_predictions(model, data))
+
+
+def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
+    return {
+        "model": path,
+        "names": model.names,
+        "n_invariants": model.n_invariants,
+        "laws": [law._asdict() for law in model._report.laws],
+        "held_out_error": model.held_out_error,
+        "notes": model._report.notes,
+    }

@@ -1,0 +1,27 @@
+"""Reading the data and writing the figure, as the arguments ask."""
+
+import argparse
+import logging
+import sys
+from typing import Any
+
+from .._atomic import replacing
+from .._data import Trajectories
+from .._read import read_trajectories
+from ._arguments import READER
+
+logger = logging.getLogger("conserve")
+
+
+def read(args: argparse.Namespace) -> Trajectories:
+    options = {keyword: getattr(args, keyword) for keyword in READER}
+    if args.run is not None:
+        options["run"] = [column for column in args.run if column]
+    sources = [sys.stdin.buffer if path == "-" else path for path in args.files]
+    return read_trajectories(sources, **options)
+
+
+def write_figure(path: str, figure: Any) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.rpartition(".")[2].lower(), dpi=130)
+    logger.info("Wrote %s.", path)

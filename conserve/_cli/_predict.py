@@ -1,0 +1,136 @@
+"""`conserve predict`."""
+
+import argparse
+import csv
+import io
+import math
+import re
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .._atomic import replacing
+from .._rollouts import Rollout, columns, first_whole, roll_out
+from .._save import load
+from ._arguments import UsageError
+from ._files import logger, read, write_figure
+from ._text import cell, show_json
+
+# A run's label, and the times and states known from its start on.
+Run = tuple[str, np.ndarray, np.ndarray]
+
+
+def predict(args: argparse.Namespace) -> None:
+    offsets = _offsets(args)
+    model = load(args.model)
+    names = model.names
+    runs = list(_observed(args, names) if args.files else _stated(args.start, names))
+    if not runs:
+        raise ValueError(
+            "no run has a sample without a gap. Give a state with --start."
+        )
+    logger.info("Predicting %d run%s...", len(runs), "s" * (len(runs) > 1))
+    rollouts = []
+    for label, ts, ys in tqdm(
+        runs, unit="run", leave=False, disable=args.quiet or None
+    ):
+        if offsets is None:
+            rollouts.append(roll_out(model, label, ts, ys[0]))
+        else:
+            _, _, states = roll_out(model, label, np.append(0, offsets), ys[0])
+            rollouts.append(Rollout(label, ts[0] + offsets, states[1:]))
+
+    if args.output:
+        with replacing(args.output) as file:
+            _write_table(file, names, rollouts)
+        logger.info("Wrote %s.", args.output)
+    if args.plot:
+        from .._plots import plot_rollouts
+
+        observed = [(ts, ys) for _, ts, ys in runs]
+        write_figure(args.plot, plot_rollouts(names, rollouts, observed))
+    if args.json:
+        show_json({"names": names, "runs": [run._asdict() for run in rollouts]})
+    elif not args.output:
+        _write_table(sys.stdout.buffer, names, rollouts)
+    if failed := [run for run in rollouts if np.isnan(run.ys).any()]:
+        label, ts, ys = failed[0]
+        raise ValueError(
+            f"the solver failed in {len(failed)} of {len(runs)} runs, first in run "
+            f"{label!r} before time {ts[np.isnan(ys[:, 0])][0]:.10g}. The states from "
+            "there on are empty. Start nearer the data, or predict for a shorter time."
+        )
+
+
+def _offsets(args: argparse.Namespace) -> np.ndarray | None:
+    """The times since the start, unless they are the files' own."""
+    if args.duration is not None:
+        count = (args.samples or 201) - 1
+        return args.duration * np.arange(count + 1) / count
+    if args.times is None:
+        return None
+    steps = np.diff([0, *args.times])
+    if steps.min() < 0 < steps.max():
+        raise UsageError("--times count from the start, so they must lead away from 0.")
+    return np.array(args.times)
+
+
+def _observed(args: argparse.Namespace, names: tuple[str, ...]) -> Iterator[Run]:
+    data = read(args)
+    marked = tuple(map(cell, names))
+    order = columns(data, marked if set(marked) <= set(data.names) else names)
+    for label, ts, ys in zip(data.labels, data.ts, data.ys, strict=True):
+        if (start := first_whole(ys[:, order])) is None:
+            logger.warning("Skipped run %r: each of its samples has a gap.", label)
+        else:
+            yield label, ts[start:], ys[start:, order]
+
+
+def _stated(starts: list[str], names: tuple[str, ...]) -> Iterator[Run]:
+    for i, text in enumerate(starts):
+        pairs = re.findall(r"\s*(.+?)\s*=([^,=]*)(?:,|$)", text)
+        given = dict(pairs)
+        words = [given.get(name, "") for name in names] if pairs else text.split(",")
+        try:
+            state = [float(word) for word in words]
+        except ValueError:
+            state = []
+        whole = (
+            len(state)
+            == len(names)
+            == text.count(",") + 1 - (sum(name.count(",") for name in given))
+        )
+        if not whole or not all(map(math.isfinite, state)):
+            listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+            raise UsageError(
+                f"--start takes a number for each of the model's {len(names)} columns "
+                f"({listed}), in that order or as name=number, not {text!r}."
+            )
+        yield str(i), np.zeros(1), np.array([state])
+
+
+def _write_table(file: Any, names: tuple[str, ...], rollouts: list[Rollout]) -> None:
+    """CSV in UTF-8, with every digit. A state that was not reached is empty."""
+
+    def line(cells: list[str]) -> str:
+        # A spreadsheet may split at semicolons or tabs too, unless they are quoted.
+        risky = any(re.search(r"[;\t\r]", text) for text in cells)
+        quoting = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
+        csv.writer(text := io.StringIO(), quoting=quoting).writerow(map(cell, cells))
+        return text.getvalue().removesuffix("\r\n")
+
+    taken = {name.casefold() for name in names}
+    header = []
+    for name, other in (("run", "trajectory"), ("t", "time")):
+        while name in taken:
+            name, other = other, f"{other}_"
+        header.append(name)
+    file.write(f"{line([*header, *names])}\n".encode(errors="replace"))
+    for label, ts, ys in rollouts:
+        first = line([label])
+        for row in np.column_stack([ts, ys]):
+            numbers = ("" if math.isnan(x) else repr(x) for x in row.tolist())
+            file.write(f"{first},{','.join(numbers)}\n".encode(errors="replace"))

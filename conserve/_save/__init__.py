@@ -1,0 +1,9 @@
+"""Model files. docs/saving.md specifies the format.
+
+`_encode` and `_decode` translate between a `Model` and a document of plain values and
+arrays, which `_archive` keeps in a zip file. The document is fixed for good: when the
+classes change, the translation changes with them.
+"""
+
+from ._files import load as load
+from ._files import save as save

@@ -1,0 +1,290 @@
+import functools
+import io
+import json
+import os
+import pathlib
+import pickle
+import runpy
+import zipfile
+
+import equinox as eqx
+import hypothesis
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+import conserve
+from conserve import _expression, _terms
+from conserve._save import _archive, _words
+
+MODELS = pathlib.Path(__file__).parent / "models"
+RECIPE = runpy.run_path(str(MODELS / "write.py"))
+VARIANTS = ["formulas", "reduced", "network", "external"]
+energy, TS, Y0 = RECIPE["energy"], RECIPE["TS"], RECIPE["Y0"]
+variants = functools.cache(RECIPE["variants"])
+
+
+def fixture(name):
+    return MODELS / "format-1" / f"{name}.conserve"
+
+
+def load(path, name):
+    return conserve.load(path, invariants=energy if name == "external" else None)
+
+
+def members(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def altered(path, name, changes):
+    """A copy of a fixture with other members, or other values at places in its JSON."""
+    contents = members(fixture(name))
+    header = json.loads(contents["model.json"])
+    for place, value in changes.items():
+        if isinstance(value, np.ndarray):
+            np.save(npy := io.BytesIO(), value)
+            value = npy.getvalue()
+        if isinstance(value, bytes):
+            contents[f"arrays/{place}.npy"] = value
+        else:
+            *parents, last = (int(x) if x.isdigit() else x for x in place.split("/"))
+            functools.reduce(lambda x, key: x[key], parents, header)[last] = value
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for member, content in (contents | {"model.json": json.dumps(header)}).items():
+            archive.writestr(member, content)
+    return path
+
+
+def with_invariants(function):
+    return eqx.tree_at(
+        lambda m: (m.invariants, m._dynamics.field.path.potentials.function),
+        variants()["external"],
+        (function, function),
+    )
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_loaded_model_equals_the_saved_one_in_every_leaf(name, tmp_path):
+    model = variants()[name]
+    conserve.save(tmp_path / "m", model)
+    assert eqx.tree_equal(load(tmp_path / "m", name), model)
+    assert os.listdir(tmp_path) == ["m"]
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_files_of_format_1_keep_their_meaning(name, dtype):
+    model, expected = (
+        load(fixture(name), name),
+        np.load(fixture(name).parent / "expected.npz"),
+    )
+    both = eqx.filter_jit(lambda m, y: (m.field(0.0, y, None), m.invariants(y)))
+    for part, value in zip(["field", "invariants"], both(model, Y0), strict=True):
+        assert value.dtype == dtype
+        tolerance = 1e-4 if dtype == "float32" else 1e-11
+        np.testing.assert_allclose(value, expected[f"{name} {part}"], atol=tolerance)
+    assert model.names == RECIPE["NAMES"]
+    assert all(text in repr(model) for text in ("A note.", "it hurts"))
+
+
+def test_a_float64_file_predicts_without_x64():
+    predicted = conserve.load(fixture("reduced")).predict(TS, Y0)
+    expected = np.load(fixture("reduced").parent / "expected.npz")["reduced prediction"]
+    assert predicted.dtype == "float32"
+    np.testing.assert_allclose(predicted, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["formulas", "reduced"])
+def test_a_float64_file_passes_through_a_process_without_x64_whole(name, tmp_path):
+    conserve.save(tmp_path / "m", conserve.load(fixture(name)))
+    assert members(tmp_path / "m") == members(fixture(name))
+
+
+def test_the_format_has_a_word_for_every_kind_of_term():
+    assert {*_words.ATOMS.values()} == {*_terms._KINDS, "inverse distance"}
+    operations = {*_expression._FUNCTIONS, *_expression._OPERATORS}
+    assert {*_words.OPERATIONS.values()} == operations
+
+
+@pytest.mark.parametrize("activation", _words.ACTIVATIONS)
+def test_an_invariant_net_with_a_standard_activation_is_stored(activation, tmp_path):
+    function = getattr(jax.nn, activation, jnp.sin)
+    net = conserve.InvariantNet(
+        3, 1, width=4, activation=function, key=jax.random.key(1)
+    )
+    conserve.save(tmp_path / "m", with_invariants(net))
+    assert eqx.tree_equal(conserve.load(tmp_path / "m").invariants, net)
+
+
+class Doubled(conserve.InvariantNet):
+    def __call__(self, y):
+        return 2 * self.mlp(y)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda key: Doubled(3, 1, width=4, key=key),
+        lambda key: conserve.InvariantNet(3, 1, width=4, activation=jnp.cos, key=key),
+        lambda key: lambda y: jnp.log(y[0] - 1.3),
+    ],
+    ids=["subclass", "activation", "mostly NaN"],
+)
+def test_other_invariants_are_asked_for_again(make, tmp_path):
+    function = make(jax.random.key(1))
+    conserve.save(tmp_path / "m", with_invariants(function))
+    with pytest.raises(ValueError, match=r"own function '.+'.*invariants=\.\.\."):
+        conserve.load(tmp_path / "m")
+    assert conserve.load(tmp_path / "m", invariants=function).invariants is function
+    with pytest.raises(ValueError, match="not the function"):
+        conserve.load(tmp_path / "m", invariants=lambda y: 1.001 * function(y))
+
+
+@pytest.mark.parametrize(
+    "function, message",
+    [(lambda y: y, "returns 3 values, not 1"), (lambda y: y @ jnp.ones(2), "fails on")],
+)
+def test_a_function_of_the_wrong_size_is_refused(function, message):
+    with pytest.raises(ValueError, match=message):
+        conserve.load(fixture("external"), invariants=function)
+
+
+def test_stored_invariants_may_be_passed_again_but_not_replaced():
+    model = conserve.load(fixture("network"))
+    again = conserve.load(fixture("network"), invariants=model.invariants)
+    assert eqx.tree_equal(again, model)
+    with pytest.raises(ValueError, match="not the function"):
+        conserve.load(fixture("network"), invariants=energy)
+
+
+def test_what_cannot_be_stored_is_refused_and_the_old_file_stays(tmp_path):
+    (path := tmp_path / "m").write_text("old")
+    model, network = variants()["reduced"], lambda m: m._dynamics.field.network
+    with pytest.raises(TypeError, match="`Identity`"):
+        conserve.save(path, eqx.tree_at(network, model, eqx.nn.Identity()))
+    with pytest.raises(TypeError, match="`energy`"):
+        conserve.save(path, eqx.tree_at(lambda m: network(m).activation, model, energy))
+    with pytest.raises(TypeError, match="two functions"):
+        other = eqx.tree_at(lambda m: m.invariants, variants()["external"], jnp.sum)
+        conserve.save(path, other)
+    with pytest.raises(ValueError, match=r"not saved.*units\.time is not finite"):
+        conserve.save(
+            path, eqx.tree_at(lambda m: m._units.time, model, np.array(np.nan))
+        )
+    with pytest.raises(TypeError, match=r"save\(path, model\)"):
+        conserve.save(model, path)
+    assert path.read_text() == "old"
+
+
+def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "m").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space") as caught:
+        conserve.save(path, variants()["reduced"])
+    assert caught.value.filename == str(path)
+    assert path.read_text() == "old" and os.listdir(tmp_path) == ["m"]
+
+
+def test_saving_follows_a_link_and_keeps_the_permissions(tmp_path):
+    (path := tmp_path / "m").touch(0o600)
+    (link := tmp_path / "latest").symlink_to(path)
+    conserve.save(link, variants()["reduced"])
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert conserve.load(path).n_invariants == 0
+
+
+def test_foreign_and_truncated_files_are_told_apart(tmp_path):
+    path, whole = tmp_path / "m", fixture("reduced").read_bytes()
+    np.savez(npz := io.BytesIO(), x=np.ones(3))
+    for content in (b"t,x\n0,1\n", pickle.dumps({}), npz.getvalue()):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a model file"):
+            conserve.load(path)
+    for size in (0, 2, 100, len(whole) // 2, len(whole) - 1):
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="cut short"):
+            conserve.load(path)
+
+
+def huge_header():
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(npy := io.BytesIO(), header)
+    return npy.getvalue()
+
+
+EXPRESSION = "invariants/terms/atoms/7/expression"
+DEEP = functools.reduce(lambda x, _: ["sin", x], range(70), ["input", 0])
+
+
+@pytest.mark.parametrize(
+    "name, place, value, message",
+    [
+        ("reduced", "version", 2, "version 2.*Upgrade"),
+        ("reduced", "format", "other", "not a model file"),
+        ("reduced", "names", ["a", "a", "b"], "distinct"),
+        ("reduced", "n_invariants", 1, "n_invariants is 1"),
+        ("reduced", "damping", float("nan"), "finite number"),
+        ("reduced", "decay", "arrays/units/mean.npy", "missing, or is used twice"),
+        ("reduced", "decay", np.zeros(2), r"decay has shape \(2,\), not \(3,\)"),
+        ("reduced", "decay", np.zeros(3, int), "has the type int64"),
+        ("reduced", "decay", np.array([{}, {}, {}]), "not a whole array"),
+        ("reduced", "decay", huge_header(), "not a whole array"),
+        ("reduced", "units/scale", np.zeros(3), "positive"),
+        ("reduced", "field/terms/factors", np.full((5, 2), 3), "from 0 to 2"),
+        ("reduced", "field/terms/factors", np.full((5, 2), -1), "from 0 to 2"),
+        ("reduced", "field/network/layers/1/weight", np.ones((3, 5)), "shape"),
+        ("reduced", "field/network/activation", "print", "one of elu"),
+        ("network", "invariants/kind", "external", "a stored function"),
+        ("formulas", EXPRESSION, ["input", 3], "from 0 to 2"),
+        ("formulas", EXPRESSION, ["sympify", ["input", 0]], "one of add"),
+        ("formulas", EXPRESSION, ["pow", ["input", 0]], "2 operands"),
+        ("formulas", EXPRESSION, ["pow", 16, ["pow", 16, 16]], "of the inputs"),
+        ("formulas", EXPRESSION, DEEP, "64 levels"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_a_fault_is_named(name, place, value, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        conserve.load(altered(tmp_path / "m", name, {place: value}))
+
+
+def test_no_value_of_the_wrong_kind_gives_any_other_error(tmp_path):
+    def places(value, place):
+        if isinstance(value, dict | list):
+            for key in value if isinstance(value, dict) else range(len(value)):
+                yield f"{place}{key}"
+                yield from places(value[key], f"{place}{key}/")
+
+    for place in places(json.loads(members(fixture("network"))["model.json"]), ""):
+        with pytest.raises(ValueError, match=r"damaged|not a model"):
+            conserve.load(altered(tmp_path / "m", "network", {place: [[-1]]}))
+
+
+@hypothesis.settings(max_examples=60)
+@hypothesis.given(st.randoms(use_true_random=False), st.integers(0, 7))
+def test_a_flipped_bit_is_refused_or_changes_nothing(tmp_path_factory, random, bit):
+    raw = bytearray(fixture("network").read_bytes())
+    raw[random.randrange(len(raw))] ^= 1 << bit
+    (path := tmp_path_factory.getbasetemp() / "flipped").write_bytes(raw)
+    try:
+        model = conserve.load(path)
+    except ValueError as error:
+        assert str(error).startswith(f"{path}: ")
+    else:
+        assert eqx.tree_equal(model, conserve.load(fixture("network")))
+
+
+@pytest.mark.parametrize(
+    "limit, size", [("bytes", 50_000), ("bytes of JSON", 100), ("members", 5)]
+)
+def test_limits_apply_to_the_unpacked_file(limit, size, tmp_path, monkeypatch):
+    path = altered(tmp_path / "m", "reduced", {"padding": bytes(100_000)})
+    assert path.stat().st_size < 50_000 and conserve.load(path).n_invariants == 0
+    monkeypatch.setitem(_archive.LIMITS, limit, size)
+    with pytest.raises(ValueError, match=f"limit of {size:,} {limit}"):
+        conserve.load(path)
