@@ -12,6 +12,8 @@ from typing import Any
 
 import systems
 
+from .paper import N_RUNS, N_TIMES
+
 
 @dataclasses.dataclass(frozen=True)
 class Method:
@@ -35,23 +37,45 @@ class Sweep:
         systems: Names in `systems.SYSTEMS`.
         methods: Names in `METHODS`.
         variants: Changes to `Settings`, such as `{"noise": 0.1}`, each giving a row.
+        quick_variants: Those of a quick run, if not all.
     """
 
     title: str
     systems: Sequence[str]
     methods: Sequence[str]
     variants: Sequence[dict[str, Any]] = ({},)
+    quick_variants: Sequence[dict[str, Any]] = ()
 
 
 METHODS = {
     "baseline": Method("experiments.recipe:baseline"),
     "concernet": Method("experiments.recipe:concernet"),
+    "default": Method("experiments.defaults:default"),
+    "unprojected": Method("experiments.defaults:unprojected"),
+    "floor": Method("experiments.floor:floor", list(systems.PAPER | systems.SMALL)),
+    "comet": Method("experiments.comet:comet"),
+    "comet-tuned": Method("experiments.comet:tuned"),
+    "hnn": Method("experiments.hnn:hnn", ["spring", "kepler"]),
+    "sindy": Method("experiments.sindy:sindy"),
     "concernet-annealed": Method("experiments.recipe:annealed"),
+    "contrastive": Method("experiments.recipe:contrastive"),
+    "discover": Method("experiments.discovery:counted"),
+    "discover-told": Method("experiments.discovery:told"),
 }
+
+_FURTHER = ["pendulum", "lotka-volterra", "rigid-body"]
 
 SWEEPS = {
     "paper": Sweep(
-        "The paper's four systems", list(systems.PAPER), ["baseline", "concernet"]
+        "The paper's four systems",
+        list(systems.PAPER),
+        ["baseline", "concernet", "default", "unprojected", "floor"],
+    ),
+    "states": Sweep(
+        "From states alone",
+        ["spring", "chemical", "heat", *_FURTHER],
+        ["default", "unprojected"],
+        [{"derivatives": False}],
     ),
     "annealed": Sweep(
         "The paper's recipe with a decaying learning rate for the invariant",
@@ -61,6 +85,36 @@ SWEEPS = {
     "small": Sweep(
         "The smaller data sets of the paper's released code",
         list(systems.SMALL),
-        ["baseline", "concernet"],
+        ["baseline", "concernet", "default"],
+    ),
+    "noise": Sweep(
+        "Noise",
+        list(systems.PAPER),
+        ["baseline", "concernet", "default"],
+        [{"noise": noise} for noise in (0.0, 0.01, 0.1, 1.0)],
+    ),
+    "efficiency": Sweep(
+        "Data efficiency",
+        list(systems.PAPER),
+        ["contrastive", "discover"],
+        [{"n_runs": r, "n_times": t} for t in N_TIMES for r in N_RUNS],
+        [{"n_runs": 5, "n_times": 20}, {"n_runs": 10, "n_times": 40}],
+    ),
+    "two-laws": Sweep(
+        "Kepler with two outputs",
+        ["kepler"],
+        ["contrastive", "discover-told"],
+        [{"n_invariants": 2}],
+    ),
+    "hnn": Sweep(
+        "A Hamiltonian neural network",
+        ["spring", "kepler"],
+        ["hnn", "concernet", "default"],
+    ),
+    "sindy": Sweep(
+        "SINDy", ["spring", "chemical", "kepler"], ["sindy", "concernet", "default"]
+    ),
+    "comet": Sweep(
+        "COMET", [*systems.PAPER, *_FURTHER], ["comet", "comet-tuned", "default"]
     ),
 }

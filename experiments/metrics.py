@@ -40,3 +40,14 @@ def r_squared(
         return 0.0
     *slopes, intercept = regress(learned, true)
     return float(1 - np.mean((learned @ slopes + intercept - true) ** 2) / true.var())
+
+
+def angle(
+    u: Float[np.ndarray, "*batch state"], v: Float[np.ndarray, "*batch state"]
+) -> Float[np.ndarray, "*batch"]:
+    """The angle between the lines along `u` and `v`, from 0 to 90 degrees."""
+    u, v = u.astype(float), v.astype(float)
+    lengths = np.linalg.norm(u, axis=-1) * np.linalg.norm(v, axis=-1)
+    dot = np.abs(np.sum(u * v, axis=-1))
+    cosine = np.divide(dot, lengths, out=np.ones_like(dot), where=lengths > 0)
+    return np.degrees(np.arccos(np.minimum(cosine, 1)))

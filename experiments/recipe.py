@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -107,46 +108,24 @@ def concernet(
     """Learn invariants, freeze them, and train a field that is projected on them."""
     recipe = Recipe.of(settings)
     keys = jax.random.split(key, (3, 2))
-    autoencoder = learned = None
-    if recipe.latent_size is not None:
-        autoencoder, _ = conserve.train_autoencoder(
-            conserve.Autoencoder(data.state_size, recipe.latent_size, key=keys[0, 0]),
-            data,
-            ADAM,
-            key=keys[0, 1],
-            steps=steps(data, recipe.autoencoder_epochs),
-            batch_size=POINTS_PER_BATCH,
-            progress=False,
-        )
-        data = data.map(autoencoder.encode)
-    field = Field(data.state_size, recipe.activation, keys[1, 0])
+    autoencoder, data = _reduce(data, keys[0], recipe)
+    field, learned = Field(data.state_size, recipe.activation, keys[1, 0]), None
     if settings.n_invariants > 0:
-        count = recipe.epochs * max(1, len(data) // RUNS_PER_BATCH)
-        learned, _ = conserve.train_invariant(
-            conserve.InvariantNet(
-                data.state_size,
-                settings.n_invariants,
-                activation=recipe.activation,
-                key=keys[2, 0],
-            ),
-            data,
-            _annealed_adam(count) if anneal else ADAM,
-            key=keys[2, 1],
-            steps=count,
-            batch_size=RUNS_PER_BATCH,
-            progress=False,
-        )
+        learned = _learn(data, keys[2], recipe, settings.n_invariants, anneal)
         field = conserve.ProjectedField(field, learned)
-    field, _ = conserve.train_field(
-        field,
-        data,
-        ADAM,
-        key=keys[1, 1],
-        steps=steps(data, recipe.epochs),
-        batch_size=POINTS_PER_BATCH,
-        progress=False,
-    )
-    return Dynamics(field, learned, autoencoder)
+    return Dynamics(trained(field, data, keys[1, 1], recipe), learned, autoencoder)
+
+
+def contrastive(
+    data: conserve.Trajectories, key: PRNGKeyArray, settings: Settings
+) -> types.SimpleNamespace:
+    """The invariants of `concernet`, without the cost of its field."""
+    recipe = Recipe.of(settings)
+    keys = jax.random.split(key, (3, 2))
+    autoencoder, data = _reduce(data, keys[0], recipe)
+    learned = _learn(data, keys[2], recipe, settings.n_invariants, anneal=False)
+    encode = autoencoder.encode if autoencoder else lambda y: y
+    return types.SimpleNamespace(invariants=lambda y: learned(encode(y)))
 
 
 def baseline(
@@ -164,6 +143,59 @@ def annealed(
     At a constant rate Adam's loss keeps spiking, and training may stop on a spike.
     """
     return concernet(data, key, settings, anneal=True)
+
+
+def trained(
+    field: Any, data: conserve.Trajectories, key: PRNGKeyArray, recipe: Recipe
+) -> Any:
+    """`field`, after the paper's training on derivatives."""
+    return conserve.train_field(
+        field,
+        data,
+        ADAM,
+        key=key,
+        steps=steps(data, recipe.epochs),
+        batch_size=POINTS_PER_BATCH,
+        progress=False,
+    )[0]
+
+
+def _reduce(
+    data: conserve.Trajectories, keys: PRNGKeyArray, recipe: Recipe
+) -> tuple[conserve.Autoencoder | None, conserve.Trajectories]:
+    if recipe.latent_size is None:
+        return None, data
+    autoencoder, _ = conserve.train_autoencoder(
+        conserve.Autoencoder(data.state_size, recipe.latent_size, key=keys[0]),
+        data,
+        ADAM,
+        key=keys[1],
+        steps=steps(data, recipe.autoencoder_epochs),
+        batch_size=POINTS_PER_BATCH,
+        progress=False,
+    )
+    return autoencoder, data.map(autoencoder.encode)
+
+
+def _learn(
+    data: conserve.Trajectories,
+    keys: PRNGKeyArray,
+    recipe: Recipe,
+    n_invariants: int,
+    anneal: bool,
+) -> conserve.InvariantNet:
+    count = recipe.epochs * max(1, len(data) // RUNS_PER_BATCH)
+    return conserve.train_invariant(
+        conserve.InvariantNet(
+            data.state_size, n_invariants, activation=recipe.activation, key=keys[0]
+        ),
+        data,
+        _annealed_adam(count) if anneal else ADAM,
+        key=keys[1],
+        steps=count,
+        batch_size=RUNS_PER_BATCH,
+        progress=False,
+    )[0]
 
 
 @functools.cache

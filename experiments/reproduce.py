@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import systems
 
-from . import figures, tables
+from . import efficiency, figures, noise, tables, two_laws
 from .methods import METHODS, SWEEPS
 from .run import run
 from .settings import Settings
@@ -19,6 +19,14 @@ from .store import Store
 from .workers import cores, in_parallel
 
 Plan = list[tuple[str, Settings]]
+
+# Sweeps with a figure of their own, and those with tables of their own.
+FIGURES = {
+    "efficiency": efficiency.figure,
+    "noise": noise.figure,
+    "two-laws": two_laws.figure,
+}
+TABLES = {"efficiency": efficiency.markdown, "two-laws": two_laws.markdown}
 
 LEGEND = (
     "Mean ± standard deviation over seeds {seeds}, and in brackets the median over all "
@@ -32,11 +40,12 @@ REDUCED = (
 
 def plan(sweep: str, options: argparse.Namespace) -> Plan:
     """The runs of a sweep that the options select, as methods and their settings."""
+    chosen = SWEEPS[sweep]
     return [
         (method, Settings(system, seed, quick=options.quick, **variant))
-        for system in options.systems or SWEEPS[sweep].systems
-        for variant in SWEEPS[sweep].variants
-        for method in options.methods or SWEEPS[sweep].methods
+        for system in options.systems or chosen.systems
+        for variant in (options.quick and chosen.quick_variants) or chosen.variants
+        for method in options.methods or chosen.methods
         if system in (METHODS[method].systems or [system])
         for seed in options.seeds
     ]
@@ -68,7 +77,7 @@ def report(sweep: str, runs: Plan, store: Store, options: argparse.Namespace) ->
         f"## {SWEEPS[sweep].title}",
         *([REDUCED] if options.quick else []),
         LEGEND.format(seeds=", ".join(map(str, options.seeds))),
-        tables.markdown(summary),
+        TABLES[sweep](results) if sweep in TABLES else tables.markdown(summary),
         f"These {len(results)} runs took {seconds / 60:.1f} minutes of CPU time.",
     ]
     text = "\n\n".join(paragraphs) + "\n"
@@ -78,6 +87,11 @@ def report(sweep: str, runs: Plan, store: Store, options: argparse.Namespace) ->
     document = {"sweep": sweep, "reduced": options.quick, "results": summary}
     (folder / "tables.json").write_text(json.dumps(document, indent=1, allow_nan=False))
     drawn = [path.name for path in figures.draw(results, folder)]
+    if sweep in FIGURES and (figure := FIGURES[sweep](results)):
+        if options.quick:
+            figure.suptitle("Reduced run (--quick)")
+        drawn.append(f"{sweep}.png")
+        figure.savefig(folder / drawn[-1], dpi=110, bbox_inches="tight")
     print(text)
     _say(f"Wrote {', '.join(['tables.md', 'tables.json', *drawn])} in {folder}.")
 

@@ -1,5 +1,6 @@
 """One run: make the data, train a method on it, and measure the model."""
 
+import functools
 import pkgutil
 import time
 from collections.abc import Callable
@@ -8,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+import systems
 
 from . import metrics
 from .settings import Settings
@@ -22,15 +25,16 @@ def run(function: str, settings: Settings) -> Record:
         `cpu_seconds` and `training_cpu_seconds`, compiling included; the test's `ts`
         and `true` states. If the model predicts: `predicted`, and the `error` and
         `violation` at each time of each rollout. If it has invariants: their `learned`
-        values on `true`, the `r2` of each true one, and for two states their
-        `grid_values` on a `grid`. If training diverged: its message as `failure`.
+        values on `true`, the `r2` of each true one, the `angle` between the first two's
+        gradients, and for two states their `grid_values` on a `grid`. How the `model`
+        prints, or if training diverged, its message as `failure`.
     """
     start = time.process_time()
     system = settings.truth
     data = system.observe(
         settings.seed, noise=settings.noise, derivatives=settings.derivatives
     )
-    ts, true = system.test(settings.seed)
+    ts, true = _test(settings.system, settings.seed)
     record: dict[str, Any] = {"ts": ts, "true": true}
     method = pkgutil.resolve_name(function)
 
@@ -41,6 +45,8 @@ def run(function: str, settings: Settings) -> Record:
         model = None
         record |= {"failure": str(error), "predicted": np.full_like(true, np.nan)}
     record["training_cpu_seconds"] = time.process_time() - before
+    if model is not None:
+        record["model"] = str(model)[:2000]
 
     if predict := getattr(model, "predict", None):
         record["predicted"] = _rollouts(predict, ts, true[:, 0])
@@ -57,6 +63,10 @@ def run(function: str, settings: Settings) -> Record:
             metrics.r_squared(columns, h(true).ravel())
             for h in system.invariants.values()
         ]
+        if learned.shape[-1] > 1:
+            jacobians = _evaluate(jax.jacrev(invariants), true)
+            gradients = jacobians.reshape(*learned.shape, -1)
+            record["angle"] = metrics.angle(gradients[..., 0, :], gradients[..., 1, :])
         if data.state_size == 2:
             ys = np.concatenate(data.ys)
             axes = np.linspace(ys.min(0), ys.max(0), 81).T
@@ -64,6 +74,11 @@ def run(function: str, settings: Settings) -> Record:
             record["grid_values"] = _evaluate(invariants, record["grid"])
     record["cpu_seconds"] = time.process_time() - start
     return {name: np.asarray(value) for name, value in record.items()}
+
+
+@functools.cache
+def _test(system: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return systems.SYSTEMS[system].test(seed)
 
 
 def _rollouts(predict: Callable, ts: np.ndarray, y0: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .paper import PAPER
+from .paper import PAPER, Figure
 from .run import Record
 from .settings import Settings
 
@@ -56,6 +56,8 @@ def _cell(seeds: list[Result]) -> dict[str, Any]:
                 "failed": int(np.isinf(rollouts).sum()),
             }
     if any("r2" in r for r in records):
+        counts = [r["learned"].shape[-1] if "learned" in r else 0 for r in records]
+        cell["invariants"] = _statistics(counts, None)
         # A seed that learned no invariant explains none of the variance.
         cell["r2"] = {
             name: _statistics(
@@ -66,7 +68,7 @@ def _cell(seeds: list[Result]) -> dict[str, Any]:
     return cell
 
 
-def _statistics(values: Any, paper: tuple[float, float] | None) -> dict[str, Any]:
+def _statistics(values: Any, paper: Figure | None) -> dict[str, Any]:
     spread = len(values) > 1 and np.isfinite(values).all()
     return {
         "mean": _finite(np.mean(values)),
@@ -97,10 +99,13 @@ def markdown(summary: Summary) -> str:
             for name, cell in invariants.items():
                 r2[f"{case}: {name}"][method] = cell
     tables = [
-        _table("R² of each true invariant on the learned ones", r2, _r_squared),
+        _table("R² of each true invariant on the learned ones", r2, r_squared_text),
         _table("Mean squared error of the state", rows("error"), _scientific),
         _table("Violation of the true invariants", rows("violation"), _scientific),
-        _table("CPU seconds for one seed", rows("cpu_seconds"), "{:.1f}".format),
+        _table("Invariants learned or enforced", rows("invariants"), "{:.2g}".format),
+        _table(
+            "CPU seconds of training", rows("training_cpu_seconds"), "{:.1f}".format
+        ),
     ]
     return "\n\n".join(filter(None, tables))
 
@@ -116,10 +121,15 @@ def _table(
                 cells[f"{method} in the paper"][case] = _text(cell["paper"], number)
     if not cells:
         return ""
-    columns = [["system", *rows]] + [
+    columns = [
         [name, *(column.get(case, "") for case in rows)]
         for name, column in cells.items()
     ]
+    return layout(title, [["system", *rows], *columns])
+
+
+def layout(title: str, columns: list[list[str]]) -> str:
+    """A Markdown table under a heading. Each column starts with its name."""
     padded = [[x.ljust(max(map(len, column))) for x in column] for column in columns]
     lines = list(zip(*padded, strict=True))
     lines.insert(1, tuple("-" * len(x) for x in lines[0]))
@@ -130,7 +140,9 @@ def _text(cell: dict[str, Any], number: Callable[[float], str]) -> str:
     show = lambda x: "∞" if x is None else number(x)
     text = show(cell["mean"])
     if cell["std"] is not None:
-        text += f" ± {(_scientific if number is _r_squared else number)(cell['std'])}"
+        text += (
+            f" ± {(_scientific if number is r_squared_text else number)(cell['std'])}"
+        )
     if "median" in cell:
         text += f" ({show(cell['median'])})"
     if cell.get("failed"):
@@ -143,5 +155,6 @@ def _scientific(x: float) -> str:
     return f"{x:.2g}" if 0.01 <= x < 99 or x == 0 else f"{mantissa}e{int(exponent)}"
 
 
-def _r_squared(x: float) -> str:
+def r_squared_text(x: float) -> str:
+    """R², with the digits that matter near one."""
     return f"{x:.4f}" if x < 0.9999 else f"1 − {_scientific(1 - x)}"
