@@ -5,8 +5,9 @@ import argparse
 import contextlib
 import logging
 import os
+import signal
 import sys
-import threading
+import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -23,13 +24,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, or this process's, and return its exit code."""
     if argv is not None:
         return _outcome(argv)
-    sys.unraisablehook = _interrupt_again
+    _insist_on_interrupts()
     code = _outcome(sys.argv[1:])
-    if code in (INTERRUPTED, PIPE_CLOSED):
-        # An orderly exit would flush the closed pipe, or pull XLA from under a
-        # compilation that is still running.
-        os._exit(code)
-    return code
+    with contextlib.suppress(OSError):
+        if code != INTERRUPTED:
+            sys.stdout.flush()
+            return code
+    # An orderly exit would complain of output that cannot be flushed, or pull XLA from
+    # under a compilation that is still running.
+    os._exit(code or FAILED)
 
 
 def _outcome(argv: Sequence[str]) -> int:
@@ -82,12 +85,29 @@ def _is_interrupt(error: BaseException | None) -> bool:
     return error is not None
 
 
-def _interrupt_again(unraisable: Any) -> None:
-    """Python drops a Ctrl-C that arrives in JAX's garbage-collection callback."""
-    if isinstance(unraisable.exc_value, KeyboardInterrupt):
-        threading.Timer(0.05, _thread.interrupt_main).start()
-    else:
-        sys.__unraisablehook__(unraisable)
+def _insist_on_interrupts() -> None:
+    """Repeat a Ctrl-C until it is heard, but never into the clean-up that it starts.
+
+    One that arrives during an import, or in JAX's garbage-collection callback, can be
+    swallowed.
+    """
+
+    def repeat() -> None:
+        time.sleep(0.5)
+        _thread.interrupt_main()
+
+    def interrupt(*_: Any) -> None:
+        _thread.start_new_thread(repeat, ())
+        if not _is_interrupt(sys.exception()):
+            raise KeyboardInterrupt
+
+    def unraisable(report: Any) -> None:
+        if not _is_interrupt(report.exc_value):
+            sys.__unraisablehook__(report)
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
+        sys.unraisablehook = unraisable
 
 
 @contextlib.contextmanager

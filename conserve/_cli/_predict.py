@@ -17,7 +17,7 @@ from .._rollouts import Rollout, columns, first_whole, roll_out
 from .._save import load
 from ._arguments import UsageError
 from ._files import logger, read, write_figure
-from ._text import cell, show_json
+from ._text import cell, printable, show_json
 
 # A run's label, and the times and states known from its start on.
 Run = tuple[str, np.ndarray, np.ndarray]
@@ -120,10 +120,10 @@ def _write_table(file: Any, names: tuple[str, ...], rollouts: list[Rollout]) -> 
         risky = any(re.search(r"[;\t\r]", text) for text in cells)
         quoting = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
         csv.writer(text := io.StringIO(), quoting=quoting).writerow(map(cell, cells))
-        return text.getvalue().removesuffix("\r\n")
+        joined = text.getvalue().removesuffix("\r\n")
+        return printable(joined) if terminal else joined
 
-    taken = {name.casefold() for name in names}
-    header = []
+    terminal, taken, header = file.isatty(), {name.casefold() for name in names}, []
     for name, other in (("run", "trajectory"), ("t", "time")):
         while name in taken:
             name, other = other, f"{other}_"

@@ -11,7 +11,6 @@ import sys
 import types
 import xml.etree.ElementTree
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -182,16 +181,15 @@ def test_predict_matches_columns_by_name_and_starts_after_a_gap(model, tmp_path)
     assert run("predict", model, out).code == 0
 
 
-def test_a_failed_prediction_keeps_what_was_reached_and_fails(model, tmp_path):
-    coefficients = lambda m: m._dynamics.field.path.coefficients
-    broken = eqx.tree_at(
-        coefficients, conserve.load(model), replace_fn=lambda c: 1e300 * c
+def test_a_failed_prediction_keeps_the_other_runs_and_fails(model):
+    starts = ["--start", "0.5,0", "--start", "1e200,0"]
+    result = run("predict", model, *starts, "--times", "1", "-q")
+    assert result.code == 1 and result.out.endswith("\n1,1.0,,\n")
+    np.testing.assert_allclose(
+        table(result.out)[1][0, 1:], spring(1, [0.5, 0]), atol=2e-3
     )
-    conserve.save(tmp_path / "m", broken)
-    result = run("predict", tmp_path / "m", "--start", "90,0", "--times", "0,1", "-q")
-    assert result.code == 1 and result.out.endswith("\n0,1.0,,\n")
     warning, error = result.err.splitlines()
-    assert "far outside the data" in warning and "solver failed in 1 of 1" in error
+    assert "far outside the data" in warning and "solver failed in 1 of 2" in error
 
 
 def test_a_new_process_predicts_the_same_bits_and_survives_a_closed_pipe(model, x64):
@@ -221,6 +219,28 @@ def test_ctrl_c_ends_with_one_line_and_writes_nothing(runs, tmp_path):
             130,
         )
     assert os.listdir(tmp_path) == []
+
+
+def test_a_swallowed_ctrl_c_is_repeated_and_spares_the_clean_up():
+    script = """
+import contextlib, signal, time
+from conserve._cli import _main
+def work(args):
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        for _ in range(200):
+            time.sleep(0.05)
+    finally:
+        signal.raise_signal(signal.SIGINT)
+        print("cleaned up", flush=True)
+_main.check_outputs = work
+signal.signal(signal.SIGINT, signal.default_int_handler)
+_main.main()
+"""
+    command = [sys.executable, "-c", script, "discover", "x"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (130, "cleaned up\n")
 
 
 @pytest.mark.parametrize(
