@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from conserve._plots import draw_levels, draw_paths
+
 from . import metrics
 from .methods import METHODS
 from .tables import Result, group
@@ -53,15 +55,12 @@ def contours(cases: Cases) -> Figure | None:
         # An invariant is learned only up to an offset and a factor.
         drawn = (levels[0] <= true) & (true <= levels[-1])
         *slopes, intercept = metrics.regress(record["grid_values"][drawn], true[drawn])
-        x, y = np.moveaxis(record["grid"], -1, 0)
         values = record["grid_values"] @ slopes + intercept
-        ax.contour(x, y, values, levels, colors=_colour(method), linewidths=2.5)
-        ax.clabel(
-            ax.contour(x, y, true, levels, colors="k", linestyles="--", linewidths=1),
-            fmt="%.3g",
-            fontsize=8,
-        )
-        ax.set(xlabel=settings.truth.names[0], ylabel=settings.truth.names[1])
+        grid, names = record["grid"], settings.truth.names
+        learned = {"colors": _colour(method), "linewidths": 2.5, "linestyles": "-"}
+        exact: Any = {"colors": "k", "linewidths": 1, "linestyles": "--"}
+        draw_levels(ax, grid, values, levels, names, labelled=False, **learned)
+        draw_levels(ax, grid, true, levels, names, **exact)
         ax.set(title=f"{settings.system}: {name}, seed {settings.seed}", aspect="equal")
     _legend(figure, [result.method for result in panels])
     return figure
@@ -76,11 +75,12 @@ def rollouts(cases: Cases) -> Figure | None:
     columns = figure.subplots(3, len(cases), squeeze=False).T
     for (top, *below), (case, methods) in zip(columns, cases.items(), strict=True):
         _, settings, record = next(iter(methods.values()))[0]
-        for method, seeds in methods.items():
-            top.plot(*seeds[0].record["predicted"][0, :, :2].T, color=_colour(method))
-        top.plot(*record["true"][0, :, :2].T, "k--", linewidth=1)
-        top.plot(*record["true"][0, 0, :2], "ko")
-        top.set(xlabel=settings.truth.names[0], ylabel=settings.truth.names[1])
+        paths = [
+            (_colour(method), seeds[0].record["predicted"][0, :, :2])
+            for method, seeds in methods.items()
+        ]
+        true = record["true"][0, :, :2]
+        draw_paths(top, true, paths, settings.truth.names, exact=True)
         top.set_title(f"{case}: first rollout of seed {settings.seed}")
         top.set_aspect("equal", adjustable="datalim")
         _over_time(below, methods)

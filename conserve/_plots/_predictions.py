@@ -48,10 +48,8 @@ def plot_rollouts(
     observed: Sequence[tuple[np.ndarray, np.ndarray]],
 ) -> Figure:
     """Some of `rollouts`, against the times and states `observed` from each start."""
-    runs, shown = (
-        spaced(len(rollouts), _MAX_RUNS),
-        spaced(len(names), _MAX_COLUMNS).tolist(),
-    )
+    runs = spaced(len(rollouts), _MAX_RUNS)
+    shown = [int(j) for j in spaced(len(names), _MAX_COLUMNS)]
     planar = len(names) > 1
     heights = [1.7] * len(shown) + [2.8] * planar
     figure = Figure((max(3.4 * len(runs), 7), sum(heights) + 0.7), layout="constrained")
