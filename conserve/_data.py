@@ -169,6 +169,15 @@ def flatten(data: Trajectories) -> Samples:
     )
 
 
+def unflatten(samples: Samples) -> Trajectories:
+    """The inverse of `flatten`, without the names."""
+    split = lambda x: np.split(x, samples.starts[1:-1])
+    known = samples.dys is not None and not np.isnan(samples.dys).all()
+    return Trajectories(
+        split(samples.ts), split(samples.ys), split(samples.dys) if known else None
+    )
+
+
 def _is_sequence(x: Any) -> bool:
     return isinstance(x, list | tuple | range) or getattr(x, "ndim", 0) > 0
 

@@ -161,6 +161,21 @@ class Terms(eqx.Module):
 NO_TERMS = Terms((), np.zeros((0, 1), np.int32))
 
 
+def steps(x: Points, count: int, rng: np.random.Generator) -> Terms:
+    """Smooth steps along each column, and `count` more, each between two of the samples.
+
+    Placed by the data, they do not depend on the columns' order, units or zero.
+    """
+    spread = x.std(axis=0) + 1e-300
+    start, end = x[rng.integers(len(x), size=(2, count))]
+    span = (end - start) / spread
+    weight = 2.5 * span / (np.sum(span**2, axis=1, keepdims=True) + 0.7) / spread
+    centres = np.quantile(x, [0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99], axis=0)
+    weight = np.vstack([np.tile(np.diag(1.5 / spread), (len(centres), 1)), weight])
+    centres = np.vstack([np.repeat(centres, len(spread), axis=0), (start + end) / 2])
+    return Terms.powers(Atoms("tanh", weight, -np.sum(weight * centres, axis=1)))
+
+
 def _distinct(atoms: Sequence[Atoms], rows: Iterable[list[int]]) -> Terms:
     products = list(dict.fromkeys(tuple(sorted(filter(None, row))) for row in rows))
     depth = max([1, *map(len, products)])

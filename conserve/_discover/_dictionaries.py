@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 
 from .._expression import Tree
-from .._terms import NO_TERMS, Atoms, Terms
+from .._terms import NO_TERMS, Atoms, Terms, steps
 from ._pencil import even_weights, features, pencil, prune, residuals
 from ._sample import Frame, Sample
 
@@ -97,17 +97,10 @@ class Dictionaries:
                 yield terms
 
     def flexible(self, sample: Sample, known: Terms, rng: np.random.Generator) -> Terms:
-        """Polynomials and smooth steps, each between two of the samples.
-
-        Steps placed by the data do not depend on the columns' order, units or zero.
-        """
-        count = min(40 * self.size, 160, len(sample.x) // 10 + 1)
-        start, end = sample.x[rng.integers(len(sample.x), size=(2, count))]
-        span = (end - start) / self.spread
-        weight = 2 * span / (np.sum(span**2, 1, keepdims=True) + 1) / self.spread
-        steps = _terms("tanh", weight, -np.sum(weight * (start + end) / 2, axis=1))
+        """Polynomials and smooth steps, which can follow any smooth invariant."""
+        count = min(30 * self.size, 130, len(sample.x) // 10 + 1)
         degree = 3 if self.size <= 6 else 2
-        return self.polynomial(degree) + self.own + known + steps
+        return self.polynomial(degree) + self.own + known + steps(sample.x, count, rng)
 
     def _angles(self) -> list[int]:
         """Columns whose range, in radians, is neither nearly flat nor all aliasing."""

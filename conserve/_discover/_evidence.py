@@ -7,14 +7,14 @@ import numpy as np
 import scipy.special
 
 from ._pencil import Features, Residuals, features, residuals, systematic
-from ._sample import Sample
+from ._sample import AT_NOISE, Sample
 from ._search import Candidate
 
 Verdict = Literal["conserved", "approximate", "not conserved", "cannot tell"]
 
 MIN_RUNS = 4
-# The scatter that the noise explains, allowing for the error of its estimate.
-_AT_NOISE = 1.4
+# With fewer, a search that finds nothing says little.
+_RUNS_TO_REFUTE = 10
 # Some smooth function follows any set of runs to about a tenth of their motion. A law
 # must do clearly better.
 _MISFIT = 0.04
@@ -69,13 +69,13 @@ def judge(candidate: Candidate, sample: Sample, raw: Sample) -> Evidence:
 
 
 def _grade(scatter: float, leaks: bool) -> Verdict:
-    return "conserved" if scatter < _AT_NOISE and not leaks else "approximate"
+    return "conserved" if scatter < AT_NOISE and not leaks else "approximate"
 
 
 def _judge_new_part(candidate: Candidate, sample: Sample) -> Evidence:
     fitted, held_out, scatter = candidate.fitted, candidate.held_out, candidate.scatter
     pattern, error = systematic(held_out, sample)
-    pattern = max(pattern, scatter**2 - _AT_NOISE**2, 0)
+    pattern = max(pattern, scatter**2 - AT_NOISE**2, 0)
     share = _noise_over_motion(candidate.function, sample)
     misfit = share * min(scatter, np.sqrt(pattern + 2 * error))
 
@@ -87,7 +87,9 @@ def _judge_new_part(candidate: Candidate, sample: Sample) -> Evidence:
     # Runs that settle on one attractor nearly satisfy any surface through it, except at
     # their start. So what barely tells the runs apart must be a formula, and hold well.
     alike = spread < 3 * scatter
-    limit = _MISFIT / 4 if alike and scatter > _AT_NOISE else _MISFIT
+    limit = _MISFIT / 4 if alike and scatter > AT_NOISE else _MISFIT
+    if candidate.short and leaks and not alike:
+        limit *= 1.5  # A steady leak accounts for the rest.
     opening = (held_out.deviation * np.sqrt(held_out.precision))[sample.phase == 0]
     settles = np.quantile(np.abs(opening), 0.6) > 3 * max(scatter, 1)
     decays = leaks and abs(drift) > max(_LEAK * spread, 2 * constraint)
@@ -100,9 +102,14 @@ def _judge_new_part(candidate: Candidate, sample: Sample) -> Evidence:
     else:
         # Refused for want of evidence, if the noise hides the answer or if the runs
         # that were fitted agree with a law that the others do not bear out.
-        visible = share * np.sqrt(max(pattern - 3 * error, 0)) > limit and scatter > 1.2
-        overfitted = fitted.scatter(sample) < _AT_NOISE < scatter
-        verdict = "not conserved" if visible and not overfitted else "cannot tell"
+        visible = (
+            share * np.sqrt(max(pattern - 3 * error, 0)) > 1.4 * limit and scatter > 1.2
+        )
+        overfitted = fitted.scatter(sample) < AT_NOISE < scatter
+        enough = sample.n_runs >= _RUNS_TO_REFUTE
+        verdict = (
+            "not conserved" if visible and enough and not overfitted else "cannot tell"
+        )
     return Evidence(
         verdict=verdict,
         scatter=scatter,

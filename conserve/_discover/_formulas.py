@@ -55,8 +55,8 @@ def normalise(terms: Terms, coefficients: np.ndarray, scale: np.ndarray) -> np.n
     """
     polynomial = terms.polynomial()
     degree = np.count_nonzero(terms.factors, axis=1)
-    weighty = np.abs(coefficients) > 0.1 * np.abs(coefficients).max()
-    rank = 4 * (polynomial & weighty) + 2 * weighty
+    size = np.abs(coefficients) * (polynomial | ~polynomial.any())
+    rank = 2 * (size > 0.1 * size.max())
     square = (degree == 2) & (terms.factors[:, -1] == terms.factors[:, -2:][:, 0])
     main = np.argmax(rank + square)
     half = square[main] and not polynomial.all()

@@ -162,16 +162,18 @@ class Pencil(NamedTuple):
         floor = 1e-14 * abs(values[-1]) + 1e-30
         return np.maximum(values[::-1], floor), size[:, None] * vectors[:, ::-1]
 
-    def best(self, near: Vector | None = None) -> Vector:
+    def best(self, near: Vector | None = None, noise: float = 0.0) -> Vector:
         """The vector of least scatter, or of about the least the one nearest `near`.
 
         Flexible terms fit every function of an invariant equally well, folded ones too.
-        Staying near a simple function picks one that does not fold.
+        Staying near a simple function picks one that does not fold. A squared scatter
+        below `noise` is only overfitting, and no better than `noise`.
         """
         values, vectors = self.spectrum()
         if near is None:
             return vectors[:, 0]
-        excess = (1 / values - 1 / values[0]) / (0.15 / values[0] + 1e-3)
+        least = max(1 / values[0], noise)
+        excess = np.maximum(1 / values - least, 0) / (0.3 * least + 1e-3)
         overlap = vectors.T @ self.gradient @ near / values
         return vectors @ (overlap / (1 + np.minimum(excess, 1e50) ** 2))
 

@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 from .._noise import RESOLUTION, Measured, fill_gaps
 from .._subspace import SMALL_STATE, is_reducible, principal_components
 
+# The scatter that the noise explains, allowing for the error of its estimate.
+AT_NOISE = 1.4
 # A scatter that only simulated data and the right formula reach.
 EXACT = 2e-3
 FOLDS = 5
@@ -49,10 +51,12 @@ class Sample(NamedTuple):
         """What to minimise in choosing among fits with `size` terms and this scatter².
 
         Each term must earn a few per cent, which is what mixing two exact laws can gain
-        by chance. Below the resolution the shortest wins, unless another is exact.
+        by chance, and twice that where a pattern is left that it might happen to fit.
+        Below the resolution the shortest wins, unless another is exact.
         """
+        charge = PENALTY * (2 - 1 / max(square, 1))
         fine = 0.001 * np.log(square + EXACT**2) - 3 * PENALTY * (square < EXACT**2)
-        return np.log(max(square, self.slack, 1e-4)) + fine + PENALTY * size
+        return np.log(max(square, self.slack, 1e-4)) + fine + charge * size
 
     def thin(self, size: int) -> "Sample":
         """About `size` of the samples, from runs that each keep enough to vary."""

@@ -10,15 +10,15 @@ from ._dictionaries import Dictionaries
 from ._pencil import (
     Features,
     Pencil,
-    systematic,
     Residuals,
     even_weights,
     features,
     pencil,
     prune,
     residuals,
+    systematic,
 )
-from ._sample import EXACT, FOLDS, Sample
+from ._sample import AT_NOISE, EXACT, FOLDS, Sample
 
 # The most terms in a formula.
 _SHORT = 12
@@ -64,7 +64,11 @@ def search(
         if not _is_exact(best, few, resolution):
             best = _best_formula(options, few, best)
     if not _is_exact(best, few, resolution):
-        best = _cheapest([best, fit(dictionaries.flexible(few, known, rng), few)])
+        flexible = fit(dictionaries.flexible(few, known, rng), few)
+        # A formula that leaves a pattern, where other terms leave only noise, is wrong.
+        if best and flexible and flexible.scatter < min(1.2, 0.98 * best.scatter):
+            best = flexible
+        best = _cheapest([best, flexible])
     return best and fit(best.terms, sample)
 
 
@@ -99,7 +103,7 @@ def fit(terms: Terms, sample: Sample, *, contrast: bool = False) -> Candidate | 
             return forms.best()
         near = np.zeros(len(terms))
         near[quadratic] = forms.take(quadratic).best()
-        return forms.best(near)
+        return forms.best(near, 1 - sample.slack)
 
     even = even_weights(phi)
     forms = pencil(phi, sample, even, contrast)
@@ -123,6 +127,9 @@ def fit(terms: Terms, sample: Sample, *, contrast: bool = False) -> Candidate | 
     if dependent or not np.isfinite(scatter):
         return None
     cost = sample.cost(scatter**2, min(len(terms), _SHORT) + (not short))
+    if not short and scatter > AT_NOISE:
+        # Many terms can absorb part of a leak, and the result is no truer a law.
+        cost += 0.3
     return Candidate(terms, v, short, scatter, cost, folds, held_out, fitted, function)
 
 
@@ -161,9 +168,9 @@ def _is_exact(candidate: Candidate | None, sample: Sample, floor: float) -> bool
     if candidate is None or not candidate.short:
         return False
     pattern, error = systematic(candidate.held_out, sample)
-    return candidate.scatter < floor or (
-        candidate.scatter < 1.2 and pattern < 2 * error
-    )
+    # Far below one, the noise was overestimated, and may hide a better formula.
+    plausible = 0.7 * np.sqrt(max(1 - sample.slack, 0)) < candidate.scatter < 1.2
+    return bool(candidate.scatter < floor or (plausible and pattern < 2 * error))
 
 
 def shorten(candidate: Candidate, raw: Sample, sample: Sample) -> Candidate | None:
@@ -184,12 +191,11 @@ def chi_square(terms: Terms, v: np.ndarray, raw: Sample) -> np.ndarray:
     assert phi is not None
     fitted = residuals(phi.combine(v), raw)
     forms = pencil(phi, raw, fitted.trust * fitted.precision, False).total()
-    within = v @ forms.within @ v + 1e-300
-    return (
-        (forms.within / within - forms.gradient / (v @ forms.gradient @ v))
-        * len(raw.x)
-        / 2
-    )
+    within, gradient = v @ forms.within @ v + 1e-300, v @ forms.gradient @ v
+    # Residuals that follow a pattern hold fewer independent samples.
+    pattern = max(systematic(fitted, raw)[0], 0) / (fitted.scatter(raw) ** 2 + 1e-300)
+    count = max(len(raw.x) * (1 - pattern) / 2, raw.n_runs)
+    return count * (forms.within / within - forms.gradient / gradient)
 
 
 def deflate(sample: Sample, found: Sequence[Candidate]) -> Sample:

@@ -1,20 +1,20 @@
 """Choosing the standardised and latent coordinates, and moving the data into them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import PRNGKeyArray
 
-from .._data import Samples, Trajectories
+from .._data import Samples, unflatten
 from .._networks import Autoencoder
 from .._noise import RESOLUTION, Measured, estimate_noise, fill_gaps
 from .._subspace import is_reducible, principal_components
 from .._train import train_autoencoder
 from ._dynamics import Latent, Units
+from ._network import Training
 
 
 class Coordinates(NamedTuple):
@@ -47,16 +47,7 @@ def choose_coordinates(measured: Measured, latent_size: int | None) -> Coordinat
     if not reducible:
         noise = spread
         rows = _whole((fill_gaps(samples) - mean)[:, moving] / noise[moving])
-    signals = rows
-    if reducible and samples.dys is not None:
-        # Fast modes are faint in the states, and strong in their derivatives.
-        rates = fill_gaps(samples._replace(ys=samples.dys))[:, moving] / noise[moving]
-        rates = _whole(rates)
-        if len(rates) > len(pick):
-            level = estimate_noise(samples, samples.dys)[moving] / noise[moving]
-            floor = RESOLUTION * np.sqrt(np.mean(rates**2)) + 1e-300
-            signals = np.vstack([rows, rates / max(np.sqrt(np.mean(level**2)), floor)])
-    basis = principal_components(signals)[0][:latent_size]
+    basis = principal_components(rows)[0][:latent_size]
     # The noise is the same in every direction of x, so that the projection is the one
     # that changes a state least by the data's own measure.
     unit = np.sqrt(np.mean(rows**2))
@@ -87,7 +78,7 @@ def encoded(samples: Samples, coordinates: Coordinates) -> Samples:
     filled = lambda x: np.where(used, fill_gaps(samples._replace(ys=x)), 0)
     xs, dxs = filled(samples.ys), None if samples.dys is None else filled(samples.dys)
     if latent.bend is not None:
-        data = trajectories(samples._replace(ys=xs, dys=dxs)).map(latent.encode)
+        data = unflatten(samples._replace(ys=xs, dys=dxs)).map(latent.encode)
         dzs = None if data.dys is None else np.concatenate(data.dys)
         return samples._replace(ys=np.concatenate(data.ys), dys=dzs)
     dzs = None if dxs is None else dxs @ latent.encoder.T
@@ -95,7 +86,7 @@ def encoded(samples: Samples, coordinates: Coordinates) -> Samples:
 
 
 def bend(
-    latent: Latent, samples: Samples, key: PRNGKeyArray, steps: int, **options: Any
+    latent: Latent, samples: Samples, key: PRNGKeyArray, training: Training
 ) -> Latent:
     """Train an autoencoder on what the components miss, if that is more than noise."""
     xs = _whole(samples.ys)
@@ -111,23 +102,13 @@ def bend(
     net = eqx.tree_at(last, net, replace_fn=lambda x: jax.tree.map(jnp.zeros_like, x))
     bent, _ = train_autoencoder(
         Latent(latent.encoder, latent.decoder, net),
-        trajectories(samples),
-        optax.adam(optax.cosine_decay_schedule(3e-3, steps)),
+        unflatten(samples),
         key=shuffle,
-        steps=steps,
         frozen=lambda m: (m.encoder, m.decoder),
-        **options,
+        **training.stage("autoencoder", 3e-3, 10_000),
     )
     bent = Latent(latent.encoder, latent.decoder, bent.bend)
     return bent if error(bent) < 0.7 * before else latent
-
-
-def trajectories(samples: Samples) -> Trajectories:
-    split = lambda x: np.split(x, samples.starts[1:-1])
-    known = samples.dys is not None and not np.isnan(samples.dys).all()
-    return Trajectories(
-        split(samples.ts), split(samples.ys), split(samples.dys) if known else None
-    )
 
 
 def _whole(rows: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The recipe that turns trajectories into a model."""
 
-import dataclasses
 import operator
 import os
 import pathlib
@@ -13,16 +12,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._data import Trajectories
-from .._discover import Discovery, discover, generator
+from .._discover import discover
 from .._noise import Measured, measure
-from .._terms import Expansion, stack
+from .._terms import stack
 from . import _laws
-from ._coordinates import Coordinates, bend, choose_coordinates, encoded, standardised
-from ._dynamics import LatentField, StandardField
-from ._held_out import Errors, errors, hold_out, select, split
-from ._model import Law, Model, Report, projected
-from ._network import train_network
-from ._path import PathFit, fit_path, refit
+from ._draft import Draft
+from ._model import Law, Model, Report
+from ._network import Training
 
 # Fitted gradients that are nearly parallel differ mostly by their errors.
 _DAMPING = 1e-4
@@ -65,114 +61,50 @@ def fit(
     """
     measured = measure(data, noise)
     count = _check(measured, n_invariants, invariants, latent_size, effort)
-    discover_key, split_key, bend_key, network_key = jax.random.split(key, 4)
-    folder = None if checkpoint is None else pathlib.Path(checkpoint)
-    options = {"mesh": mesh, "progress": progress}
+    discover_key, dynamics_key = jax.random.split(key)
     found = None
     if invariants is None and n_invariants != 0:
         found = discover(
             data, key=discover_key, n_invariants=n_invariants, noise=noise, terms=terms
         )
-
-    coordinates = choose_coordinates(measured, latent_size)
-    units = coordinates.units
-    samples = standardised(measured.samples, units)
-    held, description = split(samples, generator(split_key))
-    held_out = hold_out(select(samples, held), description) if held.any() else None
-    if coordinates.reduced and latent_size is not None:
-        steps = max(int(10_000 * effort), 30)
-        place = folder and folder / "autoencoder"
-        latent = bend(
-            coordinates.latent,
-            select(samples, ~held),
-            bend_key,
-            steps,
-            checkpoint=place,
-            **options,
-        )
-        coordinates = coordinates._replace(latent=latent)
-    everything = encoded(samples, coordinates)
-    training = select(everything, ~held)
-
     source = invariants if found is None else _laws.potentials(found)
-    potentials = (
-        None if source is None or coordinates.reduced else units.standardise(source)
-    )
-    embedding = coordinates.latent.decoder
-    fitted = fit_path(training, potentials, embedding, not coordinates.reduced, effort)
-    lift = lambda field: _lift(field, fitted, coordinates, measured)
-    dynamics = lift(LatentField(fitted.path))
-    if not fitted.exact:
-        richer = lift(
-            train_network(fitted, training, network_key, effort, folder, **options)
-        )
-        if (
-            held_out is None
-            or errors(richer, held_out).against(errors(dynamics, held_out))[0] < 0
-        ):
-            dynamics = richer
+    folder = None if checkpoint is None else pathlib.Path(checkpoint)
+    training = Training(effort, folder, mesh, progress)
+    draft = Draft.learn(measured, source, latent_size, training, dynamics_key)
+    units = draft.coordinates.units
 
-    def sharpened(found: Discovery, dynamics: StandardField) -> Expansion:
-        if not fitted.exact or coordinates.reduced or found.n_invariants == 0:
-            return found.invariants
-        z = fitted.states[:: 1 + len(fitted.states) // 5000]
-        ys = z @ embedding.T * units.scale + units.mean
-        dys = dynamics.field.path.velocities(z) @ embedding.T * units.scale
-        return _laws.sharpen(found, measured, ys, dys)
-
-    def trial(h: Callable | None) -> Errors:
-        assert held_out is not None
-        standard = None if h is None else units.standardise(h)
-        return errors(projected(dynamics, standard, damping), held_out)
-
-    damping = 0.0 if found is None else _DAMPING
     if found is None or found.n_invariants == 0:
-        error = held_out and trial(invariants)
-        laws = [
-            Law(f"output {i} of the given function", "given", True, "always enforced")
-            for i in range(count)
-        ]
-        h = invariants or stack([], units.mean, units.scale)
-    else:
-        # Zero coefficients switch an invariant off with nothing to compile again.
-        h = sharpened(found, dynamics)
-        masked = lambda mask: trial(
-            dataclasses.replace(h, coefficients=h.coefficients * mask[:, None])
-        )
-        if n_invariants is None:
-            mask, reasons = _laws.choose(found, held_out and masked)
-        else:
-            mask, reasons = (
-                np.ones(n_invariants, bool),
-                ["the count was given"] * n_invariants,
+        h, damping = invariants, 0.0
+        laws = tuple(
+            Law(
+                f"output {i + 1} of the given function",
+                "given",
+                True,
+                "always enforced",
             )
-        error, laws, count = (
-            held_out and masked(mask),
-            _laws.laws(found, mask, reasons),
-            int(mask.sum()),
+            for i in range(count)
         )
-    if fitted.exact and held.any():
-        dynamics = lift(LatentField(refit(fitted, everything, effort)))
-    if found is not None and found.n_invariants:
-        h = _laws.outputs(sharpened(found, dynamics), mask)
+        errors, draft = draft.errors(h, damping), draft.on_all_data()
+    else:
+        h, damping = _laws.sharpen(found, draft), _DAMPING
+        mask, laws = _laws.choose(found, h, draft, damping, n_invariants is not None)
+        errors, draft = (
+            draft.errors(_laws.masked(h, mask), damping),
+            draft.on_all_data(),
+        )
+        h, count = _laws.outputs(_laws.sharpen(found, draft), mask), int(mask.sum())
 
     report = Report(
-        laws=tuple(laws),
-        error=error and tuple(map(float, error.columns() * units.scale)),
-        held_out=description,
+        laws=laws,
+        error=errors and tuple(map(float, errors.columns() * units.scale)),
+        held_out=draft.held_out.description if draft.held_out else "",
         notes=() if found is None else found.notes,
     )
+    if h is None:
+        h = stack([], units.mean, units.scale)
     ys = measured.samples.ys
     extent = np.stack([np.nanmin(ys, axis=0), np.nanmax(ys, axis=0)])
-    return Model(h, dynamics, units, extent, count, data.names, damping, report)
-
-
-def _lift(
-    field: LatentField, fitted: PathFit, coordinates: Coordinates, measured: Measured
-) -> StandardField:
-    """What the components do not resolve is taken to decay as fast as any of them."""
-    decay = measured.moving * coordinates.reduced * np.median(fitted.rates)
-    return StandardField(coordinates.latent, field, decay)
+    return Model(h, draft.dynamics, units, extent, count, data.names, damping, report)
 
 
 def _check(

@@ -13,8 +13,12 @@ _LENGTH, _MAX_ROLLOUTS = 100, 32
 
 
 class HeldOut(NamedTuple):
-    """Stretches of held-out runs, padded to one length, each with a whole first state."""
+    """Stretches of held-out runs, padded to one length, each with a whole first state.
 
+    `rows` is the sample that each starts at.
+    """
+
+    rows: np.ndarray
     ts: np.ndarray
     starts: np.ndarray
     observed: np.ndarray
@@ -26,7 +30,10 @@ def split(samples: Samples, rng: np.random.Generator) -> tuple[np.ndarray, str]:
     lengths = np.diff(samples.starts)
     if len(lengths) >= 4:
         count = min(-(-len(lengths) // 6), _MAX_ROLLOUTS)
-        held = np.isin(samples.run, rng.permutation(len(lengths))[:count])
+        # A run that sets a column's range stays, or the model would have to extrapolate.
+        extreme = [f(samples.ys, axis=0) for f in (np.nanargmin, np.nanargmax)]
+        stays = np.isin(np.arange(len(lengths)), samples.run[np.array(extreme)])
+        held = np.isin(samples.run, np.argsort(stays + rng.random(len(stays)))[:count])
         description = f"{count} held-out run{'s' * (count > 1)}"
     else:
         position = np.arange(len(samples.ts)) - samples.starts[samples.run]
@@ -49,6 +56,8 @@ def select(samples: Samples, rows: np.ndarray) -> Samples:
 
 def hold_out(samples: Samples, description: str) -> HeldOut | None:
     """Stretches of `samples` to roll out; `None` if there is none."""
+    if len(samples.ts) == 0:
+        return None
     filled = samples.ys
     if np.isnan(filled).any(axis=1).mean() > 0.8:
         filled = fill_gaps(samples)
@@ -66,7 +75,9 @@ def hold_out(samples: Samples, description: str) -> HeldOut | None:
     observed = samples.ys[rows]
     observed[:, 0] = observed[:, 1:][np.diff(rows) == 0] = np.nan
     ts = samples.ts[rows]
-    return HeldOut(ts - ts[:, :1], filled[rows[:, 0]], observed, description)
+    return HeldOut(
+        rows[:, 0], ts - ts[:, :1], filled[rows[:, 0]], observed, description
+    )
 
 
 class Errors(NamedTuple):

@@ -1,14 +1,12 @@
 """What `fit` does with discovered invariants: use, sharpen, and choose among them."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from .._discover import Discovery, describe, is_simple, natural_coefficients, scatter
-from .._noise import Measured
 from .._terms import Expansion
-from ._held_out import Errors
+from ._draft import Draft
 from ._model import Law
 
 
@@ -33,16 +31,25 @@ def potentials(found: Discovery) -> Expansion | None:
     return outputs(dataclasses.replace(h, coefficients=rows), np.arange(len(rows)))
 
 
-def sharpen(
-    found: Discovery, measured: Measured, ys: np.ndarray, dys: np.ndarray
-) -> Expansion:
-    """Refit each formula's coefficients so that the field `dys` at `ys` conserves it.
+def masked(h: Expansion, mask: np.ndarray) -> Expansion:
+    """`h` with some outputs zero, which switches them off with nothing to compile."""
+    return dataclasses.replace(h, coefficients=h.coefficients * mask[:, None])
+
+
+def sharpen(found: Discovery, draft: Draft) -> Expansion:
+    """Refit each invariant's coefficients so that the draft's field conserves it.
 
     Trajectories fix a field more tightly than level sets fix an invariant. And where two
     gradients are nearly parallel, a small disagreement with the field does great harm.
     The new coefficients are kept only if they fit the observed states as well.
     """
-    h = found.invariants
+    h, measured, fitted = found.invariants, draft.measured, draft.fitted
+    units, latent, reduced = draft.coordinates
+    if reduced or not fitted.exact:
+        return h
+    z = fitted.states[:: 1 + len(fitted.states) // 3000]
+    ys = z @ latent.decoder.T * units.scale + units.mean
+    dys = fitted.path.velocities(z) @ latent.decoder.T * units.scale
     slopes = h.terms.gradients((ys - h.origin) / h.scale) / h.scale[:, None, None]
     rates = np.einsum("dsf,sd->sf", slopes, dys)
     speed = np.linalg.norm(dys / measured.spread, axis=1)
@@ -51,15 +58,25 @@ def sharpen(
         zip(h.coefficients, found.formulas, strict=True)
     ):
         used = np.flatnonzero(row)
-        if formula is None or len(used) < 2 or found.evidence[i].verdict != "conserved":
+        if len(used) < 2 or found.evidence[i].verdict != "conserved":
             continue
-        size = np.linalg.norm((slopes @ row).T * measured.spread, axis=1) * speed
+        length = np.linalg.norm((slopes @ row).T * measured.spread, axis=1)
+        size = length * speed
         design = rates[:, used] * row[used] / (size + 0.1 * np.median(size))[:, None]
-        design = design[np.isfinite(design).all(axis=1)]
-        # Small ratios stay, and one of them sets the formula's scale.
-        free = ~is_simple(natural_coefficients(h.terms, row, h.scale))[used]
+        target = -design.sum(axis=1)
+        if formula is None:
+            # Of all the functions of the invariant, stay near this one.
+            moved = slopes[..., used] * row[used] * measured.spread[:, None, None]
+            moved = 1e-3 * moved.reshape(-1, len(used)) / np.median(length)
+            design, target = np.vstack([design, moved]), np.pad(target, (0, len(moved)))
+            free = np.ones(len(used), bool)
+        else:
+            # Small ratios stay, and one of them sets the formula's scale.
+            free = ~is_simple(natural_coefficients(h.terms, row, h.scale))[used]
+        if not np.isfinite(design).all():
+            continue
         trial = row.copy()
-        trial[used[free]] *= 1 - np.linalg.lstsq(design[:, free], design.sum(axis=1))[0]
+        trial[used[free]] *= 1 + np.linalg.lstsq(design[:, free], target, rcond=1e-7)[0]
         both = dataclasses.replace(h, coefficients=np.stack([row, trial]))
         before, after = scatter(both, measured)
         if after < 1.005 * before:
@@ -68,28 +85,29 @@ def sharpen(
 
 
 def choose(
-    found: Discovery, errors: Callable[[np.ndarray], Errors] | None
-) -> tuple[np.ndarray, list[str]]:
-    """Which invariants to enforce, by the held-out `errors` with each mask, and why.
+    found: Discovery, h: Expansion, draft: Draft, damping: float, required: bool
+) -> tuple[np.ndarray, tuple[Law, ...]]:
+    """Which of the invariants `h` to enforce, and why.
 
-    A conserved one is enforced unless that clearly hurts, and an approximate one only if
-    it clearly helps.
+    A conserved one is enforced unless that clearly hurts the held-out rollouts, and an
+    approximate one only if it clearly helps.
     """
-    mask = np.array([e.verdict == "conserved" for e in found.evidence], bool)
-    if errors is None:
-        return mask, ["no data were held out to test it"] * len(mask)
-    reasons, current = [""] * len(mask), errors(mask)
+    mask = np.array([required or e.verdict == "conserved" for e in found.evidence])
+    reason = "the count was given" if required else "no data were held out to test it"
+    reasons = [reason] * len(mask)
+    errors = lambda mask: draft.errors(masked(h, mask), damping, denoised=True)
+    current = None if required else errors(mask)
     for i in reversed(range(len(mask))):
         other = mask ^ (np.arange(len(mask)) == i)
-        trial = errors(other)
+        if current is None or (trial := errors(other)) is None:
+            break
         change, error = trial.against(current)
         ratio = np.exp(-change if mask[i] else change)
         reasons[i] = f"enforcing it multiplies the held-out error by {ratio:.2f}"
         if change < -max(1.5 * error, 0.05):
             mask, current = other, trial
-    return mask, reasons
-
-
-def laws(found: Discovery, mask: np.ndarray, reasons: list[str]) -> tuple[Law, ...]:
-    rows = zip(found.formulas, found.evidence, mask, reasons, strict=True)
-    return tuple(Law(describe(f), e.verdict, bool(m), why) for f, e, m, why in rows)
+    formulas = dataclasses.replace(found, invariants=h).formulas
+    rows = zip(formulas, found.evidence, mask, reasons, strict=True)
+    return mask, tuple(
+        Law(describe(f), e.verdict, bool(m), why) for f, e, m, why in rows
+    )

@@ -2,9 +2,8 @@
 
 import functools
 import pathlib
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._data import Samples
+from .._data import Samples, unflatten
 from .._networks import MLP
 from .._train import train_field, train_through_solver
-from ._coordinates import trajectories
 from ._dynamics import LatentField
 from ._path import PathFit
 
@@ -29,11 +27,30 @@ class _PseudoHuber(eqx.Module):
         return jnp.sqrt(1 + (residual / self.scale) ** 2) - 1
 
 
+class Training(NamedTuple):
+    """The options of `fit` that concern training networks."""
+
+    effort: float
+    checkpoint: pathlib.Path | None
+    mesh: Any
+    progress: bool
+
+    def stage(self, name: str, rate: float, steps: float) -> dict[str, Any]:
+        """The arguments of the training stage `name`, with `steps` at an effort of one."""
+        count = max(int(steps * self.effort), 30)
+        return {
+            "optimiser": _adam(rate, count),
+            "steps": count,
+            "checkpoint": self.checkpoint and self.checkpoint / name,
+            "mesh": self.mesh,
+            "progress": self.progress,
+        }
+
+
 @functools.cache
 def _adam(rate: float, steps: int) -> optax.GradientTransformation:
     """Cached, since a new optimiser would be compiled anew."""
-    schedule = optax.warmup_cosine_decay_schedule(0.0, rate, steps // 30, steps)
-    return optax.adam(schedule)
+    return optax.adam(optax.warmup_cosine_decay_schedule(0.0, rate, steps // 30, steps))
 
 
 def _path(field: LatentField) -> tuple[Any, Any]:
@@ -44,13 +61,11 @@ def train_network(
     fitted: PathFit,
     samples: Samples,
     key: PRNGKeyArray,
-    effort: float,
-    checkpoint: pathlib.Path | None,
-    **options: Any,
+    training: Training,
 ) -> LatentField:
     """First on derivatives or differences, which is cheap; then through the solver."""
     build, first, second = jax.random.split(key, 3)
-    size, data = samples.ys.shape[1], trajectories(samples)
+    size, data = samples.ys.shape[1], unflatten(samples)
     same = samples.run[1:] == samples.run[:-1]
     dt = np.diff(samples.ts)[same]
     slopes = np.diff(fitted.states, axis=0)[same] / dt[:, None]
@@ -64,38 +79,27 @@ def train_network(
     zero = lambda layer: jax.tree.map(jnp.zeros_like, layer)
     network = eqx.tree_at(lambda m: m.layers[-1], network, replace_fn=zero)
     field = LatentField(fitted.path, network, gain)
-    folder = lambda name: checkpoint and checkpoint / name
-
-    steps = max(int(20_000 * effort), 30)
     field, _ = train_field(
         field,
         data,
-        _adam(4e-3, steps),
         key=first,
-        steps=steps,
         batch_size=128,
         loss=_PseudoHuber(gain),
         frozen=_path,
-        checkpoint=folder("derivatives"),
-        **options,
+        **training.stage("derivatives", 4e-3, 20_000),
     )
     turn = np.quantile(dt * fitted.rates[1:][same], 0.9)
     substeps = int(np.clip(np.ceil(turn / 0.8), 1, 4))
-    steps = max(int(2500 * effort / substeps / max(1, size / 4)), 30)
     field, _ = train_through_solver(
         field,
         data,
-        _adam(1e-3, steps),
         key=second,
-        steps=steps,
         batch_size=16,
         window=8,
         free_starts=size <= 8,
-        solver=diffrax.Tsit5(),
         substeps=substeps,
         loss=_PseudoHuber(gain * np.median(dt)),
         frozen=_path,
-        checkpoint=folder("solver"),
-        **options,
+        **training.stage("solver", 1e-3, 2500 / substeps / max(1, size / 4)),
     )
     return LatentField(fitted.path, field.network, gain)

@@ -25,7 +25,7 @@ def stepwise(
 def _descend(table: np.ndarray, charge: Vector, start: Mask) -> tuple[float, Mask]:
     active = np.zeros_like(start)
 
-    def toggle(j: int) -> None:
+    def toggle(j: int | np.integer) -> None:
         # The sweep operator, which adds a variable to a regression or takes it out.
         pivot, row = table[j, j], table[j].copy()
         table[:] -= np.outer(row, row / pivot)
