@@ -1,4 +1,4 @@
-"""Estimating each column's noise, and finding gross outliers, from smoothness in time."""
+"""Each column's noise and gross outliers, from smoothness in time."""
 
 from typing import Any, NamedTuple
 
@@ -39,7 +39,8 @@ def measure(data: Trajectories, noise: Any = None) -> Measured:
         ):
             raise ValueError(
                 "`noise` must be a standard deviation in the units of the states: one "
-                f"number, or one for each of the {data.state_size} columns. Got {noise}."
+                f"number, or one for each of the {data.state_size} columns. "
+                f"Got {noise}."
             )
         noise = np.broadcast_to(noise, data.state_size)
     else:
@@ -67,9 +68,9 @@ def estimate_noise(
 ) -> Columns:
     """The standard deviation of white noise on each column of `values`.
 
-    A divided difference of order `k` cancels polynomials of lower degree, and leaves the
-    noise. What remains of the signal can only add to it, so the lowest estimate over
-    the orders is the best.
+    A divided difference of order `k` cancels polynomials of lower degree, and leaves
+    the noise. What remains of the signal can only add to it, so the lowest estimate
+    over the orders is the best.
     """
     noise = np.nanstd(values, axis=0)
     for j, column in enumerate(values.T):
@@ -100,7 +101,7 @@ def robust_scale(x: np.ndarray) -> float:
 
 
 def _spikes(t: np.ndarray, y: np.ndarray, run: np.ndarray, noise: float) -> np.ndarray:
-    """Which values lie much further from their neighbours than those from each other."""
+    """Which values are much further from their neighbours than those lie apart."""
     index = np.arange(len(y))
     first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
     # Each value's four nearest neighbours in its run; ends look inwards.

@@ -135,7 +135,7 @@ class Terms(eqx.Module):
     def polynomial(self) -> np.ndarray:
         """Which terms are products of linear atoms alone."""
         linear = [a.kind == "linear" for a in self.atoms for _ in range(len(a))]
-        return np.array([True, *linear])[self.factors].all(axis=1)
+        return np.array([True, *linear])[self.factors].min(axis=1)
 
     def after(self, weight: np.ndarray) -> "Terms":
         """The terms as functions of `z`, where `x = weight @ z`."""
@@ -162,7 +162,7 @@ NO_TERMS = Terms((), np.zeros((0, 1), np.int32))
 
 
 def steps(x: Points, count: int, rng: np.random.Generator) -> Terms:
-    """Smooth steps along each column, and `count` more, each between two of the samples.
+    """Smooth steps along each column, and `count` more, each between two samples.
 
     Placed by the data, they do not depend on the columns' order, units or zero.
     """

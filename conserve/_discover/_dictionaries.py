@@ -187,7 +187,7 @@ def _waves(weight: np.ndarray, bias: np.ndarray) -> Terms:
 
 
 def _misfit(terms: Terms, sample: Sample) -> np.ndarray:
-    """The distances left by the best sum of `terms`, scaled to have the scatter as norm."""
+    """The distances that the best sum of `terms` leaves; their norm is its scatter."""
     phi = features(terms, sample)
     if phi is None:
         return np.full(len(sample.x), 1e6)

@@ -12,14 +12,13 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._data import Trajectories
 from .._expression import from_sympy
 from .._noise import RESOLUTION, Measured, measure
-from .._terms import NO_TERMS, Expansion, Terms, stack
-from ._dictionaries import Dictionaries, special
+from .._terms import Expansion, stack
+from ._count import count
+from ._dictionaries import Dictionaries
 from ._discovery import Discovery
-from ._evidence import MIN_RUNS, Evidence, accepted, judge
-from ._formulas import natural_coefficients, normalise, simplify
+from ._evidence import MIN_RUNS, Evidence
 from ._pencil import features, residuals
 from ._sample import Frame, Sample, prepare
-from ._search import Candidate, chi_square, deflate, search, shorten
 
 # Bounds the memory of the final fits, which hold every term's gradient at each sample.
 _MAX_CELLS = 150_000
@@ -61,8 +60,8 @@ def discover(
     notes = _cleaning_notes(measured, data.names)
     if prepared is None:
         notes.append(
-            "No run has two complete samples of a state that moves. Record longer runs, "
-            "or leave out the columns with the most gaps."
+            "No run has two complete samples of a state that moves. Record longer "
+            "runs, or leave out the columns with the most gaps."
         )
         return Discovery(
             invariants=stack([], measured.mean, measured.spread),
@@ -79,67 +78,39 @@ def discover(
     dictionaries = Dictionaries(frame, sample, own)
     if len(dictionaries.own) and features(dictionaries.own, sample) is None:
         raise ValueError(
-            "One of `terms`, or its gradient, is not finite at some of the states. Leave "
-            "it out, or shift its argument."
+            "One of `terms`, or its gradient, is not finite at some of the states. "
+            "Leave it out, or shift its argument."
         )
 
-    found: list[tuple[Terms, np.ndarray, bool, Evidence]] = []
-    known, refused, laws, raw = NO_TERMS, None, [], sample
-    while len(found) < (room if n_invariants is None else n_invariants):
-        candidate = search(dictionaries, sample, known, rng)
-        if candidate is None:
-            break
-        if not found and noise is None and (c := _noise_factor(candidate, sample)) < 1:
-            noise = c
-            raw = sample = sample._replace(noise=sample.noise * c)
-            frame = frame._replace(noise=frame.noise * c)
-            notes.append(
-                "The samples are too far apart in time to show the noise, so it was "
-                "taken from the scatter of the best invariant."
-            )
-            continue
-        evidence = judge(candidate, sample, raw)
-        if laws and accepted(evidence) and (shorter := shorten(candidate, raw, sample)):
-            if accepted(verdict := judge(shorter, sample, raw)):
-                candidate, evidence = shorter, verdict
-        if frame.columns is None and evidence.constraint and not candidate.short:
-            evidence = dataclasses.replace(evidence, verdict="not conserved")
-        if n_invariants is None and not accepted(evidence):
-            refused = evidence
-            break
-        in_columns = candidate.terms.after(frame.matrix)
-        v = normalise(in_columns, candidate.coefficients, frame.scale)
-        if candidate.short and len(v) > 1:
-            natural = natural_coefficients(in_columns, v, frame.scale)
-            v = simplify(v, natural, chi_square(candidate.terms, v, raw))
-        if v @ candidate.coefficients < 0:
-            evidence = dataclasses.replace(evidence, drift=-evidence.drift)
-        found.append((candidate.terms, v, candidate.short, evidence))
-        known = known + special(candidate.terms)
-        laws.append(candidate)
-        sample = deflate(sample, laws)
-
+    found, refused, factor = count(
+        dictionaries, sample, n_invariants, noise is None, rng
+    )
+    if factor < 1:
+        notes.append(
+            "The samples are too far apart in time to show the noise, so it was taken "
+            "from the scatter of the best invariant."
+        )
     if n_invariants is not None and len(found) < n_invariants:
         raise ValueError(
             f"Only {len(found)} independent candidates exist in these data, so "
             f"`n_invariants` cannot be {n_invariants}. Lower it, or add runs."
         )
-    h = stack([(t, v) for t, v, _, _ in found], frame.origin, frame.scale)
-    evidence = tuple(row[3] for row in found)
+    h = stack([(f.terms, f.coefficients) for f in found], frame.origin, frame.scale)
+    evidence = tuple(f.evidence for f in found)
     return Discovery(
         invariants=dataclasses.replace(h, terms=h.terms.after(frame.matrix)),
         evidence=evidence,
         refused=refused,
-        noise=frame.noise,
+        noise=frame.noise * factor,
         names=data.names,
         notes=(*notes, *_notes(measured, sample, frame, [*evidence, refused])),
-        _short=tuple(row[2] for row in found),
+        _short=tuple(f.short for f in found),
         _judged=sample.n_runs >= MIN_RUNS,
     )
 
 
 def scatter(h: Expansion, measured: Measured) -> list[float]:
-    """The scatter of each output of `h`, a function in the coordinates `discover` chose."""
+    """The scatter of each output of `h`, which has `prepare`'s origin and scale."""
     prepared = prepare(measured, np.random.default_rng(0))
     assert prepared is not None
     sample, frame = prepared[0].thin(20_000), prepared[1]
@@ -153,13 +124,6 @@ def scatter(h: Expansion, measured: Measured) -> list[float]:
 def generator(key: PRNGKeyArray) -> np.random.Generator:
     """A NumPy generator seeded by `key`, the same with and without x64."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
-def _noise_factor(best: Candidate, sample: Sample) -> float:
-    """Below one, if a law holds far better than the estimated noise would allow."""
-    floor = RESOLUTION * np.max(sample.x.std(axis=0) / sample.noise)
-    factor = max(best.scatter, float(floor))
-    return factor if factor < 0.3 and best.short and sample.n_runs >= MIN_RUNS else 1.0
 
 
 def _cleaning_notes(measured: Measured, names: tuple[str, ...]) -> list[str]:
@@ -178,7 +142,7 @@ def _notes(
     notes = []
     if np.any((measured.noise < RESOLUTION * measured.spread) & measured.moving):
         notes.append(
-            f"Noise below {RESOLUTION:.1%} of a column's spread is taken to be that much."
+            f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
         )
     if frame.columns is None:
         notes.append(

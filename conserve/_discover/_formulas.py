@@ -41,10 +41,8 @@ def natural_coefficients(
     units = [1.0]
     for group in terms.atoms:
         leading = _leading(group, scale)
-        power = {"linear": 1, "reciprocal": -1, "inverse distance": -1}.get(
-            group.kind, 0
-        )  # pyright: ignore
-        units.extend(leading[: len(group)] ** power)
+        inverse = group.kind in ("reciprocal", "inverse distance")
+        units.extend(leading[: len(group)] ** ((group.kind == "linear") - inverse))
     return coefficients * np.array(units)[terms.factors].prod(axis=1)
 
 

@@ -206,7 +206,8 @@ def pencil(phi: Features, sample: Sample, weight: Row, contrast: bool) -> Pencil
 
 def even_weights(phi: Features) -> Row:
     """Weights under which no sample near a term's pole dominates the gradients."""
-    size = sum(np.einsum("dsf,dsf->sf", x, x) for x in phi[1:])
+    squares = lambda x: np.einsum("dsf,dsf->sf", x, x)
+    size = squares(phi.tangent) + squares(phi.normal)
     typical = np.quantile(size[:: 1 + len(size) // 300], 0.75, axis=0)
     total = size @ (1 / (typical + 1e-12 * size.mean(axis=0) + 1e-300))
     return 1 / (total + 0.1 * np.median(total) + 1e-300)

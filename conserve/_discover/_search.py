@@ -18,7 +18,7 @@ from ._pencil import (
     residuals,
     systematic,
 )
-from ._sample import AT_NOISE, EXACT, FOLDS, Sample
+from ._sample import AT_NOISE, EXACT, FOLDS, PENALTY, Sample
 
 # The most terms in a formula.
 _SHORT = 12
@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
 def search(
     dictionaries: Dictionaries, sample: Sample, known: Terms, rng: np.random.Generator
 ) -> Candidate | None:
-    """The best candidate, trying richer terms only while simpler ones leave a pattern."""
+    """The best candidate, with richer terms only while simpler ones leave a pattern."""
     few = sample.thin(_SEARCH_SAMPLES)
     if dictionaries.frame.columns is None:
         return _search_reduced(dictionaries, sample)
@@ -60,9 +60,14 @@ def search(
     if not _is_exact(best, few, EXACT):
         best = _best_formula(dictionaries.classical(few, known), few, best)
     resolution = max(np.sqrt(few.slack) / 2, EXACT)
-    for options in (dictionaries.inertial(few), dictionaries.tuned(few)):
-        if not _is_exact(best, few, resolution):
-            best = _best_formula(options, few, best)
+    if not _is_exact(best, few, resolution):
+        best = _best_formula(dictionaries.inertial(few), few, best)
+    if not _is_exact(best, few, resolution):
+        tuned = _best_formula(dictionaries.tuned(few), few, None)
+        # Fitted zeros and units are parameters too.
+        best = _cheapest(
+            [best, tuned and tuned._replace(cost=tuned.cost + 3 * PENALTY)]
+        )
     if not _is_exact(best, few, resolution):
         flexible = fit(dictionaries.flexible(few, known, rng), few)
         # A formula that leaves a pattern, where other terms leave only noise, is wrong.
@@ -81,9 +86,9 @@ def _search_reduced(dictionaries: Dictionaries, sample: Sample) -> Candidate | N
     strong = quadratic[np.append(0, sample.noise)[quadratic.factors].max(1) < 0.2]
     few = sample.thin(_SEARCH_SAMPLES)
     as_one = few._replace(run=np.zeros_like(few.run), normals=few.normals[:0])
-    if len(strong) and (sheet := fit(strong, as_one)):
-        if sheet.fitted.scatter(as_one) > 3:
-            options.append(strong + dictionaries.own)
+    sheet = fit(strong, as_one) if len(strong) else None
+    if sheet and sheet.fitted.scatter(as_one) > 3:
+        options.append(strong + dictionaries.own)
     candidates = [fit(terms, sample, contrast=True) for terms in options]
     total = None if len(sample.normals) else fit(dictionaries.total, sample)
     return _cheapest([*candidates, total])
@@ -224,7 +229,7 @@ def deflate(sample: Sample, found: Sequence[Candidate]) -> Sample:
             moved = x - step * sample.noise
             after, turned = linearise(moved)
             # Beside a pole or a fold, a sample stays where it is.
-            good = np.isfinite(after).all(axis=1) & np.isfinite(turned).all(axis=(1, 2))
+            good = np.isfinite(after.sum(axis=1) + turned.sum(axis=(1, 2)))
             x = np.where(good[:, None], moved, x)
             distance[good], normals[good] = after[good], turned[good]
     normals = np.linalg.qr(normals.transpose(0, 2, 1))[0].transpose(2, 1, 0)

@@ -18,7 +18,7 @@ from ._network import Training
 
 
 class Coordinates(NamedTuple):
-    """The maps, and whether they reduce the state or only leave out constant columns."""
+    """The maps, and whether they reduce the state or only drop constant columns."""
 
     units: Units
     latent: Latent
@@ -41,7 +41,7 @@ def choose_coordinates(measured: Measured, latent_size: int | None) -> Coordinat
 
     if len(rows) <= latent_size:
         raise ValueError(
-            f"{len(rows)} whole samples are too few for a latent size of {latent_size}. "
+            f"{len(rows)} whole samples are too few for {latent_size} coordinates. "
             "Lower `latent_size`, or leave out the columns with the most gaps."
         )
     if not reducible:

@@ -1,4 +1,4 @@
-"""The dynamics before any invariant is enforced, with the data held out to judge them."""
+"""The dynamics before any invariant is enforced, and the data held out to judge it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Draft:
     Attributes:
         samples: All the data, in latent coordinates.
         denoised: `held_out`, but starting from estimates of the true states if the
-            field is good enough to give them. That makes comparisons far more sensitive.
+            field is good enough to give them. Comparisons are then far sharper.
     """
 
     measured: Measured
@@ -45,7 +45,7 @@ class Draft:
         training: Training,
         key: PRNGKeyArray,
     ) -> "Draft":
-        """Fit the path, and a network too if it leaves more than noise and that helps."""
+        """Fit the path, and a network if that leaves more than noise and it helps."""
         host_key, bend_key, network_key = jax.random.split(key, 3)
         rng, effort = generator(host_key), training.effort
         coordinates = choose_coordinates(measured, latent_size)
@@ -85,7 +85,7 @@ class Draft:
 
     @property
     def dynamics(self) -> StandardField:
-        """What the components do not resolve is taken to decay as fast as any of them."""
+        """What the components do not resolve decays as fast as any of them."""
         rate = np.median(self.fitted.rates) * self.coordinates.reduced
         return StandardField(
             self.coordinates.latent, self.field, self.measured.moving * rate
@@ -94,7 +94,7 @@ class Draft:
     def errors(
         self, invariants: Callable | None, damping: float, denoised: bool = False
     ) -> Errors | None:
-        """The held-out errors with `invariants` enforced; `None` if nothing is held out."""
+        """The held-out errors with `invariants` enforced, if anything is held out."""
         held_out = self.denoised if denoised else self.held_out
         if invariants is not None:
             invariants = self.coordinates.units.standardise(invariants)
@@ -103,7 +103,7 @@ class Draft:
         )
 
     def on_all_data(self) -> "Draft":
-        """With the path fitted to the held-out runs too, unless a network rests on it."""
+        """With the path fitted to held-out runs too, unless a network rests on it."""
         if self.field.network is not None or self.held_out is None:
             return self
         fitted = follow(self.fitted, self.samples, self.effort, adapt=True)

@@ -26,7 +26,7 @@ class Units(eqx.Module):
     scale: Any
     time: Any
 
-    def standardise(self, function: Callable) -> Callable:
+    def standardise(self, function: Callable) -> "Expansion | Given":
         """A function of `y`, as a function of `x`."""
         if isinstance(function, Expansion):
             # Folded in float64, so that a large offset costs no digits in float32.
@@ -51,7 +51,7 @@ class Given(eqx.Module):
         # Padding to a power of two bounds the number of compilations.
         padded = np.resize(x, (1 << (len(x) - 1).bit_length(), x.shape[1]))
         with jax.enable_x64(True):
-            return np.array(_jacobians(self, padded))[: len(x)]
+            return np.array(_jacobians(self, jnp.asarray(padded)))[: len(x)]
 
 
 @eqx.filter_jit
@@ -119,7 +119,7 @@ class Path(eqx.Module):
 
 
 class LatentField(eqx.Module):
-    """The path, and a network for what it leaves, whose outputs are scaled by `gain`."""
+    """The path, and a network for what it leaves, with outputs scaled by `gain`."""
 
     path: Path
     network: MLP | None = None

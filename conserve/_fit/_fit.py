@@ -3,6 +3,7 @@
 import operator
 import os
 import pathlib
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,8 +14,9 @@ from jaxtyping import PRNGKeyArray
 
 from .._data import Trajectories
 from .._discover import discover
+from .._networks import InvariantNet
 from .._noise import Measured, measure
-from .._terms import stack
+from .._terms import Expansion, stack
 from . import _laws
 from ._draft import Draft
 from ._model import Law, Model, Report
@@ -44,7 +46,8 @@ def fit(
         data: Runs of one autonomous system, with or without derivatives.
         key: The same key gives the same model.
         n_invariants: Find and enforce this many; 0 gives a model with no projection. By
-            default `discover` counts them, and held-out rollouts decide which to enforce.
+            default `discover` counts them, and held-out rollouts decide which to
+            enforce.
         invariants: Known invariants to enforce instead: a JAX function of one state in
             the data's units, which returns a scalar or a vector.
         latent_size: The coordinates to model the dynamics in. By default a large state
@@ -52,8 +55,8 @@ def fit(
         noise: The noise on the states, as in `discover`.
         terms: Further terms for the invariants, as in `discover`.
         effort: Multiplies the training steps, and the samples used of a large data set.
-        checkpoint: A folder in which networks are saved as they train, and resumed from.
-        mesh: A `jax.sharding.Mesh`, among whose devices the networks' batches are split.
+        checkpoint: A folder in which networks are saved as they train, to resume from.
+        mesh: A `jax.sharding.Mesh`, among whose devices training batches are split.
         progress: Whether training shows a bar when stderr is a terminal.
 
     Returns:
@@ -74,7 +77,8 @@ def fit(
     units = draft.coordinates.units
 
     if found is None or found.n_invariants == 0:
-        h, damping = invariants, 0.0
+        fitted = isinstance(invariants, Expansion | InvariantNet)
+        h, damping = invariants, _DAMPING * fitted
         laws = tuple(
             Law(
                 f"output {i + 1} of the given function",
@@ -94,11 +98,20 @@ def fit(
         )
         h, count = _laws.outputs(_laws.sharpen(found, draft), mask), int(mask.sum())
 
+    if not np.isfinite(draft.fitted.path.coefficients).all():
+        raise FloatingPointError(
+            "The fit diverged. Check the data for jumps within a run, and for samples "
+            "too far apart to show the motion."
+        )
+    notes = () if found is None else found.notes
+    if errors and (failed := np.isinf(errors.squares).any(axis=(1, 2)).sum()):
+        notes = (*notes, f"Do not trust this model: {failed} held-out rollouts failed.")
+        warnings.warn(notes[-1], stacklevel=2)
     report = Report(
         laws=laws,
         error=errors and tuple(map(float, errors.columns() * units.scale)),
         held_out=draft.held_out.description if draft.held_out else "",
-        notes=() if found is None else found.notes,
+        notes=notes,
     )
     if h is None:
         h = stack([], units.mean, units.scale)
@@ -137,14 +150,14 @@ def _check(
     values = jax.vmap(lambda y: jnp.asarray(invariants(y)))(jnp.asarray(ys))
     if values.ndim > 2 or not np.isfinite(values).all():
         raise ValueError(
-            "`invariants` must return a finite scalar or vector at every observed state. "
-            f"It returned shape {values.shape[1:]}, with {np.sum(~np.isfinite(values))} "
-            "values that are not finite."
+            "`invariants` must return a finite scalar or vector at every observed "
+            f"state. It returned shape {values.shape[1:]}, with "
+            f"{np.sum(~np.isfinite(values))} values that are not finite."
         )
     count = int(np.prod(values.shape[1:]))
     if n_invariants not in (None, count):
         raise ValueError(
-            f"`invariants` returns {count} values, but `n_invariants` is {n_invariants}. "
-            "Leave `n_invariants` out."
+            f"`invariants` returns {count} values, but `n_invariants` is "
+            f"{n_invariants}. Leave `n_invariants` out."
         )
     return count

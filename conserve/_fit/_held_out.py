@@ -30,7 +30,7 @@ def split(samples: Samples, rng: np.random.Generator) -> tuple[np.ndarray, str]:
     lengths = np.diff(samples.starts)
     if len(lengths) >= 4:
         count = min(-(-len(lengths) // 6), _MAX_ROLLOUTS)
-        # A run that sets a column's range stays, or the model would have to extrapolate.
+        # A run that sets a column's range stays, or the model would extrapolate.
         extreme = [f(samples.ys, axis=0) for f in (np.nanargmin, np.nanargmax)]
         stays = np.isin(np.arange(len(lengths)), samples.run[np.array(extreme)])
         held = np.isin(samples.run, np.argsort(stays + rng.random(len(stays)))[:count])
@@ -61,7 +61,7 @@ def hold_out(samples: Samples, description: str) -> HeldOut | None:
     filled = samples.ys
     if np.isnan(filled).any(axis=1).mean() > 0.8:
         filled = fill_gaps(samples)
-    whole, pieces = ~np.isnan(filled).any(axis=1), []
+    whole, pieces = ~np.isnan(filled.sum(axis=1)), []
     for run in np.split(np.arange(len(whole)), samples.starts[1:-1]):
         for piece in np.array_split(run, len(run) // (_LENGTH + 1) + 1):
             piece = piece[np.cumsum(whole[piece]) > 0]
@@ -81,7 +81,7 @@ def hold_out(samples: Samples, description: str) -> HeldOut | None:
 
 
 class Errors(NamedTuple):
-    """Squared errors of each rollout, at each time and column; infinite if it failed."""
+    """Squared errors by rollout, time and column; infinite where one failed."""
 
     squares: np.ndarray
 

@@ -39,9 +39,9 @@ def masked(h: Expansion, mask: np.ndarray) -> Expansion:
 def sharpen(found: Discovery, draft: Draft) -> Expansion:
     """Refit each invariant's coefficients so that the draft's field conserves it.
 
-    Trajectories fix a field more tightly than level sets fix an invariant. And where two
-    gradients are nearly parallel, a small disagreement with the field does great harm.
-    The new coefficients are kept only if they fit the observed states as well.
+    Trajectories fix a field more tightly than level sets fix an invariant. And where
+    two gradients are nearly parallel, a small disagreement with the field does great
+    harm. The new coefficients are kept only if they fit the observed states as well.
     """
     h, measured, fitted = found.invariants, draft.measured, draft.fitted
     units, latent, reduced = draft.coordinates

@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._field import ProjectedField
 from .._solve import solve
-from ._dynamics import Given, StandardField, Units, UserField
+from ._dynamics import StandardField, Units, UserField
 
 
 class Law(NamedTuple):
@@ -94,15 +95,13 @@ class Model(eqx.Module):
         """
         units = self._units
         # On the host where possible: float32 has no digits to spare for an epoch time.
-        traced = any(
-            isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((ts, y0, units))
-        )
+        traced = any(isinstance(x, Tracer) for x in jax.tree.leaves((ts, y0, units)))
         xp = jnp if traced else np
-        ts, y0 = (x if isinstance(x, jax.core.Tracer) else _array(x) for x in (ts, y0))
+        ts, y0 = (x if isinstance(x, Tracer) else _array(x) for x in (ts, y0))
         if y0.ndim not in (1, 2) or y0.shape[-1] != len(self.names):
             raise ValueError(
-                f"`y0` has shape {y0.shape}. Pass one state of {len(self.names)} numbers, "
-                "or a batch with a state in each row."
+                f"`y0` has shape {y0.shape}. Pass one state of {len(self.names)} "
+                "numbers, or a batch with a state in each row."
             )
         if ts.ndim != 1 or len(ts) == 0:
             raise ValueError(f"`ts` has shape {ts.shape}. Pass a vector of times.")
@@ -130,8 +129,9 @@ class Model(eqx.Module):
         if outside.any():
             i, j = np.argwhere(outside)[0]
             warnings.warn(
-                f"{self.names[j]} = {np.atleast_2d(y0)[i, j]:.4g} is far outside the data "
-                f"({low[j]:.4g} to {high[j]:.4g}), so the prediction is an extrapolation.",
+                f"{self.names[j]} = {np.atleast_2d(y0)[i, j]:.4g} is far outside the "
+                f"data ({low[j]:.4g} to {high[j]:.4g}), so the prediction is an "
+                "extrapolation.",
                 stacklevel=3,
             )
 
@@ -166,12 +166,12 @@ class Model(eqx.Module):
 
 def _array(x: Any) -> Any:
     leaves = jax.tree.leaves(x) if isinstance(x, list | tuple) else []
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    traced = any(isinstance(leaf, Tracer) for leaf in leaves)
     return jnp.asarray(x) if traced else np.asarray(x, float)
 
 
 def projected(
-    field: StandardField, invariants: Callable | Given | None, damping: float
+    field: StandardField, invariants: Callable | None, damping: float
 ) -> Callable:
     if invariants is None:
         return field

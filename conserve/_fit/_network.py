@@ -36,7 +36,7 @@ class Training(NamedTuple):
     progress: bool
 
     def stage(self, name: str, rate: float, steps: float) -> dict[str, Any]:
-        """The arguments of the training stage `name`, with `steps` at an effort of one."""
+        """The arguments of the stage `name`, with `steps` at an effort of one."""
         count = max(int(steps * self.effort), 30)
         return {
             "optimiser": _adam(rate, count),

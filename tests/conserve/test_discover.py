@@ -1,0 +1,223 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import conserve
+import systems
+from systems.unseen import UNSEEN
+
+KEY = jax.random.key(0)
+
+
+def observe(name, noise=0.01, **changes):
+    system = dataclasses.replace(systems.SYSTEMS[name], **changes)
+    return system.observe(7, noise=noise, derivatives=False)
+
+
+def discover(data, **options):
+    return conserve.discover(data, key=KEY, **options)
+
+
+def assert_same_law(formula, expected, rtol=0.01):
+    """The same terms, and coefficients in the same ratios."""
+    ours, theirs = (sympy.expand(f).as_coefficients_dict() for f in (formula, expected))
+    assert set(ours) == set(theirs)
+    ratios = np.array([float(ours[term] / theirs[term]) for term in theirs])
+    np.testing.assert_allclose(ratios, ratios[0], rtol=rtol)
+
+
+@pytest.mark.parametrize("name", [n for n in systems.COUNTING if n != "kepler-wide"])
+def test_the_count_is_right_and_every_law_lies_at_the_noise(name):
+    found = discover(observe(name))
+    assert found.n_invariants == systems.COUNTING[name].n_invariants
+    for evidence in found.evidence:
+        assert evidence.verdict == "conserved" and evidence.scatter < 1.2
+    assert found.refused is None or found.refused.scatter > 1.2
+
+
+@pytest.mark.parametrize(
+    "name, laws",
+    [
+        ("chemical", ["x1 + x2"]),
+        ("pendulum", ["omega**2/2 - cos(theta)"]),
+        ("lotka-volterra", ["x + y - log(x) - log(y)"]),
+        ("kepler", ["x*vy - y*vx", "(vx**2 + vy**2)/2 - 1/sqrt(x**2 + y**2)"]),
+    ],
+)
+def test_formulas_have_the_true_terms_and_are_what_invariants_computes(name, laws, x64):
+    data = observe(name)
+    found = discover(data, n_invariants=len(laws))
+    for i, law in enumerate(laws):
+        assert_same_law(found.formulas[i], sympy.sympify(law))
+        value = sympy.lambdify(data.names, found.formulas[i])(*data.ys[0].T)
+        np.testing.assert_allclose(found.invariants(data.ys[0])[:, i], value, rtol=1e-9)
+
+
+def test_a_formula_keeps_the_users_zero_when_a_fitted_one_is_no_better():
+    data = systems.SYSTEMS["kepler-wide"].observe(0)
+    energy = sympy.sympify("(vx**2 + vy**2)/2 - 1/sqrt(x**2 + y**2)")
+    assert_same_law(discover(data, n_invariants=2).formulas[1], energy)
+
+
+def test_mixed_laws_come_in_their_sparsest_basis():
+    formulas = discover(observe("rigid-body")).formulas
+    assert [len(formula.args) for formula in formulas] == [2, 2]
+
+
+def test_a_coefficient_is_not_rounded_when_the_data_can_tell():
+    data = observe("spring")
+    found = discover(conserve.Trajectories(data.ts, np.array(data.ys) * [1, 1.002]))
+    assert_same_law(found.formulas[0], sympy.sympify("y0**2 + (y1/1.002)**2"), 1.5e-3)
+
+
+def test_constraints_are_marked_and_the_gradients_have_full_rank():
+    data = observe("cartesian-pendulum")
+    found = discover(data)
+    assert sorted(e.constraint for e in found.evidence) == [False, True, True]
+    gradients = jax.vmap(jax.jacobian(found.invariants))(np.concatenate(data.ys))
+    unit = gradients / np.linalg.norm(gradients, axis=-1, keepdims=True)
+    assert np.quantile(np.linalg.svd(unit, compute_uv=False)[:, -1], 0.05) > 0.05
+
+
+def test_a_flexible_invariant_has_no_formula_and_does_not_fold():
+    system = dataclasses.replace(
+        systems.SYSTEMS["spring"],
+        field=lambda y: np.stack([y[..., 1] / np.hypot(1, y[..., 1]), -y[..., 0]], -1),
+        initial=lambda rng, n: rng.uniform(-2.5, 2.5, (n, 2)),
+    )
+    data = system.observe(10)
+    found = discover(data)
+    assert found.formulas == [None]
+    ys = np.concatenate(data.ys)
+    ys = ys[np.linalg.norm(ys, axis=1) > 0.4]
+    ours = np.asarray(jax.vmap(jax.jacobian(found.invariants))(ys))[:, 0]
+    true = np.stack([ys[:, 0], ys[:, 1] / np.hypot(1, ys[:, 1])], -1)
+    cosine = np.sum(ours * true, 1) / np.hypot(*ours.T) / np.hypot(*true.T)
+    assert np.min(cosine * np.sign(cosine[0])) > 0.95
+
+
+def test_own_terms_enter_the_formula():
+    x, v = sympy.symbols("x v")
+    found = discover(UNSEEN["toda-oscillator"].observe(7), terms=[sympy.exp(x)])
+    assert_same_law(found.formulas[0], v**2 / 2 + sympy.exp(x) - x)
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 2**31), st.sampled_from(["rigid-body", "damped-pendulum"]))
+def test_the_count_ignores_units_offsets_and_order(seed, name):
+    rng, data = np.random.default_rng(seed), observe(name, n_runs=30)
+    size = data.state_size
+    ys = (np.array(data.ys) + rng.normal(0, 50, size)) * 10 ** rng.uniform(-5, 5, size)
+    changed = conserve.Trajectories(
+        1e9 + 60 * data.ts[0], ys[..., rng.permutation(size)]
+    )
+    assert discover(changed).n_invariants == systems.SYSTEMS[name].n_invariants
+
+
+def test_the_result_does_not_depend_on_x64():
+    data = observe("lotka-volterra")
+    with jax.enable_x64(True):
+        wide = discover(data)
+    narrow = discover(data)
+    assert wide.evidence == narrow.evidence and wide.formulas == narrow.formulas
+
+
+def test_invariants_serve_in_a_projected_solve(dtype):
+    found = discover(observe("pendulum"))
+    damped = lambda t, y, args: jnp.stack([y[1], -jnp.sin(y[0]) - 0.1 * y[1]])
+    y0 = jnp.array([1.0, 0.0])
+    ys = conserve.solve(damped, jnp.linspace(0, 30, 9), y0, invariants=found.invariants)
+    assert ys.dtype == dtype
+    np.testing.assert_allclose(ys[:, 1] ** 2 / 2 - np.cos(ys[:, 0]), -np.cos(1), 2e-3)
+
+
+@pytest.mark.parametrize("name", ["pendulum", "damped-pendulum"])
+def test_noise_free_data_are_counted(name):
+    found = discover(observe(name, noise=0))
+    assert found.n_invariants == systems.SYSTEMS[name].n_invariants and found.conclusive
+
+
+def test_samples_too_far_apart_for_differences_still_give_the_law_and_the_noise():
+    found = discover(observe("pendulum", n_times=20, duration=40.0))
+    assert_same_law(found.formulas[0], sympy.sympify("omega**2/2 - cos(theta)"))
+    np.testing.assert_allclose(found.noise, 0.01, rtol=0.3)
+
+
+def test_light_friction_is_approximate_and_drifts_down():
+    field = lambda y: np.stack([y[..., 1], -y[..., 0] - 0.01 * y[..., 1]], -1)
+    (evidence,) = discover(observe("spring", field=field)).evidence
+    # The amplitude, about 0.75, loses 5 %.
+    assert evidence.verdict == "approximate" and -5 < evidence.drift < -3
+
+
+def test_a_stated_noise_sets_the_unit_of_scatter():
+    found = discover(observe("spring"), noise=0.02)
+    assert found.evidence[0].scatter == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_given_count_is_returned_whatever_the_verdict():
+    found = discover(observe("damped-pendulum"), n_invariants=1)
+    assert found.n_invariants == 1 and found.evidence[0].verdict == "not conserved"
+
+
+@pytest.mark.parametrize("n_runs, advice", [(1, "One run"), (3, "too few")])
+def test_too_few_runs_cannot_tell(n_runs, advice):
+    found = discover(observe("spring", n_runs=n_runs))
+    assert found.n_invariants == 0 and not found.conclusive
+    assert "cannot tell" in str(found) and advice in str(found)
+
+
+def test_outliers_gaps_and_a_constant_column_change_nothing():
+    rng, data = np.random.default_rng(0), observe("pendulum")
+    ys = np.array(data.ys)
+    ys += (rng.random(ys.shape) < 0.01) * rng.normal(0, 10, ys.shape)
+    ys[rng.random(ys.shape) < 0.05] = np.nan
+    ys = np.concatenate([ys, np.full_like(ys[..., :1], 3.0)], -1)
+    found = discover(conserve.Trajectories(data.ts, ys, names=[*data.names, "mass"]))
+    assert found.n_invariants == 1 and "not counted: mass" in str(found)
+    assert_same_law(found.formulas[0], sympy.sympify("omega**2/2 - cos(theta)"))
+
+
+def test_column_names_stay_text():
+    data, names = observe("spring"), ["E", "__import__('os') x, y"]
+    (formula,) = discover(conserve.Trajectories(data.ts, data.ys, names=names)).formulas
+    assert {symbol.name for symbol in formula.free_symbols} == set(names)
+
+
+@pytest.mark.parametrize(
+    "options, error, message",
+    [
+        ({"n_invariants": 2}, ValueError, "room for 0 to 1"),
+        ({"noise": -1.0}, ValueError, "standard deviation"),
+        ({"noise": [1.0, 1.0, 1.0]}, ValueError, "each of the 2 columns"),
+        ({"terms": ["exp(q)"]}, TypeError, "SymPy expression"),
+        ({"terms": [sympy.exp(sympy.Symbol("z"))]}, ValueError, "none of the columns"),
+        ({"terms": [sympy.gamma(sympy.Symbol("q"))]}, ValueError, "`gamma`"),
+        ({"terms": [sympy.log(sympy.Symbol("q"))]}, ValueError, "not finite"),
+    ],
+)
+def test_bad_options_are_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        discover(observe("spring"), **options)
+
+
+def test_the_real_pendulum_has_an_approximate_energy(data_dir):
+    found = discover(conserve.read_trajectories(data_dir / "pendulum.csv"))
+    assert [e.verdict for e in found.evidence] == ["approximate"]
+    assert_same_law(
+        found.formulas[0], sympy.sympify("omega**2/2 + 64*cos(theta)"), 0.02
+    )
+
+
+def test_the_satellites_keep_their_angular_momentum(data_dir):
+    data = conserve.read_trajectories(data_dir / "satellites.csv")
+    ys = np.concatenate(data.ys)
+    h = np.asarray(discover(data, n_invariants=3).invariants(ys), float)
+    true = np.cross(ys[:, :3], ys[:, 3:])
+    assert np.all(np.linalg.lstsq(h, true)[1] < 1e-4 * len(ys) * true.var(axis=0))
