@@ -19,6 +19,14 @@ from .._terms import Expansion, Points, Terms, affine
 Vector = Float[Array, " size"]
 
 
+def on_device(tree: Any) -> Any:
+    """`tree` with JAX arrays for NumPy's.
+
+    JAX remembers the dtype that it gave a NumPy argument, even once x64 is toggled.
+    """
+    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
+
+
 class Units(eqx.Module):
     """The standardised state is `(y - mean) / scale`, and its time `t / time`."""
 
@@ -50,8 +58,7 @@ class Given(eqx.Module):
     def gradients(self, x: Points) -> Float[np.ndarray, "samples outputs state"]:
         # Padding to a power of two bounds the number of compilations.
         padded = np.resize(x, (1 << (len(x) - 1).bit_length(), x.shape[1]))
-        with jax.enable_x64(True):
-            return np.array(_jacobians(self, jnp.asarray(padded)))[: len(x)]
+        return np.array(_jacobians(*on_device((self, padded))), float)[: len(x)]
 
 
 @eqx.filter_jit
@@ -114,8 +121,10 @@ class Path(eqx.Module):
             linear = self.coefficients[:, 1 : 1 + size]
             return np.broadcast_to(linear, (len(z), size, size))
         here = self.velocities(z)
-        slopes = [self.velocities(z + step) - here for step in 1e-7 * np.eye(size)]
-        return np.stack(slopes, axis=-1) / 1e-7
+        # The user's own function may be evaluated in float32.
+        step = 1e-3 if isinstance(self.potentials, Given) else 1e-7
+        slopes = [self.velocities(z + shift) - here for shift in step * np.eye(size)]
+        return np.stack(slopes, axis=-1) / step
 
 
 class LatentField(eqx.Module):
@@ -129,7 +138,7 @@ class LatentField(eqx.Module):
         dz = self.path(z)
         if self.network is None:
             return dz
-        return dz + (self.gain * self.network(z)).astype(z.dtype)
+        return dz + jnp.asarray(self.gain, z.dtype) * self.network(z).astype(z.dtype)
 
 
 class StandardField(eqx.Module):
@@ -148,7 +157,7 @@ class StandardField(eqx.Module):
         held, dx = jax.jvp(
             self.latent.decode, (z,), (self.field(t, z).astype(z.dtype),)
         )
-        return (dx - self.decay * (x - held)).astype(x.dtype)
+        return (dx - jnp.asarray(self.decay, x.dtype) * (x - held)).astype(x.dtype)
 
 
 class UserField(eqx.Module):

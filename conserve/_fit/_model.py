@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._field import ProjectedField
 from .._solve import solve
-from ._dynamics import StandardField, Units, UserField
+from ._dynamics import StandardField, Units, UserField, on_device
 
 
 class Law(NamedTuple):
@@ -114,7 +114,7 @@ class Model(eqx.Module):
             self._damping,
         )
         xs = rollouts(field, (ts - ts[0]) / units.time, x0, throw, options)
-        ys = xs * units.scale + units.mean
+        ys = xs * jnp.asarray(units.scale, xs.dtype) + jnp.asarray(units.mean, xs.dtype)
         return ys if y0.ndim == 2 else ys[0]
 
     def _check(self, ts: np.ndarray, y0: np.ndarray) -> None:
@@ -132,7 +132,7 @@ class Model(eqx.Module):
                 f"{self.names[j]} = {np.atleast_2d(y0)[i, j]:.4g} is far outside the "
                 f"data ({low[j]:.4g} to {high[j]:.4g}), so the prediction is an "
                 "extrapolation.",
-                stacklevel=3,
+                stacklevel=5,  # Equinox adds a frame to each method.
             )
 
     def __repr__(self) -> str:
@@ -178,10 +178,16 @@ def projected(
     return ProjectedField(field, invariants, damping=damping)
 
 
-@eqx.filter_jit
 def rollouts(
     field: Callable, ts: Any, x0: Any, throw: bool, options: dict[str, Any]
 ) -> Float[Array, "batch times state"]:
     """Solve from each start, at times that are shared or each start's own."""
+    return _rollouts(*on_device((field, ts, x0, throw, options)))
+
+
+@eqx.filter_jit
+def _rollouts(
+    field: Callable, ts: Array, x0: Array, throw: bool, options: dict[str, Any]
+) -> Float[Array, "batch times state"]:
     one = lambda ts, x: solve(field, ts, x, throw=throw, **options)
     return jax.vmap(one, (0 if ts.ndim == 2 else None, 0))(ts, x0)

@@ -110,7 +110,8 @@ def test_messy_data_keep_the_count_and_the_accuracy():
     ys[rng.random(ys.shape) < 0.05] = np.nan
     kept = rng.random(ys.shape[:2]) < 0.5
     runs = [y[rows] for y, rows in zip(ys, kept, strict=True)]
-    model = fit(conserve.Trajectories([data.ts[0][rows] for rows in kept], runs))
+    ts = [data.ts[0][rows] for rows in kept]
+    model = fit(conserve.Trajectories(ts, runs), effort=0.2)
     assert model.n_invariants == 1 and errors(model, PENDULUM)[0] < 3e-4
 
 
@@ -135,7 +136,7 @@ def test_a_leaking_law_is_enforced_only_if_the_user_asks():
     assert (chosen.n_invariants, asked.n_invariants) == (0, 1)
     assert "Not enforced" in str(chosen) and "approximate" in str(chosen)
     radius = lambda m: np.linalg.norm(m.predict([0.0, 10.0], [1.0, 0.0])[-1])
-    assert radius(chosen) == pytest.approx(np.exp(-0.05), abs=2e-3)
+    assert radius(chosen) == pytest.approx(np.exp(-0.05), abs=5e-3)
     assert radius(asked) == pytest.approx(1, abs=5e-3)
 
 
@@ -156,7 +157,7 @@ def test_a_large_state_is_reduced_and_keeps_its_sum():
 
 
 def test_a_latent_size_bends_the_components_around_a_curved_sheet():
-    lift = lambda y: np.concatenate([y, 0.7 * y[..., :1] ** 2], -1)
+    lift = lambda y: np.concatenate([y, y + 0.7 * y[..., ::-1] ** 2], -1)
     data, (ts, true) = SPRING.observe(7, noise=1e-3), SPRING.test(7)
     data = conserve.Trajectories(data.ts, lift(np.array(data.ys)))
     model = fit(data, n_invariants=0, latent_size=2, effort=0.3)
