@@ -23,7 +23,7 @@ ADAM = optax.adam(3e-4)
 BATCH_SIZE = 32
 JITTER = 0.1
 # Enough to take more CPU time than the default `fit` does on the same system.
-STEPS = {"kepler": 12_000, "heat": 15_000}
+STEPS = {"kepler": 26_000, "heat": 17_000}
 USUAL_STEPS = 6_000
 QUICK_STEPS = 250
 
