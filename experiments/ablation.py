@@ -66,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--systems", nargs="+", choices=dict(CASES), default=list(dict(CASES)))
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    add("--seeds", nargs="+", type=int, default=range(3))
+    add("--seeds", nargs="+", type=int, default=range(2))
     add("--jobs", type=int, default=len(cores()))
     add("--out", type=pathlib.Path, default="results")
     options = parser.parse_args(arguments)

@@ -196,7 +196,8 @@ def chi_square(terms: Terms, v: np.ndarray, raw: Sample) -> np.ndarray:
     assert phi is not None
     fitted = residuals(phi.combine(v), raw)
     forms = pencil(phi, raw, fitted.trust * fitted.precision, False).total()
-    within, gradient = v @ forms.within @ v + 1e-300, v @ forms.gradient @ v
+    gradient = v @ forms.gradient @ v
+    within = max(v @ forms.within @ v, 1e-30 * gradient)
     # Residuals that follow a pattern hold fewer independent samples.
     pattern = max(systematic(fitted, raw)[0], 0) / (fitted.scatter(raw) ** 2 + 1e-300)
     count = max(len(raw.x) * (1 - pattern) / 2, raw.n_runs)
