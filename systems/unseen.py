@@ -1,4 +1,4 @@
-"""Systems that played no part in choosing `discover`'s defaults. Do not tune on them."""
+"""Systems that played no part in choosing `discover`'s defaults. Keep it so."""
 
 import numpy as np
 
