@@ -55,6 +55,7 @@ def fit(
         noise: The noise on the states, as in `discover`.
         terms: Further terms for the invariants, as in `discover`.
         effort: Multiplies the training steps, and the samples used of a large data set.
+            Below 0.5 it also skips the longest windows of the fit through the solver.
         checkpoint: A folder in which networks are saved as they train, to resume from.
         mesh: A `jax.sharding.Mesh`, among whose devices training batches are split.
         progress: Whether training shows a bar when stderr is a terminal.

@@ -77,7 +77,7 @@ def fit_path(
         if not is_exact(shot, noise):
             shot = better(shot, _start(guess, windows, states, 4), charge)
     shot, length = grow(shot, windows, paths, noise, charge), _SHORT
-    for longer in _LONGER:
+    for longer in _LONGER[: 1 if effort < 0.5 else None]:
         if length >= np.diff(samples.starts).max():
             break
         states = _smoothed(states, shot, windows)
