@@ -166,6 +166,19 @@ def test_a_latent_size_bends_the_components_around_a_curved_sheet():
     assert np.mean((predicted - lift(true[:, :30])) ** 2) < 2e-3
 
 
+def test_a_fit_resumes_from_its_checkpoints_and_refuses_those_of_other_data(tmp_path):
+    kinked = lambda y: SPRING.field(y) - 0.5 * np.abs(y[..., ::-1]) * y
+    system = dataclasses.replace(
+        SPRING, field=kinked, n_runs=8, n_times=17, duration=2.0
+    )
+    options = {"n_invariants": 0, "effort": 0.02, "checkpoint": tmp_path}
+    first = fit(system.observe(7, noise=0), **options)
+    assert {path.name for path in tmp_path.iterdir()} == {"derivatives", "solver"}
+    assert eqx.tree_equal(first, fit(system.observe(7, noise=0), **options))
+    with pytest.raises(ValueError, match="checkpoint"):
+        fit(system.observe(8, noise=0), **options)
+
+
 @pytest.mark.parametrize(
     "options, message",
     [
