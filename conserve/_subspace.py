@@ -1,7 +1,10 @@
 """The few directions in which a large state stands out of its noise."""
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
+
+from ._sums import inner
 
 # Up to this many columns, a flat direction is a constraint worth reporting. Beyond it,
 # many flat directions are modes that no run happened to excite.
@@ -9,7 +12,7 @@ SMALL_STATE = 8
 
 
 def principal_components(
-    whitened: Float[np.ndarray, "samples state"],
+    whitened: Float[np.ndarray, "samples state"], mesh: Mesh | None
 ) -> tuple[Float[np.ndarray, "state state"], Float[np.ndarray, " state"], int]:
     """Components of centred data whose noise has unit variance, strongest first.
 
@@ -18,7 +21,7 @@ def principal_components(
         what noise alone gives (the Marchenko–Pastur edge).
     """
     samples, size = whitened.shape
-    variances, vectors = np.linalg.eigh(whitened.T @ whitened / samples)
+    variances, vectors = np.linalg.eigh(inner(whitened, whitened, mesh) / samples)
     spread = np.sqrt(np.maximum(variances[::-1], 0))
     rank = int(np.sum(spread > 1.02 * (1 + np.sqrt(size / samples))))
     return vectors.T[::-1], spread, max(rank, 1)

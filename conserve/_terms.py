@@ -50,26 +50,29 @@ class Atoms(eqx.Module):
     def __len__(self) -> int:
         return len(self.bias) if self.kind in _KINDS else 1
 
-    def __call__(self, x: Any, xp: Any) -> Any:
-        return self._of(affine(x, self.weight, self.bias, xp), xp)
 
-    def _of(self, u: Any, xp: Any) -> Any:
-        if isinstance(self.kind, tuple):
-            tree: Tree = self.kind
-            return evaluate(tree, u, xp)[..., None]
-        if self.kind == "inverse distance":
-            return 1 / xp.sqrt(xp.sum(u**2, axis=-1, keepdims=True))
-        return _KINDS[self.kind][0](u, xp)
+# The evaluation is in functions because binding a module's method costs more than the
+# arithmetic on a few hundred states, and a fit evaluates terms some 100,000 times.
+def _atoms(kind: str | tuple, u: Any, xp: Any) -> Any:
+    if isinstance(kind, tuple):
+        tree: Tree = kind
+        return evaluate(tree, u, xp)[..., None]
+    if kind == "inverse distance":
+        return 1 / xp.sqrt((u**2).sum(axis=-1, keepdims=True))
+    return _KINDS[kind][0](u, xp)
 
-    def gradients(self, x: Points) -> Float[np.ndarray, "state samples atoms"]:
-        u = affine(x, self.weight, self.bias, np)
-        if isinstance(self.kind, tuple):
-            shifts = 1e-5 * self.weight.T[:, None]
-            return (self._of(u + shifts, np) - self._of(u - shifts, np)) / 2e-5
-        value = self._of(u, np)
-        if self.kind == "inverse distance":
-            return (-(value**3) * u @ self.weight).T[..., None]
-        return self.weight.T[:, None] * _KINDS[self.kind][1](u, value)
+
+def _linearised_atoms(group: Atoms, x: Points) -> tuple[np.ndarray, np.ndarray]:
+    kind, weight = group.kind, group.weight
+    u = affine(x, weight, group.bias, np)
+    value = _atoms(kind, u, np)
+    if isinstance(kind, tuple):
+        shifts = 1e-5 * weight.T[:, None]
+        change = _atoms(kind, u + shifts, np) - _atoms(kind, u - shifts, np)
+        return value, change / 2e-5
+    if kind == "inverse distance":
+        return value, (-(value**3) * u @ weight).T[..., None]
+    return value, weight.T[:, None] * _KINDS[kind][1](u, value)
 
 
 class Terms(eqx.Module):
@@ -112,25 +115,12 @@ class Terms(eqx.Module):
         depth = np.count_nonzero(factors, axis=1).max(initial=1)
         return Terms(tuple(atoms), factors[:, -depth:])
 
-    def __call__(self, x: Any, xp: Any = np) -> Any:
-        values = self._atoms(x, xp)
-        product = values[..., self.factors[:, 0]]
-        for column in self.factors.T[1:]:
-            product = product * values[..., column]
-        return product
-
-    def gradients(self, x: Points) -> Float[np.ndarray, "state samples terms"]:
-        values = self._atoms(x, np)
-        slopes = [np.zeros((*x.T.shape, 1)), *(a.gradients(x) for a in self.atoms)]
-        slopes = np.concatenate(slopes, axis=-1)
-        first, *others = np.asarray(self.factors).T
-        product, result = values.take(first, -1), slopes.take(first, -1)
-        for column in others:
-            factor = values.take(column, -1)
-            result *= factor
-            result += product * slopes.take(column, -1)
-            product *= factor
-        return result
+    def padded(self, depth: int) -> "Terms":
+        """With constant terms added, up to one of a few shapes, to save compiling."""
+        rows, columns = self.factors.shape
+        spare = max(32, 1 << rows.bit_length()) - rows
+        widths = (0, spare), (max(depth - columns, 0), 0)
+        return Terms(self.atoms, np.pad(self.factors, widths))
 
     def polynomial(self) -> np.ndarray:
         """Which terms are products of linear atoms alone."""
@@ -141,10 +131,6 @@ class Terms(eqx.Module):
         """The terms as functions of `z`, where `x = weight @ z`."""
         atoms = (Atoms(a.kind, a.weight @ weight, a.bias) for a in self.atoms)
         return Terms(tuple(atoms), self.factors)
-
-    def _atoms(self, x: Any, xp: Any) -> Any:
-        values = [xp.ones_like(x[..., :1]), *(group(x, xp) for group in self.atoms)]
-        return xp.concatenate(values, axis=-1)
 
     def _join(self, other: "Terms") -> tuple[list[Atoms], list, list]:
         """The atoms of both, and the factors of each in their joint numbering."""
@@ -159,6 +145,32 @@ class Terms(eqx.Module):
 
 
 NO_TERMS = Terms((), np.zeros((0, 1), np.int32))
+
+
+def term_values(terms: Terms, x: Any, xp: Any = np) -> Any:
+    """The terms at the states along the last axis of `x`."""
+    groups = [_atoms(a.kind, affine(x, a.weight, a.bias, xp), xp) for a in terms.atoms]
+    values = xp.concatenate([xp.ones_like(x[..., :1]), *groups], axis=-1)
+    first, *others = terms.factors.T
+    product = values[..., first]
+    for column in others:
+        product = product * values[..., column]
+    return product
+
+
+def term_gradients(terms: Terms, x: Points) -> Float[np.ndarray, "state samples terms"]:
+    """Their gradients, in NumPy."""
+    constant = np.ones((len(x), 1)), np.zeros((*x.T.shape, 1))
+    groups = [constant, *(_linearised_atoms(group, x) for group in terms.atoms)]
+    values, slopes = (np.concatenate(part, -1) for part in zip(*groups, strict=True))
+    first, *others = np.asarray(terms.factors).T
+    product, result = values.take(first, -1), slopes.take(first, -1)
+    for column in others:
+        factor = values.take(column, -1)
+        result *= factor
+        result += product * slopes.take(column, -1)
+        product *= factor
+    return result
 
 
 def steps(x: Points, count: int, rng: np.random.Generator) -> Terms:
@@ -200,11 +212,21 @@ class Expansion(eqx.Module):
                 f"Expected a state of {len(self.origin)} numbers, got shape {y.shape}."
             )
         x = (y - jnp.asarray(self.origin, y.dtype)) / jnp.asarray(self.scale, y.dtype)
-        return affine(self.terms(x, jnp), self.coefficients, 0.0)
+        return affine(term_values(self.terms, x, jnp), self.coefficients, 0.0)
 
-    def gradients(self, y: Points) -> Float[np.ndarray, "samples outputs state"]:
-        slopes = self.terms.gradients((y - self.origin) / self.scale)
-        return np.moveaxis(slopes @ self.coefficients.T, 0, -1) / self.scale
+    def padded(self) -> "Expansion":
+        """The same function, in one of a few shapes, to save compiling."""
+        terms = self.terms.padded(depth=4)
+        widths = (0, 0), (0, len(terms) - len(self.terms))
+        return Expansion(
+            terms, np.pad(self.coefficients, widths), self.origin, self.scale
+        )
+
+
+def gradients(h: Expansion, y: Points) -> Float[np.ndarray, "samples outputs state"]:
+    """The Jacobian of `h` at each state, in NumPy."""
+    slopes = term_gradients(h.terms, (y - h.origin) / h.scale)
+    return (slopes @ h.coefficients.T).transpose(1, 2, 0) / h.scale
 
 
 def stack(

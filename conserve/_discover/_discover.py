@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data import Trajectories
+from .._devices import flat_mesh, require_agreement
 from .._expression import from_sympy
 from .._noise import RESOLUTION, Measured, measure
 from .._terms import Expansion, stack
@@ -31,6 +32,7 @@ def discover(
     n_invariants: int | None = None,
     noise: ArrayLike | list[float] | tuple[float, ...] | None = None,
     terms: Iterable[Any] = (),
+    mesh: Any = None,
 ) -> Discovery:
     """Find the independent quantities that `data` conserve, from the states alone.
 
@@ -43,6 +45,8 @@ def discover(
             each. By default it is estimated.
         terms: Further terms that formulas may use: SymPy expressions whose symbols are
             named after the columns.
+        mesh: A `jax.sharding.Mesh`, among whose devices the sums over samples are
+            split. They are taken in float64, with or without x64.
 
     Returns:
         The invariants, their formulas and the evidence.
@@ -50,7 +54,9 @@ def discover(
     measured = measure(data, noise)
     own = [from_sympy(term, data.names) for term in terms]
     rng = generator(key)
-    prepared = prepare(measured, rng)
+    mesh = flat_mesh(mesh)
+    require_agreement(mesh, measured, key, n_invariants, own)
+    prepared = prepare(measured, rng, mesh)
     room = 0 if prepared is None else prepared[0].x.shape[1] - 1
     if n_invariants is not None and not 0 <= operator.index(n_invariants) <= room:
         raise ValueError(

@@ -16,7 +16,8 @@ import scipy.linalg
 from jaxtyping import Float
 
 from .._noise import robust_scale
-from .._terms import Terms
+from .._sums import inner
+from .._terms import Terms, term_gradients, term_values
 from ._sample import FOLDS, PENALTY, Row, Sample
 
 Vector = Float[np.ndarray, " terms"]
@@ -49,7 +50,7 @@ class Features(NamedTuple):
 def features(terms: Terms, sample: Sample) -> Features | None:
     """The terms at the samples; `None` if they are undefined at any."""
     with np.errstate(all="ignore"):
-        values, tangent = terms(sample.x), terms.gradients(sample.x)
+        values, tangent = term_values(terms, sample.x), term_gradients(terms, sample.x)
         undefined = ~np.isfinite(values.sum(axis=1) + tangent.sum(axis=(0, 2)))
     if undefined.any():
         return None
@@ -199,7 +200,7 @@ def pencil(phi: Features, sample: Sample, weight: Row, contrast: bool) -> Pencil
     def gram(x: np.ndarray) -> np.ndarray:
         parts = (x[..., sample.fold == k, :] for k in range(FOLDS))
         parts = (part.reshape(-1, x.shape[-1]) for part in parts)
-        return np.stack([part.T @ part for part in parts])
+        return np.stack([inner(part, part, sample.mesh) for part in parts])
 
     return Pencil(gram(within), gram(gradient), gram(across))
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
 from .._noise import RESOLUTION, Measured, fill_gaps
@@ -31,6 +32,7 @@ class Sample(NamedTuple):
         weight: Larger where the state moves, since at rest anything is constant.
         normals: Orthonormal gradients of the invariants so far, in units of the noise.
         levels: Their values on each run.
+        mesh: The devices that share the sums over samples.
     """
 
     x: Float[np.ndarray, "samples state"]
@@ -42,6 +44,7 @@ class Sample(NamedTuple):
     weight: Row
     normals: Float[np.ndarray, "found state samples"]
     levels: Float[np.ndarray, "found runs"]
+    mesh: Mesh | None
 
     @property
     def n_runs(self) -> int:
@@ -112,7 +115,7 @@ class Frame(NamedTuple):
 
 
 def prepare(
-    measured: Measured, rng: np.random.Generator
+    measured: Measured, rng: np.random.Generator, mesh: Mesh | None = None
 ) -> tuple[Sample, Frame] | None:
     """The sample and its coordinates; `None` if no run has two usable states."""
     samples, mean, scale, noise, moving, _ = measured
@@ -136,7 +139,7 @@ def prepare(
     origin = np.where(np.abs(mean) < 3 * extent, 0.0, np.round(mean / step) * step)
 
     whitened = (ys - mean[columns]) / noise[columns]
-    components, spread, rank = principal_components(whitened)
+    components, spread, rank = principal_components(whitened, mesh)
     pick = np.eye(len(mean))[columns]
     if is_reducible(len(columns), rank):
         origin, scale = mean, noise
@@ -164,4 +167,5 @@ def prepare(
         weight=0.3 + 0.7 * np.minimum(speed / usual, 10),
         normals=np.zeros((0, *x.T.shape)),
         levels=np.zeros((0, run[-1] + 1)),
+        mesh=mesh,
     ), frame

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._terms import Terms
+from .._terms import Terms, term_gradients, term_values
 from ._dictionaries import Dictionaries
 from ._pencil import (
     Features,
@@ -214,8 +214,8 @@ def deflate(sample: Sample, found: Sequence[Candidate]) -> Sample:
     limit = 6 * max(1.0, *(c.scatter for c in found))
 
     def linearise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = np.stack([c.terms(x) @ c.coefficients for c in found])
-        slopes = np.stack([c.terms.gradients(x) @ c.coefficients for c in found])
+        values = np.stack([term_values(c.terms, x) @ c.coefficients for c in found])
+        slopes = np.stack([term_gradients(c.terms, x) @ c.coefficients for c in found])
         slopes = slopes.transpose(2, 0, 1) * sample.noise
         length = np.linalg.norm(slopes, axis=-1) + 1e-300
         return (values - levels[:, sample.run]).T / length, slopes / length[..., None]

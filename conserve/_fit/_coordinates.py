@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from .._data import Samples, unflatten
@@ -25,13 +26,15 @@ class Coordinates(NamedTuple):
     reduced: bool
 
 
-def choose_coordinates(measured: Measured, latent_size: int | None) -> Coordinates:
+def choose_coordinates(
+    measured: Measured, latent_size: int | None, mesh: Mesh | None
+) -> Coordinates:
     """Principal components down to the noise, or else the moving columns themselves."""
     samples, mean, spread, noise, moving, _ = measured
     pick = np.eye(len(mean))[moving]
     noise = np.maximum(noise, RESOLUTION * spread)
     rows = _whole((fill_gaps(samples) - mean)[:, moving] / noise[moving])
-    rank = principal_components(rows)[2] if len(rows) > len(pick) else len(pick)
+    rank = principal_components(rows, mesh)[2] if len(rows) > len(pick) else len(pick)
     reducible = is_reducible(len(pick), rank)
     if latent_size is None and reducible:
         latent_size = rank
@@ -47,7 +50,7 @@ def choose_coordinates(measured: Measured, latent_size: int | None) -> Coordinat
     if not reducible:
         noise = spread
         rows = _whole((fill_gaps(samples) - mean)[:, moving] / noise[moving])
-    basis = principal_components(rows)[0][:latent_size]
+    basis = principal_components(rows, mesh)[0][:latent_size]
     # The noise is the same in every direction of x, so that the projection is the one
     # that changes a state least by the data's own measure.
     unit = np.sqrt(np.mean(rows**2))

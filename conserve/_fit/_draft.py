@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -10,8 +11,10 @@ from jaxtyping import PRNGKeyArray
 from .._data import Samples
 from .._discover import generator
 from .._noise import Measured
+from .._terms import Expansion
 from ._coordinates import Coordinates, bend, choose_coordinates, encoded, standardised
 from ._dynamics import LatentField, StandardField
+from ._features import PaddedPath
 from ._held_out import Errors, HeldOut, errors, hold_out, select, split
 from ._model import projected
 from ._network import Training, train_network
@@ -35,7 +38,7 @@ class Draft:
     field: LatentField
     held_out: HeldOut | None
     denoised: HeldOut | None
-    effort: float
+    training: Training
 
     @staticmethod
     def learn(
@@ -47,8 +50,8 @@ class Draft:
     ) -> "Draft":
         """Fit the path, and a network if that leaves more than noise and it helps."""
         host_key, bend_key, network_key = jax.random.split(key, 3)
-        rng, effort = generator(host_key), training.effort
-        coordinates = choose_coordinates(measured, latent_size)
+        rng, effort, mesh = generator(host_key), training.effort, training.mesh
+        coordinates = choose_coordinates(measured, latent_size, mesh)
         units, latent, reduced = coordinates
         xs = standardised(measured.samples, units)
         held, description = split(xs, rng)
@@ -60,17 +63,19 @@ class Draft:
         standard = (
             None if potentials is None or reduced else units.standardise(potentials)
         )
-        fitted = fit_path(seen, standard, latent.decoder, reduced, effort, rng)
+        fitted = fit_path(seen, standard, latent.decoder, reduced, effort, mesh, rng)
 
         held_out = denoised = hold_out(select(xs, held), description)
         if held_out and fitted.exact and not reduced:
-            states = follow(fitted, select(samples, held), effort, adapt=False).states
+            states = follow(
+                fitted, select(samples, held), effort, mesh, adapt=False
+            ).states
             denoised = held_out._replace(
                 starts=states[held_out.rows] @ latent.decoder.T
             )
         field = LatentField(fitted.path)
         draft = Draft(
-            measured, coordinates, samples, fitted, field, held_out, denoised, effort
+            measured, coordinates, samples, fitted, field, held_out, denoised, training
         )
         if fitted.exact:
             return draft
@@ -98,13 +103,17 @@ class Draft:
         held_out = self.denoised if denoised else self.held_out
         if invariants is not None:
             invariants = self.coordinates.units.standardise(invariants)
-        return held_out and errors(
-            projected(self.dynamics, invariants, damping), held_out
+        if isinstance(invariants, Expansion):
+            invariants = invariants.padded()
+        field = eqx.tree_at(
+            lambda d: d.field.path, self.dynamics, replace_fn=PaddedPath
         )
+        return held_out and errors(projected(field, invariants, damping), held_out)
 
     def on_all_data(self) -> "Draft":
         """With the path fitted to held-out runs too, unless a network rests on it."""
         if self.field.network is not None or self.held_out is None:
             return self
-        fitted = follow(self.fitted, self.samples, self.effort, adapt=True)
+        effort, mesh = self.training.effort, self.training.mesh
+        fitted = follow(self.fitted, self.samples, effort, mesh, adapt=True)
         return dataclasses.replace(self, fitted=fitted, field=LatentField(fitted.path))

@@ -10,11 +10,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._networks import MLP, Autoencoder
-from .._terms import Expansion, Points, Terms, affine
+from .._terms import Expansion, Terms, affine, term_values
 
 Vector = Float[Array, " size"]
 
@@ -55,16 +54,6 @@ class Given(eqx.Module):
         y = jnp.asarray(self.mean, x.dtype) + jnp.asarray(self.scale, x.dtype) * x
         return jnp.ravel(jnp.asarray(self.function(y)))
 
-    def gradients(self, x: Points) -> Float[np.ndarray, "samples outputs state"]:
-        # Padding to a power of two bounds the number of compilations.
-        padded = np.resize(x, (1 << (len(x) - 1).bit_length(), x.shape[1]))
-        return np.array(_jacobians(*on_device((self, padded))), float)[: len(x)]
-
-
-@eqx.filter_jit
-def _jacobians(function: Callable, xs: Array) -> Array:
-    return jax.vmap(jax.jacrev(function))(xs)
-
 
 class Latent(eqx.Module):
     """Linear maps between `x` and `z`, which an autoencoder may bend."""
@@ -98,39 +87,20 @@ class Path(eqx.Module):
     coefficients: Any
 
     def __call__(self, z: Vector) -> Vector:
-        parts = [jnp.ones(1, z.dtype), self.terms(z, jnp)]
+        parts = [jnp.ones(1, z.dtype), term_values(self.terms, z, jnp)]
         if (potentials := self.potentials) is not None:
             jacobian = jax.jacfwd(lambda z: potentials(affine(z, self.embedding, 0.0)))
             parts.append(jacobian(z).ravel())
         return affine(jnp.concatenate(parts), self.coefficients, 0.0)
 
-    def features(self, z: Points) -> Float[np.ndarray, "samples features"]:
-        parts = [np.ones((len(z), 1)), self.terms(z)]
-        if self.potentials is not None:
-            slopes = self.potentials.gradients(z @ self.embedding.T) @ self.embedding
-            parts.append(slopes.reshape(len(z), -1))
-        return np.concatenate(parts, axis=1)
-
-    def velocities(self, z: Points) -> Points:
-        return self.features(z) @ self.coefficients.T
-
-    def jacobians(self, z: Points) -> Float[np.ndarray, "samples state state"]:
-        """By differences, which are close enough to steer a fit."""
-        size = z.shape[1]
-        if not self.coefficients[:, 1 + size :].any():
-            linear = self.coefficients[:, 1 : 1 + size]
-            return np.broadcast_to(linear, (len(z), size, size))
-        here = self.velocities(z)
-        # The user's own function may be evaluated in float32.
-        step = 1e-3 if isinstance(self.potentials, Given) else 1e-7
-        slopes = [self.velocities(z + shift) - here for shift in step * np.eye(size)]
-        return np.stack(slopes, axis=-1) / step
-
 
 class LatentField(eqx.Module):
-    """The path, and a network for what it leaves, with outputs scaled by `gain`."""
+    """The path, and a network for what it leaves, with outputs scaled by `gain`.
 
-    path: Path
+    The path is a `Path`, or while it is being fitted a `PaddedPath`.
+    """
+
+    path: Any
     network: MLP | None = None
     gain: Any = None
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._data import Trajectories
+from .._devices import flat_mesh, require_agreement
 from .._discover import discover
 from .._networks import InvariantNet
 from .._noise import Measured, measure
@@ -57,7 +58,8 @@ def fit(
         effort: Multiplies the training steps, and the samples used of a large data set.
             Below 0.5 it also skips the longest windows of the fit through the solver.
         checkpoint: A folder in which networks are saved as they train, to resume from.
-        mesh: A `jax.sharding.Mesh`, among whose devices training batches are split.
+        mesh: A `jax.sharding.Mesh`, among whose devices the training batches and the
+            sums over samples are split.
         progress: Whether training shows a bar when stderr is a terminal.
 
     Returns:
@@ -65,11 +67,18 @@ def fit(
     """
     measured = measure(data, noise)
     count = _check(measured, n_invariants, invariants, latent_size, effort)
+    mesh = flat_mesh(mesh)
+    require_agreement(mesh, measured, key, n_invariants, count, latent_size, effort)
     discover_key, dynamics_key = jax.random.split(key)
     found = None
     if invariants is None and n_invariants != 0:
         found = discover(
-            data, key=discover_key, n_invariants=n_invariants, noise=noise, terms=terms
+            data,
+            key=discover_key,
+            n_invariants=n_invariants,
+            noise=noise,
+            terms=terms,
+            mesh=mesh,
         )
     source = invariants if found is None else _laws.potentials(found)
     folder = None if checkpoint is None else pathlib.Path(checkpoint)

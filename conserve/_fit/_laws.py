@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from .._discover import Discovery, describe, is_simple, natural_coefficients, scatter
-from .._terms import Expansion
+from .._terms import Expansion, term_gradients
 from ._draft import Draft
+from ._features import velocities
 from ._model import Law
 
 
@@ -49,8 +50,8 @@ def sharpen(found: Discovery, draft: Draft) -> Expansion:
         return h
     z = fitted.states[:: 1 + len(fitted.states) // 3000]
     ys = z @ latent.decoder.T * units.scale + units.mean
-    dys = fitted.path.velocities(z) @ latent.decoder.T * units.scale
-    slopes = h.terms.gradients((ys - h.origin) / h.scale) / h.scale[:, None, None]
+    dys = velocities(fitted.path, z) @ latent.decoder.T * units.scale
+    slopes = term_gradients(h.terms, (ys - h.origin) / h.scale) / h.scale[:, None, None]
     rates = np.einsum("dsf,sd->sf", slopes, dys)
     speed = np.linalg.norm(dys / measured.spread, axis=1)
     coefficients = h.coefficients.copy()

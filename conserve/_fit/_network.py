@@ -15,6 +15,7 @@ from .._data import Samples, unflatten
 from .._networks import MLP
 from .._train import train_field, train_through_solver
 from ._dynamics import LatentField
+from ._features import PaddedPath, velocities
 from ._path import PathFit
 
 
@@ -28,7 +29,7 @@ class _PseudoHuber(eqx.Module):
 
 
 class Training(NamedTuple):
-    """The options of `fit` that concern training networks."""
+    """The options of `fit` that concern how it trains."""
 
     effort: float
     checkpoint: pathlib.Path | None
@@ -72,13 +73,13 @@ def train_network(
     middles = ((fitted.states[1:] + fitted.states[:-1]) / 2)[same]
     some = slice(None, None, 1 + len(dt) // 20_000)
     with np.errstate(all="ignore"):
-        left = np.abs(slopes[some] - fitted.path.velocities(middles[some]))
+        left = np.abs(slopes[some] - velocities(fitted.path, middles[some]))
     gain = np.maximum(np.nanquantile(left, 0.9, axis=0), 1e-3)
 
     network = MLP([size, 64, 64, 64, size], jax.nn.silu, key=build)
     zero = lambda layer: jax.tree.map(jnp.zeros_like, layer)
     network = eqx.tree_at(lambda m: m.layers[-1], network, replace_fn=zero)
-    field = LatentField(fitted.path, network, gain)
+    field = LatentField(PaddedPath(fitted.path), network, gain)
     field, _ = train_field(
         field,
         data,

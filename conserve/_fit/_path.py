@@ -3,22 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 
 from .._data import Samples
 from .._noise import estimate_noise
 from .._terms import Expansion
 from ._dynamics import Given, Path
-from ._features import MAX_SHOOTING, compact, empty_paths
+from ._features import MAX_SHOOTING, compact, empty_paths, jacobians
+from ._gauss_newton import refine
 from ._regression import regress
 from ._selection import better, charges, grow, is_exact
-from ._shooting import (
-    Shot,
-    Windows,
-    cut,
-    refine,
-    scales,
-    shoot,
-)
+from ._shooting import Shot, Windows, cut, scales, shoot
 
 # Short windows converge from a rough field, and long ones pin its frequencies down.
 _SHORT, _LONGER = 5, (17, 50)
@@ -51,6 +46,7 @@ def fit_path(
     embedding: np.ndarray,
     reduced: bool,
     effort: float,
+    mesh: Mesh | None,
     rng: np.random.Generator,
 ) -> PathFit:
     """Fit the path to latent samples."""
@@ -58,7 +54,7 @@ def fit_path(
     noise = estimate_noise(samples, samples.ys)
     paths = empty_paths(states, potentials, embedding, reduced, rng)
     charge = lambda path: charges(path, np.isfinite(samples.ys).sum(), not reduced)
-    first = regress(paths[0], samples, noise, charge(paths[0])[0])
+    first = regress(paths[0], samples, noise, charge(paths[0])[0], mesh)
     if np.count_nonzero(first.coefficients) > MAX_SHOOTING:
         return PathFit(first, states, _rates(first, states), 0, False, False)
 
@@ -67,11 +63,14 @@ def fit_path(
         # they bias states.
         samples = samples._replace(dys=None)
     polynomials = [p for p in paths[1:3] if p.terms.polynomial().all()]
-    guesses = [first, *(regress(p, samples, noise, charge(p)[0]) for p in polynomials)]
+    guesses = [
+        first,
+        *(regress(p, samples, noise, charge(p)[0], mesh) for p in polynomials),
+    ]
     guesses = [g for g in guesses if np.count_nonzero(g.coefficients) <= MAX_SHOOTING]
     limit = _limit(effort, size, first.coefficients.size)
     # Every degree is judged on the same windows, with steps fine enough for any.
-    windows = cut(samples, _SHORT, _rates(guesses[-1], states), limit)
+    windows = cut(samples, _SHORT, _rates(guesses[-1], states), limit, mesh)
     shot = _start(first, windows, states, 5)
     for guess in guesses[1:]:
         if not is_exact(shot, noise):
@@ -81,7 +80,7 @@ def fit_path(
         if length >= np.diff(samples.starts).max():
             break
         states = _smoothed(states, shot, windows)
-        wider = cut(samples, longer, _rates(shot.path, states), limit)
+        wider = cut(samples, longer, _rates(shot.path, states), limit, mesh)
         trial = grow(_start(shot.path, wider, states, 3), wider, paths, noise, charge)
         # In chaos, or with a field that is far off, long windows lose the data.
         growth = np.median(scales(trial) / scales(shot))
@@ -100,7 +99,9 @@ def fit_path(
     )
 
 
-def follow(fitted: PathFit, samples: Samples, effort: float, adapt: bool) -> PathFit:
+def follow(
+    fitted: PathFit, samples: Samples, effort: float, mesh: Mesh | None, adapt: bool
+) -> PathFit:
     """Lay the path over other samples, and with `adapt` fit it to them."""
     path, states = fitted.path, _interpolated(samples)
     if not fitted.derivatives:
@@ -109,7 +110,7 @@ def follow(fitted: PathFit, samples: Samples, effort: float, adapt: bool) -> Pat
     rates = _rates(path, states)
     for length in (_SHORT, *_LONGER):
         if length <= fitted.length:
-            windows = cut(samples, length, rates, limit)
+            windows = cut(samples, length, rates, limit, mesh)
             shot = _start(
                 path, windows, states, 2 * (adapt and length == fitted.length)
             )
@@ -135,10 +136,10 @@ def _rates(path: Path, states: np.ndarray) -> np.ndarray:
     rates, parts = [], 1 + states.size * states.shape[1] // 2_000_000
     with np.errstate(all="ignore"):
         for part in np.array_split(states, parts):
-            jacobians = path.jacobians(part)
-            if jacobians.strides[0] == 0:  # A linear field has only one.
-                jacobians = jacobians[:1]
-            norms = np.linalg.norm(np.linalg.matrix_power(jacobians, 4), axis=(1, 2))
+            matrices = jacobians(path, part)
+            if matrices.strides[0] == 0:  # A linear field has only one.
+                matrices = matrices[:1]
+            norms = np.linalg.norm(np.linalg.matrix_power(matrices, 4), axis=(1, 2))
             rates.append(np.resize(norms**0.25, len(part)))
     return np.nan_to_num(np.concatenate(rates), nan=1e6, posinf=1e6)
 

@@ -1,17 +1,24 @@
 """A first fit of the path, to derivatives or to differences of states."""
 
 import numpy as np
+from jax.sharding import Mesh
 
 from .._data import Samples
 from .._noise import robust_scale
+from .._sums import inner
 from ._dynamics import Path
+from ._features import features, jacobians
 from ._stepwise import solve, stepwise
 
 _MAX_ROWS = 20_000
 
 
 def regress(
-    path: Path, samples: Samples, noise: np.ndarray, charge: np.ndarray
+    path: Path,
+    samples: Samples,
+    noise: np.ndarray,
+    charge: np.ndarray,
+    mesh: Mesh | None,
 ) -> Path:
     """Sparse, robust least squares, weighted for the noise in the states too."""
     rows = np.flatnonzero(~np.isnan(samples.ys).any(axis=1))
@@ -25,7 +32,7 @@ def regress(
     before, after = pairs[:, :: 1 + pairs.shape[1] // _MAX_ROWS]
     z = samples.ys[before]
     with np.errstate(all="ignore"):
-        phi = (path.features(z) + path.features(samples.ys[after])) / 2
+        phi = (features(path, z) + features(path, samples.ys[after])) / 2
     if samples.dys is not None and observed:
         target, base = samples.dys[before], np.ones(len(z))
     else:
@@ -43,10 +50,8 @@ def regress(
     coefficients = np.zeros_like(path.coefficients)
     for last in (False, False, True):
         for i, weight in enumerate(weights.T):
-            normal, right = (
-                phi.T @ (weight[:, None] * phi),
-                phi.T @ (weight * target[:, i]),
-            )
+            normal = inner(phi, weight[:, None] * phi, mesh)
+            right = phi.T @ (weight * target[:, i])
             keep = np.ones(len(right), bool)
             if last:
                 keep = stepwise(normal, right, charge, ~keep)
@@ -70,7 +75,7 @@ def _weights(
     variance = np.zeros_like(residual)
     if path.potentials is not None:
         with np.errstate(all="ignore"):
-            variance = np.nan_to_num(path.jacobians(z) ** 2 @ noise**2, nan=np.inf)
+            variance = np.nan_to_num(jacobians(path, z) ** 2 @ noise**2, nan=np.inf)
     for i, column in enumerate(residual.T):
         variance[:, i] += robust_scale(column[seen[:, i]]) ** 2 + 1e-10
     return seen / (variance + residual**2 / 16)

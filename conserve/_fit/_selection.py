@@ -6,7 +6,8 @@ import numpy as np
 
 from ._dynamics import Path
 from ._features import MAX_SHOOTING, widened
-from ._shooting import Shot, Windows, advance, cost, linearise, refine, scales
+from ._gauss_newton import advance, linearise, refine
+from ._shooting import Shot, Windows, cost, scales
 from ._stepwise import solve, stepwise
 
 Charge = Callable[[Path], np.ndarray]

@@ -1,6 +1,6 @@
 """Checkpoints. docs/training.md specifies the format."""
 
-import hashlib
+import abc
 import json
 import os
 import pathlib
@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Array, Float
 
 from .._atomic import replacing
-from ._devices import is_key, to_host
+from .._devices import host_arrays, is_key
 
 FORMAT = "conserve-checkpoint"
 VERSION = 1
@@ -38,7 +38,7 @@ class Checkpoint:
     def write(self, state: Any, losses: Float[np.ndarray, " done"]) -> None:
         """Replace the checkpoint in one move, so that a crash leaves a whole one."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
-        arrays: Any = {f"state_{i}": x for i, x in enumerate(_arrays(state))}
+        arrays: Any = {f"state_{i}": x for i, x in enumerate(host_arrays(state))}
         with replacing(self.path, self.path.with_suffix(".partial")) as file:
             np.savez(file, header=np.array(json.dumps(header)), losses=losses, **arrays)
 
@@ -66,7 +66,7 @@ class Checkpoint:
             if not _same(ours, header["identity"].get(name)):
                 raise self._refusal(f"is from a run that differs in its {name}")
         leaves, structure = jax.tree.flatten(like)
-        for i, (leaf, blank) in enumerate(zip(leaves, _arrays(like), strict=True)):
+        for i, (leaf, blank) in enumerate(zip(leaves, host_arrays(like), strict=True)):
             x = saved.get(f"state_{i}")
             if x is None or (x.shape, x.itemsize) != (blank.shape, blank.itemsize):
                 raise self._refusal("is from a run that differs in its optimiser")
@@ -85,13 +85,20 @@ class Checkpoint:
         )
 
 
-def digest(tree: Any) -> str:
-    """A hash of the arrays in `tree`."""
-    sha = hashlib.sha256()
-    for x in _arrays(tree):
-        sha.update(f"{x.dtype.name}{x.shape}".encode())
-        sha.update(x.tobytes())
-    return sha.hexdigest()
+class AbstractPadded(eqx.Module):
+    """A frozen part that was padded to save compiling, which does not change a run."""
+
+    @abc.abstractmethod
+    def unpadded(self) -> Any:
+        """The part as it was."""
+
+
+def unpadded(tree: Any) -> Any:
+    """`tree` as a checkpoint identifies it."""
+    padded = lambda x: isinstance(x, AbstractPadded)
+    return jax.tree.map(
+        lambda x: x.unpadded() if padded(x) else x, tree, is_leaf=padded
+    )
 
 
 @eqx.filter_jit
@@ -121,12 +128,6 @@ def response(
         return jax.lax.scan(update, state, jnp.array([0, 1e-7, 1e-2, 1e3, 1, 0]))[1]
 
     return jax.lax.map(at, jnp.asarray(np.arange(17) * steps // 17))
-
-
-def _arrays(tree: Any) -> list[np.ndarray]:
-    leaves = filter(eqx.is_array, jax.tree.leaves(tree))
-    plain = [jax.random.key_data(x) if is_key(x) else x for x in leaves]
-    return [np.asarray(x) for x in to_host(plain)]
 
 
 def _same(ours: Any, theirs: Any) -> bool:

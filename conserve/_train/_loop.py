@@ -13,16 +13,18 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
-from .._sizes import at_least
-from ._checkpoint import Checkpoint, digest, response
-from ._devices import (
+from .._devices import (
     agreed,
+    digest,
     flat_mesh,
     leads,
     no_ambient_mesh,
+    require_agreement,
     to_devices,
     to_host,
 )
+from .._sizes import at_least
+from ._checkpoint import Checkpoint, response, unpadded
 from ._steps import advance, initialise
 
 Module = TypeVar("Module")
@@ -94,11 +96,7 @@ def train(
     seed = to_host(jax.random.key_data(key))
     state, done = (params, initialise(optimiser, params)), np.zeros(0)
     problem = to_devices((rest, loss, items, seed), mesh)
-    if not agreed(lambda: f"{digest((params, problem))} {steps} {batch_size}", mesh):
-        raise ValueError(
-            "The processes differ in their data, module, key, `steps` or `batch_size`. "
-            "Give each the same, with all of the data: the loop splits the batches."
-        )
+    require_agreement(mesh, params, problem, steps, batch_size)
 
     def run(state: Any, batches: Iterator, start: int, count: int) -> tuple[Any, Any]:
         indices = np.zeros((CHUNK, batch_size), np.int32)
@@ -117,7 +115,7 @@ def train(
             "batch size": int(batch_size),
             "key": digest(seed),
             "data": digest((items, loss)),
-            "initial module or frozen parts": digest(params) + digest(rest),
+            "initial module or frozen parts": digest(params) + digest(unpadded(rest)),
             "optimiser": to_host(moves).tolist(),
             "loss or module": first.tolist(),
         }

@@ -10,7 +10,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, UInt32
 
-from ._devices import constrain
+from .._devices import constrain
 
 
 @eqx.filter_jit

@@ -1,6 +1,7 @@
 """Where arrays live: weights and data on every device, each batch split among them."""
 
 import contextlib
+import hashlib
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -44,6 +45,21 @@ def agreed(describe: Callable[[], str], mesh: Mesh | None) -> bool:
     return bool(to_host(_all_equal(_assemble(ours, (mesh.size,), mesh, "batch"), mesh)))
 
 
+def require_agreement(mesh: Mesh | None, *inputs: Any) -> None:
+    """Refuse inputs that differ between processes, which would wait for ever."""
+
+    def describe() -> str:
+        leaves = jax.tree.leaves(inputs)
+        numbers = [x for x in leaves if isinstance(x, int | float | str)]
+        return f"{digest(leaves)} {numbers}"
+
+    if not agreed(describe, mesh):
+        raise ValueError(
+            "The processes differ in their data, module, key or options. Give each the "
+            "same, with all of the data: the work is split for you."
+        )
+
+
 @eqx.filter_jit
 def _all_equal(x: jax.Array, mesh: Mesh) -> jax.Array:
     return constrain(x.min() == x.max(), mesh)
@@ -65,6 +81,22 @@ def to_host(tree: Any) -> Any:
         return jax.device_get(x.addressable_data(0) if x.is_fully_replicated else x)
 
     return jax.tree.map(fetch, tree)
+
+
+def host_arrays(tree: Any) -> list[np.ndarray]:
+    """The arrays in `tree`, with each key as its numbers."""
+    leaves = filter(eqx.is_array, jax.tree.leaves(tree))
+    plain = [jax.random.key_data(x) if is_key(x) else x for x in leaves]
+    return [np.asarray(x) for x in to_host(plain)]
+
+
+def digest(tree: Any) -> str:
+    """A hash of the arrays in `tree`."""
+    sha = hashlib.sha256()
+    for x in host_arrays(tree):
+        sha.update(f"{x.dtype.name}{x.shape}".encode())
+        sha.update(x.tobytes())
+    return sha.hexdigest()
 
 
 def to_devices(tree: Any, mesh: Mesh | None) -> Any:
