@@ -50,6 +50,9 @@ def typecheck(session: nox.Session) -> None:
     """Check the source's types."""
     _install(session, "experiments")
     session.install("pyright[nodejs]==1.1.414")
+    # Only their types are read. PyTorch's dependencies include gigabytes of CUDA.
+    torch = PROJECT["optional-dependencies"]["benchmark"]
+    session.install("--no-deps", "--no-compile", *torch)
     session.run("pyright")
 
 
@@ -108,3 +111,10 @@ def solver(session: nox.Session) -> None:
     """Print the drift, cost and precision of `ProjectedSolver`."""
     _install(session)
     session.run("python", "-m", "experiments.solver", *session.posargs)
+
+
+@nox.session
+def benchmark(session: nox.Session) -> None:
+    """Print the speed against PyTorch, and how time and memory scale."""
+    _install(session, "benchmark")
+    session.run("python", "-m", "experiments.benchmark", *session.posargs)

@@ -1,0 +1,1 @@
+"""Speed and scale. Only the modules named `torch_*` import PyTorch as they load."""
