@@ -24,6 +24,20 @@ def dtype(request):
         yield jax.numpy.dtype(request.param)
 
 
+@pytest.fixture
+def compilations():
+    """The name of each function that XLA compiles during the test."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     if "CONSERVE_DATA_DIR" not in os.environ:

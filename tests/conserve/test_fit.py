@@ -11,10 +11,20 @@ import pytest
 
 import conserve
 import systems
+from conserve._fit._features import PaddedPath
 
 KEY = jax.random.key(0)
 PENDULUM = dataclasses.replace(systems.SYSTEMS["pendulum"], n_runs=24)
 SPRING = dataclasses.replace(systems.SYSTEMS["spring"], n_runs=24, horizon=20.0)
+
+# No path fits this field, so a network is trained.
+KINKED = dataclasses.replace(
+    SPRING,
+    field=lambda y: SPRING.field(y) - 0.5 * np.abs(y[..., ::-1]) * y,
+    n_runs=8,
+    n_times=17,
+    duration=2.0,
+)
 
 
 def fit(data, **options):
@@ -65,6 +75,28 @@ def test_predict_works_under_jit_and_has_the_true_derivative(model, x64):
 
 def test_the_same_key_gives_the_same_model(model):
     assert eqx.tree_equal(model, fit(PENDULUM.observe(7, derivatives=False)))
+
+
+def test_a_second_fit_on_other_data_of_the_same_shape_compiles_nothing(
+    model, compilations
+):
+    cubic = lambda y: PENDULUM.field(y) * (1 + 0.2 * y[..., :1] ** 2)
+    other = fit(
+        dataclasses.replace(PENDULUM, field=cubic).observe(8, derivatives=False)
+    )
+    assert compilations == []
+    shape = lambda m: m._dynamics.field.path.coefficients.shape
+    assert shape(other) != shape(model)
+
+
+def test_predicting_at_other_times_of_the_same_length_compiles_nothing(
+    model, compilations
+):
+    model.predict(np.linspace(0, 1, 13), [1.0, 0.3])
+    assert "jit(_rollouts)" in compilations
+    compilations.clear()
+    model.predict(list(np.geomspace(50, 2, 13)), jnp.asarray(np.float32([0.5, 0])))
+    assert compilations == []
 
 
 def test_printing_says_what_was_kept_and_the_held_out_error(model):
@@ -167,16 +199,23 @@ def test_a_latent_size_bends_the_components_around_a_curved_sheet():
 
 
 def test_a_fit_resumes_from_its_checkpoints_and_refuses_those_of_other_data(tmp_path):
-    kinked = lambda y: SPRING.field(y) - 0.5 * np.abs(y[..., ::-1]) * y
-    system = dataclasses.replace(
-        SPRING, field=kinked, n_runs=8, n_times=17, duration=2.0
-    )
     options = {"n_invariants": 0, "effort": 0.02, "checkpoint": tmp_path}
-    first = fit(system.observe(7, noise=0), **options)
+    first = fit(KINKED.observe(7, noise=0), **options)
     assert {path.name for path in tmp_path.iterdir()} == {"derivatives", "solver"}
-    assert eqx.tree_equal(first, fit(system.observe(7, noise=0), **options))
+    assert eqx.tree_equal(first, fit(KINKED.observe(7, noise=0), **options))
     with pytest.raises(ValueError, match="checkpoint"):
-        fit(system.observe(8, noise=0), **options)
+        fit(KINKED.observe(8, noise=0), **options)
+
+
+def test_a_second_fit_that_trains_a_network_compiles_nothing(compilations, monkeypatch):
+    paths = []
+    padded = lambda path: paths.append(path) or PaddedPath(path)
+    monkeypatch.setattr("conserve._fit._network.PaddedPath", padded)
+    for seed in (7, 8):
+        compilations.clear()
+        fit(KINKED.observe(seed, noise=0), n_invariants=0, effort=0.02)
+    assert compilations == []
+    assert paths[0].coefficients.shape != paths[1].coefficients.shape
 
 
 @pytest.mark.parametrize(

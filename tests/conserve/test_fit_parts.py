@@ -1,15 +1,22 @@
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+import conserve
 from conserve._data import Trajectories, flatten
-from conserve._fit._dynamics import Path
-from conserve._fit._shooting import cut, linearise, refine, shoot
+from conserve._fit._dynamics import LatentField, Path
+from conserve._fit._features import PaddedPath, velocities
+from conserve._fit._gauss_newton import linearise, refine
+from conserve._fit._shooting import cut, shoot
 from conserve._fit._stepwise import stepwise
-from conserve._terms import Atoms, Terms
+from conserve._networks import MLP
+from conserve._terms import Atoms, Terms, stack
 
 MATRIX = np.array([[-0.1, 1.0], [-2.0, 0.0]])
 
@@ -34,7 +41,7 @@ def linear_problem(error):
     flow = scipy.linalg.expm(ts[:, None, None] * MATRIX)
     ys = np.einsum("tij,nj->nti", flow, np.random.default_rng(0).normal(size=(5, 2)))
     samples = flatten(Trajectories(ts, ys, ys @ MATRIX.T))
-    windows = cut(samples, 8, np.full(len(samples.ts), 10.0), 1000)
+    windows = cut(samples, 8, np.full(len(samples.ts), 10.0), 1000, None)
     terms = Terms.powers(Atoms("linear", np.eye(2), np.zeros(2)))
     path = Path(terms, None, np.eye(2), np.c_[[0, 0], MATRIX] + error)
     return shoot(path, windows, samples.ys[windows.rows[0]]), windows
@@ -52,3 +59,34 @@ def test_one_gauss_newton_step_undoes_a_small_error():
     np.testing.assert_allclose(
         np.linalg.solve(normal.matrix, normal.right), -1e-3, 0.01
     )
+
+
+def random_path(seed):
+    rng = np.random.default_rng(seed)
+    terms = Terms.powers(Atoms("linear", np.eye(2), np.zeros(2)), 3)
+    terms = terms[np.append([True, True], rng.random(7) < 0.5)]
+    waves = Terms.powers(Atoms("cos", np.eye(2), np.zeros(2)))
+    potentials = stack([(waves, np.ones(2))], np.zeros(2), np.ones(2))
+    return Path(terms, potentials, np.eye(2), rng.normal(size=(2, len(terms) + 3)))
+
+
+@given(st.integers(0, 2**31))
+def test_padding_gives_paths_one_shape_and_keeps_their_values(seed):
+    path, z = random_path(seed), np.array([0.3, -1.2])
+    shapes = lambda path: jax.tree.map(np.shape, PaddedPath(path))
+    assert shapes(path) == shapes(random_path(0))
+    padded = PaddedPath(path)(jnp.asarray(z))
+    np.testing.assert_allclose(padded, velocities(path, z[None])[0], atol=1e-5)
+
+
+def test_a_padded_path_resumes_the_checkpoint_of_an_unpadded_one(tmp_path, dtype):
+    key, path = jax.random.key(0), random_path(1)
+    network = MLP([2, 2], jnp.tanh, key=key)
+    data = Trajectories(np.arange(3.0), np.random.default_rng(0).normal(size=(2, 3, 2)))
+
+    def train(path):
+        field = LatentField(path, network, np.ones(2))
+        options = {"steps": 3, "frozen": lambda f: f.path, "checkpoint": tmp_path}
+        return conserve.train_field(field, data, optax.sgd(0.01), key=key, **options)[1]
+
+    np.testing.assert_array_equal(train(path), train(PaddedPath(path)))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from conserve._discover._formulas import formula
 from conserve._expression import from_sympy
-from conserve._terms import Atoms, Terms, stack
+from conserve._terms import Atoms, Terms, stack, term_values
 from conserve._terms import gradients as numpy_gradients
 
 NAMES = ["a", "b"]
@@ -32,7 +32,9 @@ def expansion(rng):
 def test_numpy_jax_and_sympy_agree_on_values_and_gradients(seed):
     rng = np.random.default_rng(seed)
     (h, sums), ys = expansion(rng), rng.random((4, 2))
-    expected = np.stack([t((ys - h.origin) / h.scale) @ v for t, v in sums], -1)
+    expected = np.stack(
+        [term_values(t, (ys - h.origin) / h.scale) @ v for t, v in sums], -1
+    )
     with jax.enable_x64(True):
         np.testing.assert_allclose(h(ys), expected, rtol=1e-10)
         gradients = jax.vmap(jax.jacfwd(h))(jnp.asarray(ys))

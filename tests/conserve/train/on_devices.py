@@ -1,4 +1,4 @@
-"""Trains with every stage on all devices, and saves the weights and losses.
+"""Runs every stage, `discover` and `fit` on all devices, and saves what they give.
 
 Usage: on_devices.py FOLDER DEVICES [PORT PROCESS]. With a port it is one of two
 processes on the loopback address.
@@ -7,6 +7,7 @@ processes on the loopback address.
 import functools
 import pathlib
 import sys
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -16,6 +17,7 @@ import optax
 import pytest
 
 import conserve
+from conserve import _sums
 from conserve._train import train
 from conserve._train._checkpoint import Checkpoint
 
@@ -51,6 +53,27 @@ def results(mesh, folder=None):
         assert eqx.tree_equal(again(checkpoint=folder), again(checkpoint=folder))
     leaves = jax.tree.leaves((field, first, second, last))
     return np.concatenate([np.ravel(x) for x in leaves if eqx.is_array(x)])
+
+
+def fitted(mesh):
+    """The coefficients that `discover` and `fit` find."""
+    ts, rng = np.linspace(0, 3, 17), np.random.default_rng(0)
+    angles = ts + rng.uniform(0, 6, (7, 1))
+    ys = np.stack([1.3 * np.sin(angles), np.cos(angles)], -1)
+    ys = ys * rng.uniform(1, 2, (7, 1, 1)) + 0.01 * rng.normal(size=ys.shape)
+    data, key = conserve.Trajectories(ts, ys), jax.random.key(0)
+    with mock.patch.object(_sums, "_inner", wraps=_sums._inner) as sums:
+        found = conserve.discover(data, key=key, mesh=mesh)
+        in_discover = sums.call_count
+        model = conserve.fit(data, key=key, n_invariants=0, mesh=mesh)
+    if mesh is not None:
+        assert 0 < in_discover < sums.call_count
+        for (rows, *_), _ in sums.call_args_list:
+            assert rows.dtype == np.float64
+            assert rows.sharding.shard_shape(rows.shape)[0] == len(rows) // mesh.size
+    assert found.n_invariants == 1
+    path = model._dynamics.field.path
+    return np.append(found.invariants.coefficients, path.coefficients)
 
 
 def shard_shapes(mesh, seed=0):
@@ -91,7 +114,11 @@ if __name__ == "__main__":
     if distributed:
         with pytest.raises(ValueError, match="The processes differ"):
             shard_shapes(mesh, seed=index)
+        with pytest.raises(ValueError, match="The processes differ"):
+            data = conserve.Trajectories([0, 1], [[[0], [1 + index]]])
+            conserve.discover(data, key=jax.random.key(0), mesh=mesh)
     else:
         with jax.set_mesh(mesh):
             assert shard_shapes(mesh) == [(12 // int(devices),)]
-    np.save(folder / f"{index}.npy", results(mesh, folder / "checkpoint"))
+    trained = results(mesh, folder / "checkpoint")
+    np.savez(folder / f"{index}.npz", trained=trained, fitted=fitted(mesh))

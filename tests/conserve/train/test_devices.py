@@ -20,7 +20,14 @@ SCRIPT = pathlib.Path(__file__).with_name("on_devices.py")
 
 @pytest.fixture(scope="module")
 def on_one_device():
-    return runpy.run_path(str(SCRIPT))["results"](mesh=None)
+    script = runpy.run_path(str(SCRIPT))
+    return script["results"](mesh=None), script["fitted"](mesh=None)
+
+
+def assert_same(path, expected):
+    with np.load(path) as saved:
+        np.testing.assert_allclose(saved["trained"], expected[0], 1e-4, 1e-6)
+        np.testing.assert_allclose(saved["fitted"], expected[1], 1e-9)
 
 
 def launch(*argument_lists):
@@ -35,15 +42,15 @@ def launch(*argument_lists):
 
 def test_three_devices_give_the_result_of_one(on_one_device, tmp_path):
     launch([tmp_path, 3])
-    np.testing.assert_allclose(np.load(tmp_path / "0.npy"), on_one_device, 1e-4, 1e-6)
+    assert_same(tmp_path / "0.npz", on_one_device)
 
 
 def test_two_processes_give_the_result_of_one_device(on_one_device, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     launch([tmp_path, 1, port, 0], [tmp_path, 1, port, 1])
-    for name in ("0.npy", "1.npy"):
-        np.testing.assert_allclose(np.load(tmp_path / name), on_one_device, 1e-4, 1e-6)
+    for name in ("0.npz", "1.npz"):
+        assert_same(tmp_path / name, on_one_device)
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_a_field_is_learned_in_an_autoencoders_latent_space(rotation, linear):
 
 
 def test_a_second_call_on_data_of_the_same_shape_compiles_nothing(
-    rotation, linear, caplog
+    rotation, linear, compilations
 ):
     def stages(noise, key):
         data = rotation(TS, noise=noise)
@@ -119,12 +119,11 @@ def test_a_second_call_on_data_of_the_same_shape_compiles_nothing(
 
     h, field, other = Quadratic(jnp.ones(3)), linear(ZERO), jax.random.key(1)
     autoencoder = conserve.Autoencoder(2, 2, widths=(), key=KEY)
-    with jax.log_compiles():
-        stages(0.0, KEY)
-        assert "Compiling" in caplog.text
-        caplog.clear()
-        stages(0.1, other)
-    assert "Compiling" not in caplog.text
+    stages(0.0, KEY)
+    assert "jit(advance)" in compilations
+    compilations.clear()
+    stages(0.1, other)
+    assert compilations == []
 
 
 def test_data_that_cannot_serve_is_refused(rotation, linear):
