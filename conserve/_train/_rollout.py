@@ -1,5 +1,6 @@
 """Solving a field across one window of samples."""
 
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -46,7 +47,11 @@ class Rollout(eqx.Module):
             if plain:
                 y = self._fixed_steps(field, *span, y)
             else:
-                y = self._diffeqsolve(field, *span, y, forward)
+                # Padding has no length, which an implicit solver would divide by. It
+                # solves the first interval again, and keeps its state.
+                real = partial(jnp.where, span[1] > 0)
+                problem = map(real, (*span, y), (ts[0], dts[0], y0))
+                y = real(self._diffeqsolve(field, *problem, forward=forward), y)
             return y, y
 
         return jnp.concatenate([y0[None], jax.lax.scan(interval, y0, (ts, dts))[1]])
@@ -60,7 +65,7 @@ class Rollout(eqx.Module):
             self.solver,
             t0=jnp.zeros_like(dt),
             t1=dt,
-            dt0=jnp.where(dt > 0, dt / self.substeps, 1),
+            dt0=dt / self.substeps,
             y0=y,
             args=(field, t),
             stepsize_controller=self.controller or diffrax.ConstantStepSize(),

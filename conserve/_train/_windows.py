@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ._rollout import Rollout
 
+Flags = Bool[Array, " batch"]
+
 
 class Windows(eqx.Module):
     """The loss on a batch of windows, each given by its first and last sample.
@@ -27,18 +29,29 @@ class Windows(eqx.Module):
     loss: Callable
 
     def __call__(self, field: Any, batch: Any, key: PRNGKeyArray) -> Float[Array, ""]:
-        # Masking a failed window's loss is not enough, as its gradient is 0 × inf. So
-        # the windows are tried first, and a sound one stands in for each that failed.
+        if not self.free_starts:
+            y0 = self.ys[batch[0]]
+            attempt = eqx.Partial(self._loss, batch, y0)
+            return _without_failures(field, attempt, jnp.ones(len(y0), bool))
         arrays, static = eqx.partition(field, eqx.is_array)
         fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
         y0, sound = jax.vmap(lambda span: self._start(fixed, span))(batch)
+        return self._loss(batch, y0, field, sound)[0]
+
+    def _loss(
+        self, batch: Any, y0: Float[Array, "batch state"], field: Any, sound: Flags
+    ) -> tuple[Float[Array, ""], Flags]:
+        """The loss of the `sound` windows, and which of them prove to be so."""
+        # Masking a failed window's loss is not enough, as its gradient is 0 × inf. So
+        # a sound one stands in for it.
         stand_in = lambda x: jnp.where(sound, x.T, x[jnp.argmax(sound), ..., None]).T
         batch, y0 = jax.tree.map(stand_in, (batch, y0))
         residuals, seen = jax.vmap(lambda *a: self._residuals(field, *a))(batch, y0)
         seen = seen & sound[:, None, None]
         if not self.free_starts:
             seen = seen.at[:, 0].set(False)
-        return jnp.mean(self.loss(residuals), where=seen)
+        within = jnp.all(jnp.abs(residuals) <= self.reach, axis=(1, 2))
+        return jnp.mean(self.loss(residuals), where=seen), sound & within
 
     def _residuals(
         self, field: Any, span: Any, y0: Array, forward: bool = False
@@ -55,14 +68,41 @@ class Windows(eqx.Module):
     def _start(
         self, field: Any, span: Any
     ) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
-        """A window's initial state, and whether the solve from it succeeds."""
-        y0 = self.ys[span[0]]
+        """A window's fitted initial state, and whether the solve from it succeeds."""
         residuals = lambda y0: self._residuals(field, span, y0, forward=True)[0]
-        if self.free_starts:
-            y0, r = _best_start(residuals, self.loss, y0, self.size)
-        else:
-            r = residuals(y0)
+        y0, r = _best_start(residuals, self.loss, self.ys[span[0]], self.size)
         return y0, jnp.all(jnp.abs(r) <= self.reach)
+
+
+@eqx.filter_custom_vjp
+def _without_failures(field: Any, attempt: Callable, sound: Flags) -> Float[Array, ""]:
+    """The loss of the windows that an `attempt(field, sound)` leaves sound."""
+    return attempt(field, attempt(field, sound)[1])[0].astype(float)
+
+
+@_without_failures.def_fwd
+def _forward(perturbed: Any, field: Any, attempt: Callable, sound: Flags) -> Any:
+    # Failures are rare, so the solve that finds none is also the one differentiated.
+    # A loop compiles it once, but has no reverse mode: the gradient is taken inside.
+    moving, fixed = eqx.partition(field, perturbed)
+    zeros = jax.tree.map(jnp.zeros_like, moving)
+
+    def retry(carry: Any) -> Any:
+        loss = lambda moving: attempt(eqx.combine(moving, fixed), carry[2])
+        value, pull, sound = jax.vjp(loss, moving, has_aux=True)
+        again = jnp.any(sound != carry[2])
+        gradient = lambda: pull(jnp.ones_like(value))[0]
+        grads = jax.lax.cond(sound.any() & ~again, gradient, lambda: zeros)
+        return value.astype(float), grads, sound, again
+
+    first = jnp.zeros(()), zeros, sound, True
+    value, grads, _, _ = jax.lax.while_loop(lambda carry: carry[3], retry, first)
+    return value, grads
+
+
+@_without_failures.def_bwd
+def _backward(grads: Any, cotangent: Array, *_: Any) -> Any:
+    return jax.tree.map(lambda g: cotangent.astype(g.dtype) * g, grads)
 
 
 def _best_start(

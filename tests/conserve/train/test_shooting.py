@@ -14,6 +14,7 @@ KEY = jax.random.key(0)
 ADAM = optax.adam(optax.cosine_decay_schedule(0.03, 500))
 SGD = optax.sgd(1.0)
 ROTATION = np.array([[0, 1], [-1, 0]])
+NEWTON = diffrax.VeryChord(rtol=1e-4, atol=1e-4)
 GUESS = np.array([[0.1, 0.7], [-0.6, -0.2]])
 
 
@@ -97,18 +98,22 @@ class Explosive(eqx.Module):
         return self.rate * y * jnp.sqrt(y) ** 2
 
 
-@pytest.mark.parametrize("free_starts", [False, True])
-def test_windows_that_diverge_leave_the_gradient_of_the_others(free_starts):
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"free_starts": True}, {"solver": diffrax.Kvaerno3(root_finder=NEWTON)}],
+    ids=["plain", "free starts", "implicit"],
+)
+def test_windows_that_diverge_leave_the_gradient_of_the_others(options):
     ts, field = np.arange(4) / 10, Explosive(jnp.array(1.0))
     ys = np.array([1, 0.5, 1e3, -1])[:, None, None] * (1 + ts[:, None])
     results = [
-        loss_and_gradient(field, conserve.Trajectories(ts, y), free_starts=free_starts)
+        loss_and_gradient(field, conserve.Trajectories(ts, y), **options)
         for y in (ys, ys[:2])
     ]
     np.testing.assert_allclose(*results, rtol=1e-3)
     with pytest.raises(FloatingPointError, match="shorter `window`"):
         bad = conserve.Trajectories(ts, ys[2:])
-        loss_and_gradient(field, bad, free_starts=free_starts)
+        loss_and_gradient(field, bad, **options)
 
 
 class Forced(eqx.Module):
