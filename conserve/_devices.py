@@ -1,4 +1,4 @@
-"""Where arrays live: weights and data on every device, each batch split among them."""
+"""Where arrays live, and whether the processes that share them agree."""
 
 import contextlib
 import hashlib
@@ -110,6 +110,14 @@ def to_devices(tree: Any, mesh: Mesh | None) -> Any:
         return _assemble(x, x.shape, mesh)
 
     return jax.tree.map(put, to_host(tree))
+
+
+def on_device(tree: Any) -> Any:
+    """`tree` with JAX arrays for NumPy's. Unlike `to_devices`, it works under `jit`.
+
+    JAX remembers the dtype that it gave a NumPy argument, even once x64 is toggled.
+    """
+    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
 
 
 def constrain(tree: Any, mesh: Mesh | None, *axes: str) -> Any:

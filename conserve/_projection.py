@@ -13,15 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-Vector = Float[Array, " state"]
-Values = Float[Array, " invariants"]
-Rows = Float[Array, "invariants state"]
-Scalar = Float[Array, ""]
+from ._gram_schmidt import Rows, Scalar, Values, Vector, least_step, sweep, unit
+
 Flag = Bool[Array, ""]
 
-_UNROLL = 4
 # At a double root, such as a circular orbit, an iteration gains only a factor of 4.
 _MAX_ITERATIONS = 32
 # A ridge slows the field where the gradients' errors dominate, but lets it pass. An
@@ -145,7 +142,7 @@ class Projection:
         _, rows = self.linearise(y)
         if len(rows) == 0:
             return dy
-        rows, _ = _unit(rows)
+        rows, _ = unit(rows)
         v = dy if self.scale is None else dy / self.scale
         if self.damping:
             # Orthogonalising [U, √λ I] applies (UUᵀ + λI)⁻¹ without forming UUᵀ, whose
@@ -156,9 +153,8 @@ class Projection:
         remove = lambda v, q, *_: v - jnp.sum(v * q) * q
         # A remainder of length s has a direction that is wrong by eps / s, and to
         # ignore it is wrong by s. The two meet at s² = eps.
-        v = _sweep(rows, jnp.finfo(y.dtype).eps, remove, v, pivot=not self.damping)[
-            : y.size
-        ]
+        v = sweep(rows, jnp.finfo(y.dtype).eps, remove, v, pivot=not self.damping)
+        v = v[: y.size]
         return v if self.scale is None else v * self.scale
 
     def restore(self, start: Vector, level: Values) -> tuple[Vector, Flag]:
@@ -175,10 +171,10 @@ class Projection:
             # Rounding the state and the value changes an invariant by eps * size.
             size = jnp.abs(level) + jnp.sum(jnp.abs(rows * (old.y / scale)), axis=1)
             extent = jnp.max(jnp.abs(old.y / scale))
-            rows, factors = _unit(rows)
+            rows, factors = unit(rows)
             # Fitted invariants disagree a little, so an iteration that swapped one for
             # another could go back and forth for ever. What is let go stays so.
-            step, used, weakest = _least_step(
+            step, used, weakest = least_step(
                 jnp.where(old.used[:, None], rows, 0) if self.damping else rows,
                 (level - values) * factors,
                 eps * size * factors,
@@ -264,87 +260,3 @@ def _loop_jvp(primals: Any, tangents: Any) -> Any:
         return lax.scan(body, first, length=_MAX_ITERATIONS)[0]
 
     return eqx.filter_jvp(scan, primals, tangents)
-
-
-def _least_step(
-    rows: Rows, residual: Values, noise: Values, floor: Scalar, size: Scalar
-) -> tuple[Vector, Bool[Array, " invariants"], Scalar]:
-    """The shortest solution of `rows @ step = residual`.
-
-    Also returns which rows it used, and the least squared remainder among them.
-    """
-    resolution = jnp.finfo(rows.dtype).eps ** 0.75 * size
-
-    def visit(
-        carry: PyTree, q: Vector, chosen: Array, inverse: Scalar, overlaps: Values
-    ) -> PyTree:
-        step, residual, used, weakest = carry
-        distance = jnp.sum(jnp.where(chosen, residual, 0)) * inverse
-        blur = jnp.sum(jnp.where(chosen, noise, 0)) * inverse
-        # Chasing rounding error along a short gradient would throw the state far. The
-        # derivative is kept wherever the level set's position is well determined.
-        still = jnp.where(blur <= resolution, distance - lax.stop_gradient(distance), 0)
-        distance = jnp.where(jnp.abs(distance) <= blur, still, distance)
-        return (
-            step + distance * q,
-            residual - distance * overlaps,
-            used | (chosen & (inverse > 0)),
-            jnp.minimum(weakest, lax.stop_gradient(1 / inverse**2)),
-        )
-
-    none = jnp.zeros(len(rows), bool)
-    carry = jnp.zeros_like(rows[0]), residual, none, jnp.ones_like(floor)
-    step, _, used, weakest = _sweep(rows, floor, visit, carry, pivot=True)
-    return step, used, weakest
-
-
-def _unit(rows: Rows) -> tuple[Rows, Values]:
-    """Returns rows of length one and the factors that made them; 0 if one vanishes."""
-    info = jnp.finfo(rows.dtype)
-    # Dividing by the largest entry first keeps the squares from overflowing or
-    # underflowing. It cancels in the result, so it needs no derivative.
-    largest = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
-    vanishes = largest < info.tiny / info.eps
-    first = jnp.where(vanishes, 0, 1 / largest)
-    rows = rows * first[:, None]
-    second = lax.rsqrt(jnp.where(vanishes, 1, jnp.sum(rows**2, axis=1)))
-    return rows * second[:, None], first * second
-
-
-def _sweep(
-    rows: Float[Array, "invariants columns"],
-    floor: Any,
-    visit: Callable[..., PyTree],
-    carry: PyTree,
-    pivot: bool,
-) -> PyTree:
-    """Modified Gram–Schmidt on rows of about unit length.
-
-    Folds `visit(carry, direction, row mask, 1 / remainder, overlaps)` over the rows. A
-    row whose squared remainder is at most `floor` is dependent, and has direction 0.
-    Unless a ridge keeps the rows independent, telling that reliably needs `pivot`.
-    """
-
-    def step(state: PyTree, index: Any) -> tuple[PyTree, None]:
-        rows, carry = state
-        if pivot and len(rows) > 2:
-            # The first row that is nearly the longest, so that rounding breaks no tie.
-            squares = jnp.sum(rows**2, axis=1)
-            chosen = jnp.arange(len(rows)) == jnp.argmax(squares >= 0.5 * squares.max())
-            row = jnp.sum(jnp.where(chosen[:, None], rows, 0), axis=0)
-        else:
-            chosen, row = jnp.arange(len(rows)) == index, rows[index]
-        square = jnp.sum(row**2)
-        dependent = square <= floor
-        inverse = jnp.where(dependent, 0, lax.rsqrt(jnp.where(dependent, 1, square)))
-        q = row * inverse
-        overlaps = jnp.sum(rows * q, axis=1)
-        rows = jnp.where(chosen[:, None], 0, rows - overlaps[:, None] * q)
-        return (rows, visit(carry, q, chosen, inverse, overlaps)), None
-
-    state = rows, carry
-    if len(rows) > _UNROLL:
-        return lax.scan(step, state, jnp.arange(len(rows)))[0][1]
-    for i in range(len(rows)):
-        state, _ = step(state, i)
-    return state[1]

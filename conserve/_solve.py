@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ._controller import StopWhenStuck
 from ._field import ProjectedField, check_field
+from ._isolate import isolate
 from ._projection import Projection
 from ._solver import (
     BACKSOLVE,
@@ -18,7 +20,6 @@ from ._solver import (
     NONFINITE,
     ProjectedSolver,
     check_solver,
-    isolate,
     target,
 )
 
@@ -196,7 +197,7 @@ def _solve(
         atol = rtol * _magnitude(solver, y0).astype(ts.dtype) if atol is None else atol
         controller = diffrax.PIDController(rtol=rtol, atol=atol)
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        controller = _StopWhenStuck(controller)  # pyright: ignore[reportCallIssue]
+        controller = StopWhenStuck(controller)  # pyright: ignore[reportCallIssue]
         if dt0 is None:
             # diffrax would start with 0.01, whatever the unit of time.
             span = lax.stop_gradient(ts[-1] - ts[0])
@@ -263,40 +264,3 @@ def _raise_on_failure(ys: PyTree, result: diffrax.RESULTS) -> PyTree:
         jnp.argmax(jnp.array([*known, ~diffrax.is_okay(result)])),
         [message + _ADVICE for message in messages],
     )
-
-
-class _StopWhenStuck(diffrax.AbstractAdaptiveStepSizeController):
-    """Ends a solve whose steps no longer advance the time.
-
-    A fixed `dtmin` cannot: steps that are lost in rounding at a late time may be just
-    what a transient at t = 0 needs.
-    """
-
-    controller: diffrax.AbstractAdaptiveStepSizeController
-
-    @property
-    def rtol(self) -> Any:  # pyright: ignore
-        return self.controller.rtol
-
-    @property
-    def atol(self) -> Any:  # pyright: ignore
-        return self.controller.atol
-
-    @property
-    def norm(self) -> Any:  # pyright: ignore
-        return self.controller.norm
-
-    def wrap(self, direction: Any) -> "_StopWhenStuck":
-        return _StopWhenStuck(self.controller.wrap(direction))  # pyright: ignore
-
-    def init(self, *args: Any) -> Any:  # pyright: ignore
-        return self.controller.init(*args)
-
-    def adapt_step_size(self, t0: Any, t1: Any, *args: Any) -> Any:  # pyright: ignore
-        keep, start, end, *rest, result = self.controller.adapt_step_size(t0, t1, *args)
-        info = jnp.finfo(t0.dtype)
-        # Shrinking a step of a few units in the last place rounds back to that step.
-        least = 4 * info.eps * jnp.abs(t0) + info.tiny
-        stuck = ~(t1 - t0 > least) & ~(end - start > t1 - t0)
-        result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, result)
-        return keep, start, end, *rest, result

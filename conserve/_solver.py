@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from diffrax._term import AdjointTerm
 from jaxtyping import PyTree
 
+from ._isolate import isolate
 from ._projection import Flag, Projection, Values, check_options
 
 DIVERGED: Any = diffrax.RESULTS.nonlinear_divergence
@@ -184,35 +185,6 @@ def target(solver: ProjectedSolver, y0: PyTree, args: PyTree) -> Values:
             f"`level` has {level.size} values, but `invariants` returns {values.size}."
         )
     return level.astype(values.dtype)
-
-
-def isolate(attempt: Callable[[], tuple[PyTree, Flag]]) -> tuple[PyTree, Flag]:
-    """Calls `attempt() -> (out, ok)`. Where it is not ok, all its derivatives are 0.
-
-    Masking `out` is not enough: the zero cotangent meets an infinite partial
-    derivative, and the NaN spreads to parameters that a whole batch shares.
-    """
-    return _isolated(eqx.filter_closure_convert(attempt))
-
-
-@eqx.filter_custom_jvp
-def _isolated(attempt: Any) -> Any:
-    return attempt()
-
-
-@_isolated.def_jvp
-def _isolated_jvp(primals: Any, tangents: Any) -> Any:
-    (attempt,), (tangent,) = primals, tangents
-    moves = jax.tree.map(lambda _, t: t is not None, attempt, tangent)
-    moving, fixed = eqx.partition(attempt, moves)
-
-    def call(moving: PyTree) -> PyTree:
-        return eqx.partition(eqx.combine(moving, fixed)(), eqx.is_inexact_array)
-
-    floats, linear, rest = jax.linearize(call, moving, has_aux=True)
-    out, ok = eqx.combine(floats, rest)
-    mask = lambda tree: jax.tree.map(lambda x: jnp.where(ok, x, 0), tree)
-    return (out, ok), mask(linear(mask(tangent)))
 
 
 def _holds(terms: PyTree, cls: type) -> bool:

@@ -214,6 +214,11 @@ class Expansion(eqx.Module):
         x = (y - jnp.asarray(self.origin, y.dtype)) / jnp.asarray(self.scale, y.dtype)
         return affine(term_values(self.terms, x, jnp), self.coefficients, 0.0)
 
+    def gradients(self, y: Points) -> Float[np.ndarray, "samples outputs state"]:
+        """The Jacobian at each state, in NumPy."""
+        slopes = term_gradients(self.terms, (y - self.origin) / self.scale)
+        return (slopes @ self.coefficients.T).transpose(1, 2, 0) / self.scale
+
     def padded(self) -> "Expansion":
         """The same function, in one of a few shapes, to save compiling."""
         terms = self.terms.padded(depth=4)
@@ -221,12 +226,6 @@ class Expansion(eqx.Module):
         return Expansion(
             terms, np.pad(self.coefficients, widths), self.origin, self.scale
         )
-
-
-def gradients(h: Expansion, y: Points) -> Float[np.ndarray, "samples outputs state"]:
-    """The Jacobian of `h` at each state, in NumPy."""
-    slopes = term_gradients(h.terms, (y - h.origin) / h.scale)
-    return (slopes @ h.coefficients.T).transpose(1, 2, 0) / h.scale
 
 
 def stack(

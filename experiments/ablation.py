@@ -14,11 +14,11 @@ import numpy as np
 
 from conserve._fit._dynamics import LatentField
 
-from .counting import table
 from .defaults import default
 from .run import run
 from .settings import Settings
 from .store import Store
+from .tables import table
 from .workers import cores, in_parallel
 
 _ROUNDING = {"_discover._count.simplify": lambda coefficients, *_: coefficients}

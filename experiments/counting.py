@@ -15,7 +15,7 @@ import systems
 from systems.unseen import UNSEEN
 
 from . import metrics
-from .tables import layout
+from .tables import table
 from .workers import cores, in_parallel
 
 SUITES = {"suite": systems.COUNTING, "unseen": UNSEEN}
@@ -95,10 +95,6 @@ def by_system(results: dict[str, list[Outcome]]) -> str:
             formulas.append([name, "; ".join(f"`{f}`" for f in outcomes[0].formulas)])
     rows.append(["all", *tally(*results.values()), "", ""])
     return f"{table('Counts', rows)}\n\n{table('Formulas of the first seed', formulas)}"
-
-
-def table(title: str, rows: list[list[str]]) -> str:
-    return layout(title, [list(column) for column in zip(*rows, strict=True)])
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -16,7 +16,7 @@ import conserve
 
 from . import metrics
 from .ablation import NO_NETWORK, patched
-from .counting import table
+from .tables import table
 from .workers import cores, in_parallel
 
 FILES = ["pendulum.csv", "double_pendulum.csv", "satellites.csv"]

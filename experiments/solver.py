@@ -1,8 +1,8 @@
 """Benchmarks of the projected solver: `python -m experiments.solver`."""
 
 import argparse
+import functools
 import pathlib
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +14,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import conserve
+
+from .benchmark.timing import in_turns
+from .tables import table
 
 
 class Problem(NamedTuple):
@@ -86,7 +89,7 @@ def drift_table(quick: bool, out: pathlib.Path) -> str:
         for dtype in ("float32", "float64")
     ]
     title = f"Largest relative drift in {steps} steps"
-    return _table(title, ["system", "dtype", "Tsit5", "projected solver"], rows)
+    return table(title, [["system", "dtype", "Tsit5", "projected solver"], *rows])
 
 
 class Point(NamedTuple):
@@ -182,7 +185,7 @@ def precision_table(quick: bool, out: pathlib.Path) -> str:
     plot(points, orbits, out / "work_precision.png")
     header = ["method", "setting", "evaluations", "position error", "energy error"]
     rows = [[*p[:3], f"{p.position:.1e}", f"{p.energy:.1e}"] for p in points]
-    return _table(f"Work and precision over {orbits} Kepler orbits", header, rows)
+    return table(f"Work and precision over {orbits} Kepler orbits", [header, *rows])
 
 
 def step_times(
@@ -197,12 +200,9 @@ def step_times(
 
     y0 = jnp.array([1.0, -0.5, 0.3, 0.8])
     solvers = diffrax.Tsit5(), conserve.ProjectedSolver(diffrax.Tsit5(), invariants)
-    seconds = np.zeros((1 + repeats, 2))
-    for repeat, i in np.ndindex(seconds.shape):
-        start = time.perf_counter()
-        run(solvers[i], y0).block_until_ready()
-        seconds[repeat, i] = time.perf_counter() - start
-    plain, projected = np.median(seconds[1:], axis=0) / steps
+    calls = {i: functools.partial(run, solver, y0) for i, solver in enumerate(solvers)}
+    series = in_turns(calls, repeats).values()
+    plain, projected = (np.median(each.seconds) / steps for each in series)
     return float(plain), float(projected)
 
 
@@ -229,13 +229,7 @@ def cost_table(quick: bool, out: pathlib.Path) -> str:
                 times = [f"{1e6 * plain:.1f}", f"{1e6 * projected:.1f}"]
                 rows.append([*names, dtype, *times, f"{projected / plain:.2f}"])
     header = ["field", "invariants", "dtype", "Tsit5 (µs)", "projected (µs)", "ratio"]
-    return _table("Time for one step", header, rows)
-
-
-def _table(title: str, header: list[str], rows: list[list[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    body = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-    return f"## {title}\n\n{body}\n"
+    return table("Time for one step", [header, *rows])
 
 
 PARTS = {"drift": drift_table, "precision": precision_table, "cost": cost_table}
@@ -250,7 +244,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     note = "Reduced run (`--quick`).\n\n" if options.quick else ""
     for name in options.only:
-        text = note + PARTS[name](options.quick, options.out)
+        text = note + PARTS[name](options.quick, options.out) + "\n"
         (options.out / f"{name}.md").write_text(text, encoding="utf-8")
         print(text, flush=True)
 

@@ -136,6 +136,11 @@ def layout(title: str, columns: list[list[str]]) -> str:
     return f"### {title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def table(title: str, rows: Iterable[Iterable[Any]]) -> str:
+    """The same, from rows. The first holds the columns' names."""
+    return layout(title, [list(map(str, column)) for column in zip(*rows, strict=True)])
+
+
 def _text(cell: dict[str, Any], number: Callable[[float], str]) -> str:
     show = lambda x: "∞" if x is None else number(x)
     text = show(cell["mean"])

@@ -18,14 +18,6 @@ from .._terms import Expansion, Terms, affine, term_values
 Vector = Float[Array, " size"]
 
 
-def on_device(tree: Any) -> Any:
-    """`tree` with JAX arrays for NumPy's.
-
-    JAX remembers the dtype that it gave a NumPy argument, even once x64 is toggled.
-    """
-    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
-
-
 class Units(eqx.Module):
     """The standardised state is `(y - mean) / scale`, and its time `t / time`."""
 

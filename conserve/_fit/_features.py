@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._terms import Atoms, Expansion, Points, Terms, gradients, steps, term_values
+from .._devices import on_device
+from .._terms import Atoms, Expansion, Points, Terms, steps, term_values
 from .._train import AbstractPadded
-from ._dynamics import Given, Path, on_device
+from ._dynamics import Given, Path
 
 # The most features to regress on, and the most coefficients to shoot with.
 _MAX_FEATURES, MAX_SHOOTING = 320, 700
@@ -87,7 +88,7 @@ def features(path: Path, z: Points) -> Float[np.ndarray, "samples features"]:
     if (potentials := path.potentials) is not None:
         x = z @ path.embedding.T
         if isinstance(potentials, Expansion):
-            slopes = gradients(potentials, x)
+            slopes = Expansion.gradients(potentials, x)  # Unbound, which is faster.
         else:
             slopes = _given_gradients(potentials, x)
         parts.append((slopes @ path.embedding).reshape(len(z), -1))

@@ -12,9 +12,10 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from .._devices import on_device
 from .._field import ProjectedField
 from .._solve import solve
-from ._dynamics import StandardField, Units, UserField, on_device
+from ._dynamics import StandardField, Units, UserField
 
 
 class Law(NamedTuple):

@@ -15,7 +15,7 @@ from .._data import Trajectories
 from .._discover import Discovery, describe
 from .._fit import Model
 from .._rollouts import columns
-from .._terms import Expansion
+from .._terms import Expansion, term_values
 from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
 
 _MAX_ROWS, _MAX_RUNS, _MAX_SAMPLES, _GRID = 8, 40, 500, 80
@@ -170,7 +170,7 @@ def _evaluate(invariants: Callable, ys: np.ndarray) -> np.ndarray:
     """In float64, since what is drawn may be a small change in a large value."""
     if isinstance(h := invariants, Expansion):
         with np.errstate(all="ignore"):
-            return h.terms((ys - h.origin) / h.scale) @ h.coefficients.T
+            return term_values(h.terms, (ys - h.origin) / h.scale) @ h.coefficients.T
     with jax.enable_x64(True):
         return np.asarray(_batch(invariants, ys), float)
 

@@ -96,7 +96,8 @@ def train(
     seed = to_host(jax.random.key_data(key))
     state, done = (params, initialise(optimiser, params)), np.zeros(0)
     problem = to_devices((rest, loss, items, seed), mesh)
-    require_agreement(mesh, params, problem, steps, batch_size)
+    arrays = eqx.filter(problem, eqx.is_array)
+    require_agreement(mesh, params, arrays, steps, batch_size)
 
     def run(state: Any, batches: Iterator, start: int, count: int) -> tuple[Any, Any]:
         indices = np.zeros((CHUNK, batch_size), np.int32)

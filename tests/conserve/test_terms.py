@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from conserve._discover._formulas import formula
 from conserve._expression import from_sympy
 from conserve._terms import Atoms, Terms, stack, term_values
-from conserve._terms import gradients as numpy_gradients
 
 NAMES = ["a", "b"]
 
@@ -38,7 +37,7 @@ def test_numpy_jax_and_sympy_agree_on_values_and_gradients(seed):
     with jax.enable_x64(True):
         np.testing.assert_allclose(h(ys), expected, rtol=1e-10)
         gradients = jax.vmap(jax.jacfwd(h))(jnp.asarray(ys))
-    np.testing.assert_allclose(numpy_gradients(h, ys), gradients, atol=1e-7)
+    np.testing.assert_allclose(h.gradients(ys), gradients, atol=1e-7)
     for row, values in zip(h.coefficients, expected.T, strict=True):
         written = sympy.lambdify(NAMES, formula(h.terms, row, h.origin, h.scale, NAMES))
         np.testing.assert_allclose(written(*ys.T), values, rtol=1e-9)

@@ -1,0 +1,40 @@
+"""Keeping a failed computation out of every derivative."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+Flag = Bool[Array, ""]
+
+
+def isolate(attempt: Callable[[], tuple[PyTree, Flag]]) -> tuple[PyTree, Flag]:
+    """Calls `attempt() -> (out, ok)`. Where it is not ok, all its derivatives are 0.
+
+    Masking `out` is not enough: the zero cotangent meets an infinite partial
+    derivative, and the NaN spreads to parameters that a whole batch shares.
+    """
+    return _isolated(eqx.filter_closure_convert(attempt))
+
+
+@eqx.filter_custom_jvp
+def _isolated(attempt: Any) -> Any:
+    return attempt()
+
+
+@_isolated.def_jvp
+def _isolated_jvp(primals: Any, tangents: Any) -> Any:
+    (attempt,), (tangent,) = primals, tangents
+    moves = jax.tree.map(lambda _, t: t is not None, attempt, tangent)
+    moving, fixed = eqx.partition(attempt, moves)
+
+    def call(moving: PyTree) -> PyTree:
+        return eqx.partition(eqx.combine(moving, fixed)(), eqx.is_inexact_array)
+
+    floats, linear, rest = jax.linearize(call, moving, has_aux=True)
+    out, ok = eqx.combine(floats, rest)
+    mask = lambda tree: jax.tree.map(lambda x: jnp.where(ok, x, 0), tree)
+    return (out, ok), mask(linear(mask(tangent)))
