@@ -10,6 +10,8 @@ from .._noise import fill_gaps
 from ._model import rollouts
 
 _LENGTH, _MAX_ROLLOUTS = 100, 32
+# An error below this share of the spread is that of the solver, and decides nothing.
+_ROUNDING = 1e-4
 
 
 class HeldOut(NamedTuple):
@@ -94,9 +96,8 @@ class Errors(NamedTuple):
 
         Taking logs of each rollout's error keeps the fastest one from deciding alone.
         """
-        size = lambda e: (
-            np.log(np.clip(np.nanmean(e.squares, axis=(1, 2)), 1e-10, 1e4)) / 2
-        )
+        squares = lambda e: np.nanmean(e.squares, axis=(1, 2))
+        size = lambda e: np.log(np.clip(squares(e), _ROUNDING**2, 1e4)) / 2
         ratio = size(self) - size(other)
         return float(ratio.mean()), float(ratio.std() / np.sqrt(max(len(ratio) - 1, 1)))
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from conserve._data import Trajectories, flatten
 from conserve._fit._dynamics import LatentField, Path
 from conserve._fit._features import PaddedPath, velocities
 from conserve._fit._gauss_newton import linearise, refine
+from conserve._fit._held_out import Errors
 from conserve._fit._shooting import cut, shoot
 from conserve._fit._stepwise import stepwise
 from conserve._networks import MLP
@@ -59,6 +61,12 @@ def test_one_gauss_newton_step_undoes_a_small_error():
     np.testing.assert_allclose(
         np.linalg.solve(normal.matrix, normal.right), -1e-3, 0.01
     )
+
+
+def test_errors_as_small_as_the_solvers_own_do_not_count_against_a_law():
+    errors = lambda size: Errors(np.full((5, 10, 2), size**2))
+    assert errors(6e-5).against(errors(2e-5)) == (0, 0)
+    assert errors(6e-3).against(errors(2e-3))[0] == pytest.approx(np.log(3))
 
 
 def random_path(seed):
