@@ -50,8 +50,7 @@ class Dictionaries:
         index = np.arange(1, self.size + 1, dtype=np.int32)
         return self.polynomial(1) + Terms((self.linear,), np.stack([index, index], 1))
 
-    def simple(self) -> Iterator[Terms]:
-        yield self.polynomial(1)
+    def quadratic(self) -> Iterator[Terms]:
         if len(self.own):
             yield self.polynomial(2) + self.own
         yield self.polynomial(2)

@@ -56,7 +56,8 @@ def search(
     few = sample.thin(_SEARCH_SAMPLES)
     if dictionaries.frame.columns is None:
         return _search_reduced(dictionaries, sample)
-    best = _best_formula(dictionaries.simple(), few, None)
+    linear = _best_formula([dictionaries.polynomial(1)], few, None)
+    best = _best_formula(dictionaries.quadratic(), few, linear)
     if not _is_exact(best, few, EXACT):
         best = _best_formula(dictionaries.classical(few, known), few, best)
     resolution = max(np.sqrt(few.slack) / 2, EXACT)
@@ -74,6 +75,11 @@ def search(
         if best and flexible and flexible.scatter < min(1.2, 0.98 * best.scatter):
             best = flexible
         best = _cheapest([best, flexible])
+    # Every function of a linear law is conserved too, and among so many, one fits a
+    # small sample better by chance.
+    if best and linear and linear.scatter < AT_NOISE:
+        chance = 4 * np.sqrt(2 / (len(few.x) - few.n_runs))
+        best = linear if linear.scatter**2 < (1 + chance) * best.scatter**2 else best
     return best and fit(best.terms, sample)
 
 

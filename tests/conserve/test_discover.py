@@ -221,3 +221,10 @@ def test_the_satellites_keep_their_angular_momentum(data_dir):
     h = np.asarray(discover(data, n_invariants=3).invariants(ys), float)
     true = np.cross(ys[:, :3], ys[:, 3:])
     assert np.all(np.linalg.lstsq(h, true)[1] < 1e-4 * len(ys) * true.var(axis=0))
+
+
+@pytest.mark.parametrize("seed, n_runs", [(5, 10), (5, 20), (7, 10)])
+def test_a_linear_law_is_not_replaced_by_a_function_of_it_on_few_samples(seed, n_runs):
+    system = dataclasses.replace(systems.SYSTEMS["chemical"], n_runs=n_runs, n_times=5)
+    found = conserve.discover(system.observe(seed), key=jax.random.key(seed))
+    assert found.formulas == [sum(sympy.symbols("x1 x2"))]
