@@ -38,5 +38,6 @@ nav:
       - The paper's systems: results.md
       - Counting, measured data and ablation: evaluation.md
       - The rest of the paper, and rivals: comparisons.md
+      - Speed and scale: speed.md
   - API reference: api.md
   - Contributing: contributing.md

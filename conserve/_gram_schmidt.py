@@ -13,6 +13,16 @@ Rows = Float[Array, "invariants state"]
 Scalar = Float[Array, ""]
 
 _UNROLL = 4
+_LONG = 4096
+
+
+def dot(a: Float[Array, "*rows state"], b: Vector) -> Float[Array, "*rows"]:
+    """`a @ b`, at full precision."""
+    # A sum fuses with its neighbours, which is fastest for a short state. For a long
+    # one, XLA's CPU backend then takes time that grows as the square of the length.
+    if len(b) < _LONG:
+        return jnp.sum(a * b, axis=-1)
+    return jnp.matmul(a, b, precision="highest")
 
 
 def least_step(
@@ -87,7 +97,7 @@ def sweep(
         dependent = square <= floor
         inverse = jnp.where(dependent, 0, lax.rsqrt(jnp.where(dependent, 1, square)))
         q = row * inverse
-        overlaps = jnp.sum(rows * q, axis=1)
+        overlaps = dot(rows, q)
         rows = jnp.where(chosen[:, None], 0, rows - overlaps[:, None] * q)
         return (rows, visit(carry, q, chosen, inverse, overlaps)), None
 

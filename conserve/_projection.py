@@ -15,7 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ._gram_schmidt import Rows, Scalar, Values, Vector, least_step, sweep, unit
+from ._gram_schmidt import Rows, Scalar, Values, Vector, dot, least_step, sweep, unit
 
 Flag = Bool[Array, ""]
 
@@ -150,7 +150,7 @@ class Projection:
             ridge = math.sqrt(self.damping) * jnp.eye(len(rows), dtype=y.dtype)
             rows = jnp.concatenate([rows, ridge], axis=1)
             v = jnp.pad(v, (0, len(rows)))
-        remove = lambda v, q, *_: v - jnp.sum(v * q) * q
+        remove = lambda v, q, *_: v - dot(v, q) * q
         # A remainder of length s has a direction that is wrong by eps / s, and to
         # ignore it is wrong by s. The two meet at s² = eps.
         v = sweep(rows, jnp.finfo(y.dtype).eps, remove, v, pivot=not self.damping)

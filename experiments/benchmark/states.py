@@ -34,7 +34,7 @@ def _evaluate(field: Any, y: Array, count: Array) -> Array:
 
 def _projection(sizes: list[int], repeats: int) -> Table:
     field, rng = conserve.ProjectedField(_advect, _moments), np.random.default_rng(0)
-    counts = {size: max(20, 10**6 // size) for size in sizes}
+    counts = {size: max(20, 10**6 // size) for size in [*sizes, 10 * sizes[-1]]}
     calls = {
         size: functools.partial(
             _evaluate, field, jnp.asarray(rng.uniform(-1, 1, size)), jnp.array(count)
@@ -42,13 +42,14 @@ def _projection(sizes: list[int], repeats: int) -> Table:
         for size, count in counts.items()
     }
     series = in_turns(calls, repeats)
-    times = [Spread(series[size].seconds / counts[size], "µs") for size in sizes]
-    row = {f"{size:,}": time for size, time in zip(sizes, times, strict=True)}
+    times = {n: Spread(series[n].seconds / count, "µs") for n, count in counts.items()}
+    row = {f"{size:,}": time for size, time in times.items()}
     row["compiling"] = Spread([s.first.compiling for s in series.values()], "s")
     return Table(
         "One evaluation of `ProjectedField`, by the number of states",
-        [row | growth(sizes, times)],
-        "The field is a shift, and the 4 invariants are the state's first moments.",
+        [row | growth(sizes, [times[size] for size in sizes])],
+        "The field is a shift, and the 4 invariants are the state's first moments. "
+        f"The slopes end at {sizes[-1]:,} states; the last size shows what follows.",
     )
 
 

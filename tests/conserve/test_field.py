@@ -97,6 +97,14 @@ def test_states_and_scales_may_be_pytrees_and_invariants_may_read_args():
     assert got["b"] == pytest.approx(-4 / 3)
 
 
+def test_a_long_state_is_projected_as_a_short_one_is(dtype):
+    rng = np.random.default_rng(0)
+    rows, v = rng.normal(size=(4, 5000)), rng.normal(size=5000)
+    got = project(jnp.asarray(rows), jnp.asarray(v))
+    expected = v - rows.T @ np.linalg.lstsq(rows.T, v)[0]
+    np.testing.assert_allclose(got, expected, atol=50 * jnp.finfo(dtype).eps)
+
+
 def test_a_large_state_needs_no_square_matrix():
     y = jnp.linspace(1, 2, 300_000)
     field = ProjectedField(lambda t, y, _: jnp.sin(y), lambda y: (y.sum(), y @ y))
