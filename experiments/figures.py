@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from conserve._plots import draw_levels, draw_paths
+from conserve._io._plots import draw_levels, draw_paths
 
 from . import metrics
 from .methods import METHODS

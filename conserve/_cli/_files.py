@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 from .._atomic import replacing
-from .._data import Trajectories
-from .._read import read_trajectories
+from .._data._trajectories import Trajectories
+from .._io._read import read_trajectories
 from ._arguments import READER
 
 logger = logging.getLogger("conserve")

@@ -13,8 +13,8 @@ import numpy as np
 from tqdm import tqdm
 
 from .._atomic import replacing
-from .._rollouts import Rollout, columns, first_whole, roll_out
-from .._save import load
+from .._io._rollouts import Rollout, columns, first_whole, roll_out
+from .._io._save import load
 from ._arguments import UsageError
 from ._files import logger, read, write_figure
 from ._text import cell, printable, show_json
@@ -48,7 +48,7 @@ def predict(args: argparse.Namespace) -> None:
             _write_table(file, names, rollouts)
         logger.info("Wrote %s.", args.output)
     if args.plot:
-        from .._plots import plot_rollouts
+        from .._io._plots import plot_rollouts
 
         observed = [(ts, ys) for _, ts, ys in runs]
         write_figure(args.plot, plot_rollouts(names, rollouts, observed))

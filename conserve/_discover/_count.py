@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._noise import RESOLUTION
-from .._terms import NO_TERMS, Terms
+from .._data._noise import RESOLUTION
+from .._terms._terms import NO_TERMS, Terms
 from ._dictionaries import Dictionaries, special
 from ._evidence import MIN_RUNS, Evidence, accepted, judge
 from ._formulas import natural_coefficients, normalise, simplify

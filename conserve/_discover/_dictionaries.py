@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.optimize
 
-from .._expression import Tree
-from .._terms import NO_TERMS, Atoms, Terms, steps
+from .._terms._expression import Tree
+from .._terms._terms import NO_TERMS, Atoms, Terms, steps
 from ._pencil import even_weights, features, pencil, prune, residuals
 from ._sample import Frame, Sample
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._data import Trajectories
+from .._data._noise import RESOLUTION, Measured, measure
+from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, require_agreement
-from .._expression import from_sympy
-from .._noise import RESOLUTION, Measured, measure
-from .._terms import Expansion, stack
+from .._terms._expression import from_sympy
+from .._terms._terms import Expansion, stack
 from ._count import count
 from ._dictionaries import Dictionaries
 from ._discovery import Discovery

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._terms import Expansion
+from .._terms._terms import Expansion
 from ._evidence import Evidence
 from ._formulas import formula
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._expression import to_sympy
-from .._terms import Atoms, Terms
+from .._terms._expression import to_sympy
+from .._terms._terms import Atoms, Terms
 
 
 def formula(

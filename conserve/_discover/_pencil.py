@@ -15,9 +15,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._noise import robust_scale
+from .._data._noise import robust_scale
 from .._sums import inner
-from .._terms import Terms, term_gradients, term_values
+from .._terms._terms import Terms, term_gradients, term_values
 from ._sample import FOLDS, PENALTY, Row, Sample
 
 Vector = Float[np.ndarray, " terms"]

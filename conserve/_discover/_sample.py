@@ -6,8 +6,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from .._noise import RESOLUTION, Measured, fill_gaps
-from .._subspace import SMALL_STATE, is_reducible, principal_components
+from .._data._noise import RESOLUTION, Measured, fill_gaps
+from .._data._subspace import SMALL_STATE, is_reducible, principal_components
 
 # The scatter that the noise explains, allowing for the error of its estimate.
 AT_NOISE = 1.4

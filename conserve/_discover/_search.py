@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._terms import Terms, term_gradients, term_values
+from .._terms._terms import Terms, term_gradients, term_values
 from ._dictionaries import Dictionaries
 from ._pencil import (
     Features,

@@ -9,11 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from .._data import Samples, unflatten
-from .._networks import Autoencoder
-from .._noise import RESOLUTION, Measured, estimate_noise, fill_gaps
-from .._subspace import is_reducible, principal_components
-from .._train import train_autoencoder
+from .._data._noise import RESOLUTION, Measured, estimate_noise, fill_gaps
+from .._data._subspace import is_reducible, principal_components
+from .._data._trajectories import Samples, unflatten
+from .._neural import train_autoencoder
+from .._neural._networks import Autoencoder
 from ._dynamics import Latent, Units
 from ._network import Training
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data import Samples
+from .._data._noise import Measured
+from .._data._trajectories import Samples
 from .._discover import generator
-from .._noise import Measured
-from .._terms import Expansion
+from .._terms._terms import Expansion
 from ._coordinates import Coordinates, bend, choose_coordinates, encoded, standardised
 from ._dynamics import LatentField, StandardField
 from ._features import PaddedPath

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._networks import MLP, Autoencoder
-from .._terms import Expansion, Terms, affine, term_values
+from .._neural._networks import MLP, Autoencoder
+from .._terms._terms import Expansion, Terms, affine, term_values
 
 Vector = Float[Array, " size"]
 

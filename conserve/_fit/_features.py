@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._devices import on_device
-from .._terms import Atoms, Expansion, Points, Terms, steps, term_values
-from .._train import AbstractPadded
+from .._neural import AbstractPadded
+from .._terms._terms import Atoms, Expansion, Points, Terms, steps, term_values
 from ._dynamics import Given, Path
 
 # The most features to regress on, and the most coefficients to shoot with.

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data import Trajectories
+from .._data._noise import Measured, measure
+from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, require_agreement
 from .._discover import discover
-from .._networks import InvariantNet
-from .._noise import Measured, measure
-from .._terms import Expansion, stack
+from .._neural._networks import InvariantNet
+from .._terms._terms import Expansion, stack
 from . import _laws
 from ._draft import Draft
 from ._model import Law, Model, Report

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data import Samples
-from .._noise import fill_gaps
+from .._data._noise import fill_gaps
+from .._data._trajectories import Samples
 from ._model import rollouts
 
 _LENGTH, _MAX_ROLLOUTS = 100, 32

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._discover import Discovery, describe, is_simple, natural_coefficients, scatter
-from .._terms import Expansion, term_gradients
+from .._terms._terms import Expansion, term_gradients
 from ._draft import Draft
 from ._features import velocities
 from ._model import Law

@@ -13,8 +13,8 @@ from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from .._devices import on_device
-from .._field import ProjectedField
-from .._solve import solve
+from .._projection._field import ProjectedField
+from .._projection._solve import solve
 from ._dynamics import StandardField, Units, UserField
 
 

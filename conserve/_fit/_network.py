@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._data import Samples, unflatten
-from .._networks import MLP
-from .._train import train_field, train_through_solver
+from .._data._trajectories import Samples, unflatten
+from .._neural import train_field, train_through_solver
+from .._neural._networks import MLP
 from ._dynamics import LatentField
 from ._features import PaddedPath, velocities
 from ._path import PathFit

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from .._data import Samples
-from .._noise import estimate_noise
-from .._terms import Expansion
+from .._data._noise import estimate_noise
+from .._data._trajectories import Samples
+from .._terms._terms import Expansion
 from ._dynamics import Given, Path
 from ._features import MAX_SHOOTING, compact, empty_paths, jacobians
 from ._gauss_newton import refine

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from .._data import Samples
-from .._noise import robust_scale
+from .._data._noise import robust_scale
+from .._data._trajectories import Samples
 from ._dynamics import Path
 from ._features import velocities
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conserve import Trajectories
-from conserve._data import flatten
+from conserve._data._trajectories import flatten
 
 TS = np.arange(4.0)
 YS = np.arange(24.0).reshape(3, 4, 2)

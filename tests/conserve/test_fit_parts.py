@@ -10,15 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import conserve
-from conserve._data import Trajectories, flatten
+from conserve._data._trajectories import Trajectories, flatten
 from conserve._fit._dynamics import LatentField, Path
 from conserve._fit._features import PaddedPath, velocities
 from conserve._fit._gauss_newton import linearise, refine
 from conserve._fit._held_out import Errors
 from conserve._fit._shooting import cut, shoot
 from conserve._fit._stepwise import stepwise
-from conserve._networks import MLP
-from conserve._terms import Atoms, Terms, stack
+from conserve._neural._networks import MLP
+from conserve._terms._terms import Atoms, Terms, stack
 
 MATRIX = np.array([[-0.1, 1.0], [-2.0, 0.0]])
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import conserve
-from conserve._noise import measure
+from conserve._data._noise import measure
 
 
 def waves(rng, noise):

@@ -16,8 +16,8 @@ import pytest
 from hypothesis import strategies as st
 
 import conserve
-from conserve import _expression, _terms
-from conserve._save import _archive, _words
+from conserve._io._save import _archive, _words
+from conserve._terms import _expression, _terms
 
 MODELS = pathlib.Path(__file__).parent / "models"
 RECIPE = runpy.run_path(str(MODELS / "write.py"))

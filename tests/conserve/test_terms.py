@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from conserve._discover._formulas import formula
-from conserve._expression import from_sympy
-from conserve._terms import Atoms, Terms, stack, term_values
+from conserve._terms._expression import from_sympy
+from conserve._terms._terms import Atoms, Terms, stack, term_values
 
 NAMES = ["a", "b"]
 

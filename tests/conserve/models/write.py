@@ -14,11 +14,11 @@ import numpy as np
 import sympy
 
 import conserve
-from conserve._expression import from_sympy
 from conserve._fit._dynamics import Latent, LatentField, Path, StandardField, Units
 from conserve._fit._model import Law, Report
-from conserve._networks import MLP
-from conserve._terms import NO_TERMS, Atoms, Expansion, Terms, stack
+from conserve._neural._networks import MLP
+from conserve._terms._expression import from_sympy
+from conserve._terms._terms import NO_TERMS, Atoms, Expansion, Terms, stack
 
 NAMES = ("θ", "=1+1", "$\\oops{$")
 TS, Y0 = np.linspace(0, 0.6, 4), np.array([1.2, 2.1, 2.9])

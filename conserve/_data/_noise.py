@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ._data import Samples, Trajectories, flatten
+from ._trajectories import Samples, Trajectories, flatten
 
 # No fit resolves distances below this share of a column's spread on every system, so
 # cleaner data are judged as if they had this much noise.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._data import Samples, flatten
-from .._field import ProjectedField
-from .._losses import square_ratio_loss
+from .._data._trajectories import Samples, flatten
+from .._projection._field import ProjectedField
 from .._sizes import at_least
 from ._loop import Folder, History, Module, train
+from ._losses import square_ratio_loss
 
 
 def projected_invariants(module: Any) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 
-from conserve._train import train
+from conserve._neural import train
 
 KEY = jax.random.key(0)
 SGD = optax.sgd(0.25)

@@ -10,12 +10,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._expression import Tree
-from .._fit import Model
-from .._fit._dynamics import Given, Latent, LatentField, Path, StandardField, Units
-from .._fit._model import Law, Report
-from .._networks import MLP, Autoencoder, InvariantNet
-from .._terms import Atoms, Expansion, Terms
+from ..._fit import Model
+from ..._fit._dynamics import Given, Latent, LatentField, Path, StandardField, Units
+from ..._fit._model import Law, Report
+from ..._neural._networks import MLP, Autoencoder, InvariantNet
+from ..._terms._expression import Tree
+from ..._terms._terms import Atoms, Expansion, Terms
 from . import _external
 from ._node import Node
 from ._words import ACTIVATIONS, ATOMS, OPERATIONS

@@ -18,8 +18,8 @@ import pytest
 
 import conserve
 from conserve import _sums
-from conserve._train import train
-from conserve._train._checkpoint import Checkpoint
+from conserve._neural import train
+from conserve._neural._checkpoint import Checkpoint
 
 
 class Linear(eqx.Module):

@@ -12,7 +12,7 @@ from diffrax._term import AdjointTerm
 from jaxtyping import PyTree
 
 from ._isolate import isolate
-from ._projection import Flag, Projection, Values, check_options
+from ._level_set import Flag, Projection, Values, check_options
 
 DIVERGED: Any = diffrax.RESULTS.nonlinear_divergence
 NONFINITE: Any = diffrax.RESULTS.nonfinite

@@ -4,7 +4,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from ._sums import inner
+from .._sums import inner
 
 # Up to this many columns, a flat direction is a constraint worth reporting. Beyond it,
 # many flat directions are modes that no run happened to excite.

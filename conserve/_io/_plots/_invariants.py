@@ -11,11 +11,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._data import Trajectories
-from .._discover import Discovery, describe
-from .._fit import Model
+from ..._data._trajectories import Trajectories
+from ..._discover import Discovery, describe
+from ..._fit import Model
+from ..._terms._terms import Expansion, term_values
 from .._rollouts import columns
-from .._terms import Expansion, term_values
 from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
 
 _MAX_ROWS, _MAX_RUNS, _MAX_SAMPLES, _GRID = 8, 40, 500, 80

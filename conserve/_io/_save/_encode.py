@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .._expression import Tree
-from .._fit import Model
-from .._fit._dynamics import Given, Latent, LatentField, Path, StandardField
-from .._networks import MLP, Autoencoder, InvariantNet
-from .._terms import Atoms, Expansion, Terms
+from ..._fit import Model
+from ..._fit._dynamics import Given, Latent, LatentField, Path, StandardField
+from ..._neural._networks import MLP, Autoencoder, InvariantNet
+from ..._terms._expression import Tree
+from ..._terms._terms import Atoms, Expansion, Terms
 from . import _external
 from ._words import ACTIVATIONS, ATOMS, OPERATIONS, word
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ._data import Trajectories
-from ._fit import Model
+from .._data._trajectories import Trajectories
+from .._fit import Model
 
 
 class Rollout(NamedTuple):

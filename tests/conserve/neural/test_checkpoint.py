@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 
-from conserve._train import _loop, train
+from conserve._neural import _loop, train
 
 HERE = pathlib.Path(__file__).parent
 ADAM = optax.adam(1e-3)
@@ -75,7 +75,7 @@ def test_an_optimisers_keys_and_bfloat16_moments_are_restored(tmp_path, monkeypa
 def test_a_process_killed_while_it_writes_resumes_from_the_save_before(tmp_path):
     script = f"""
 import os, runpy, signal
-from conserve._train import _loop
+from conserve._neural import _loop
 _loop.SECONDS_BETWEEN_SAVES = 0
 writes = []
 def die_in_the_second(descriptor):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from conserve import ProjectedSolver
-from conserve._projection import Projection
+from conserve._projection._level_set import Projection
 
 
 @eqx.filter_jit

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ._controller import StopWhenStuck
 from ._field import ProjectedField, check_field
 from ._isolate import isolate
-from ._projection import Projection
+from ._level_set import Projection
 from ._solver import (
     BACKSOLVE,
     DIVERGED,

@@ -8,8 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import conserve
-from conserve._plots import draw_levels, plot_rollouts
-from conserve._rollouts import Rollout, columns
+from conserve._io._plots import draw_levels, plot_rollouts
+from conserve._io._rollouts import Rollout, columns
 
 NAMES = ["$\\oops{$", "a\x1b\n" + "long " * 40]
 TS = np.linspace(0, 6, 30)

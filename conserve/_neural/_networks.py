@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ._sizes import at_least
+from .._sizes import at_least
 
 
 class MLP(eqx.Module):

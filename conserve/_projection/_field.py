@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import PyTree
 
-from ._projection import Projection, check_options
+from ._level_set import Projection, check_options
 
 
 class ProjectedField(eqx.Module):

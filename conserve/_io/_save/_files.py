@@ -4,8 +4,8 @@ import io
 import os
 from typing import Any
 
-from .._atomic import replacing
-from .._fit import Model
+from ..._atomic import replacing
+from ..._fit import Model
 from ._archive import pack, unpack
 from ._decode import decode
 from ._encode import encode

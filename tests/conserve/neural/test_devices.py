@@ -13,7 +13,7 @@ import optax
 import pytest
 
 import conserve
-from conserve._train import _loop
+from conserve._neural import _loop
 
 SCRIPT = pathlib.Path(__file__).with_name("on_devices.py")
 

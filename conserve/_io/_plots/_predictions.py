@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._data import Trajectories
-from .._fit import Model
+from ..._data._trajectories import Trajectories
+from ..._fit import Model
 from .._rollouts import Rollout, columns, first_whole, roll_out
 from ._drawing import LITERAL, draw_paths, plain, spaced
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._data import flatten
+from .._data._trajectories import flatten
 from .._sizes import at_least
 from ._loop import Folder, History, Module, train
 from ._rollout import Rollout

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import Trajectories
+from ..._data._trajectories import Trajectories
 from ._columns import assign_roles, describe
 from ._names import fold
 from ._numbers import numbers

@@ -1,0 +1,1 @@
+"""Observations, and what is prepared from them once."""

@@ -1,0 +1,1 @@
+"""The projection onto level sets, and its uses with diffrax."""

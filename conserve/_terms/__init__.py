@@ -1,0 +1,1 @@
+"""Functions that are linear in their coefficients, and their formulas."""
