@@ -89,28 +89,28 @@ def reproduce(session: nox.Session) -> None:
 def counting(session: nox.Session) -> None:
     """Print how well `discover` counts and names invariants."""
     _install(session)
-    session.run("python", "-m", "experiments.counting", *session.posargs)
+    session.run("python", "-m", "experiments.suites.counting", *session.posargs)
 
 
 @nox.session
 def ablation(session: nox.Session) -> None:
     """Print what each part of the default `fit` is worth."""
     _install(session)
-    session.run("python", "-m", "experiments.ablation", *session.posargs)
+    session.run("python", "-m", "experiments.suites.ablation", *session.posargs)
 
 
 @nox.session
 def measured(session: nox.Session) -> None:
     """Print the results on the measured data in CONSERVE_DATA_DIR."""
     _install(session)
-    session.run("python", "-m", "experiments.measured", *session.posargs)
+    session.run("python", "-m", "experiments.suites.measured", *session.posargs)
 
 
 @nox.session
 def solver(session: nox.Session) -> None:
     """Print the drift, cost and precision of `ProjectedSolver`."""
     _install(session)
-    session.run("python", "-m", "experiments.solver", *session.posargs)
+    session.run("python", "-m", "experiments.suites.solver", *session.posargs)
 
 
 @nox.session

@@ -12,7 +12,7 @@ from typing import Any
 
 import systems
 
-from .paper import N_RUNS, N_TIMES
+from .paper.published import N_RUNS, N_TIMES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,17 +48,19 @@ class Sweep:
 
 
 METHODS = {
-    "baseline": Method("experiments.recipe:baseline"),
-    "concernet": Method("experiments.recipe:concernet"),
+    "baseline": Method("experiments.paper.recipe:baseline"),
+    "concernet": Method("experiments.paper.recipe:concernet"),
     "default": Method("experiments.defaults:default"),
     "unprojected": Method("experiments.defaults:unprojected"),
-    "floor": Method("experiments.floor:floor", list(systems.PAPER | systems.SMALL)),
-    "comet": Method("experiments.comet:comet"),
-    "comet-tuned": Method("experiments.comet:tuned"),
-    "hnn": Method("experiments.hnn:hnn", ["spring", "kepler"]),
-    "sindy": Method("experiments.sindy:sindy"),
-    "concernet-annealed": Method("experiments.recipe:annealed"),
-    "contrastive": Method("experiments.recipe:contrastive"),
+    "floor": Method(
+        "experiments.baselines.floor:floor", list(systems.PAPER | systems.SMALL)
+    ),
+    "comet": Method("experiments.baselines.comet:comet"),
+    "comet-tuned": Method("experiments.baselines.comet:tuned"),
+    "hnn": Method("experiments.baselines.hnn:hnn", ["spring", "kepler"]),
+    "sindy": Method("experiments.baselines.sindy:sindy"),
+    "concernet-annealed": Method("experiments.paper.recipe:annealed"),
+    "contrastive": Method("experiments.paper.recipe:contrastive"),
     "discover": Method("experiments.discovery:counted"),
     "discover-told": Method("experiments.discovery:told"),
 }

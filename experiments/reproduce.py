@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import systems
 
-from . import efficiency, figures, noise, tables, two_laws
+from . import tables
 from .methods import METHODS, SWEEPS
+from .paper import efficiency, figures, noise, two_laws
 from .run import run
 from .settings import Settings
 from .store import Store

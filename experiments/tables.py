@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .paper import PAPER, Figure
+from .paper.published import PAPER, Figure
 from .run import Record
 from .settings import Settings
 

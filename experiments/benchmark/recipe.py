@@ -9,7 +9,7 @@ import numpy as np
 
 import conserve
 
-from ..recipe import concernet
+from ..paper.recipe import concernet
 from ..settings import Settings
 from .report import Spread, Table, ratio, speed_up
 from .timing import Timed, fresh, timed

@@ -10,7 +10,7 @@ import jax
 import conserve
 import systems
 
-from ..recipe import ADAM
+from ..paper.recipe import ADAM
 from .machine import peak_memory
 from .report import Spread, Table, growth
 from .timing import Timed, fresh, timed

@@ -13,7 +13,7 @@ from jaxtyping import Array
 import conserve
 import systems
 
-from ..recipe import ADAM, Field
+from ..paper.recipe import ADAM, Field
 from .report import Spread, Table, ratio, speed_up
 from .timing import Series, in_turns
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 import conserve
 import systems
 
-from ..recipe import ADAM, POINTS_PER_BATCH, Field
+from ..paper.recipe import ADAM, POINTS_PER_BATCH, Field
 from .report import Spread, Table, ratio
 from .timing import SHORT, in_turns
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import conserve
 
-from ..recipe import Field
+from ..paper.recipe import Field
 
 ACTIVATIONS: dict[Callable, type[nn.Module]] = {jnp.tanh: nn.Tanh, jax.nn.relu: nn.ReLU}
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import conserve
 
-from ..recipe import POINTS_PER_BATCH, RUNS_PER_BATCH, Dynamics, Recipe
+from ..paper.recipe import POINTS_PER_BATCH, RUNS_PER_BATCH, Dynamics, Recipe
 from ..settings import Settings
 from .timing import Timed, timed
 from .torch_models import Projected, network, pairwise_loss, tensor, to_jax

@@ -1,4 +1,4 @@
-"""Benchmarks of the projected solver: `python -m experiments.solver`."""
+"""Benchmarks of the projected solver: `python -m experiments.suites.solver`."""
 
 import argparse
 import functools
@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 import conserve
 
-from .benchmark.timing import in_turns
-from .tables import table
+from ..benchmark.timing import in_turns
+from ..tables import table
 
 
 class Problem(NamedTuple):

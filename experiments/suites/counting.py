@@ -14,9 +14,9 @@ import conserve
 import systems
 from systems.unseen import UNSEEN
 
-from . import metrics
-from .tables import table
-from .workers import cores, in_parallel
+from .. import metrics
+from ..tables import table
+from ..workers import cores, in_parallel
 
 SUITES = {"suite": systems.COUNTING, "unseen": UNSEEN}
 # Each is the noise, and the number of runs if it is not the system's own.
@@ -99,7 +99,9 @@ def by_system(results: dict[str, list[Outcome]]) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
-    parser = argparse.ArgumentParser("python -m experiments.counting", None, __doc__)
+    parser = argparse.ArgumentParser(
+        "python -m experiments.suites.counting", None, __doc__
+    )
     add = parser.add_argument
     add("part", nargs="?", default="suite", choices=[*SUITES, "harder"])
     add("--systems", nargs="+", choices=systems.COUNTING | UNSEEN, metavar="NAME")

@@ -14,10 +14,10 @@ import numpy as np
 
 import conserve
 
-from . import metrics
+from .. import metrics
+from ..tables import table
+from ..workers import cores, in_parallel
 from .ablation import NO_NETWORK, patched
-from .tables import table
-from .workers import cores, in_parallel
 
 FILES = ["pendulum.csv", "double_pendulum.csv", "satellites.csv"]
 MODELS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
@@ -60,7 +60,9 @@ def discovery(path: pathlib.Path) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
-    parser = argparse.ArgumentParser("python -m experiments.measured", None, __doc__)
+    parser = argparse.ArgumentParser(
+        "python -m experiments.suites.measured", None, __doc__
+    )
     add = parser.add_argument
     add("--files", nargs="+", choices=FILES, default=FILES)
     add("--models", nargs="*", choices=MODELS, default=list(MODELS))

@@ -14,12 +14,12 @@ import numpy as np
 
 from conserve._fit._dynamics import LatentField
 
-from .defaults import default
-from .run import run
-from .settings import Settings
-from .store import Store
-from .tables import table
-from .workers import cores, in_parallel
+from ..defaults import default
+from ..run import run
+from ..settings import Settings
+from ..store import Store
+from ..tables import table
+from ..workers import cores, in_parallel
 
 _ROUNDING = {"_discover._count.simplify": lambda coefficients, *_: coefficients}
 _SHARPENING = {"_fit._laws.sharpen": lambda found, draft: found.invariants}
@@ -62,7 +62,9 @@ def without(part: str, settings: Settings) -> dict[str, np.ndarray]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
-    parser = argparse.ArgumentParser("python -m experiments.ablation", None, __doc__)
+    parser = argparse.ArgumentParser(
+        "python -m experiments.suites.ablation", None, __doc__
+    )
     add = parser.add_argument
     add("--systems", nargs="+", choices=dict(CASES), default=list(dict(CASES)))
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
@@ -78,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name in options.systems
     }
     store = Store(options.out / "runs")
-    key = lambda part: f"experiments.ablation:without-{part}"
+    key = lambda part: f"experiments.suites.ablation:without-{part}"
     calls = [
         (part, s) for each in cases.values() for s in each for part in options.parts
     ]

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import conserve
 
-from .recipe import Dynamics, Recipe, trained
-from .settings import Settings
+from ..paper.recipe import Dynamics, Recipe, trained
+from ..settings import Settings
 
 
 class HamiltonianField(eqx.Module):

@@ -1,6 +1,6 @@
 import pytest
 
-from experiments import solver
+from experiments.suites import solver
 
 
 def test_the_projected_solver_meets_its_drift_target_over_1e5_steps():

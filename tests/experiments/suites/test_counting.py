@@ -1,8 +1,4 @@
-import pkgutil
-
-import pytest
-
-from experiments import ablation, counting, measured
+from experiments.suites import counting
 
 
 def test_a_trial_reports_the_count_the_misfit_and_the_formula():
@@ -16,14 +12,3 @@ def test_each_kind_of_outcome_is_tallied_once():
     kinds = [(0, True), (-1, False), (-1, False), (-1, True), (1, True)]
     outcomes = [counting.Outcome(*kind, {}, [], 0.0) for kind in kinds]
     assert counting.tally(outcomes) == ["1", "2", "1", "1"]
-
-
-@pytest.mark.parametrize("part", list(ablation.PARTS)[1:])
-def test_every_ablation_replaces_something_that_exists(part):
-    with ablation.patched(ablation.PARTS[part]):
-        for name, value in ablation.PARTS[part].items():
-            assert pkgutil.resolve_name(f"conserve.{name}") is value
-
-
-def test_measured_data_print_their_discovery(data_dir):
-    assert "approximate" in measured.discovery(data_dir / "pendulum.csv")

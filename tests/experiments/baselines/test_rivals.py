@@ -7,7 +7,7 @@ import pytest
 
 import conserve
 import systems
-from experiments import comet, floor, hnn
+from experiments.baselines import comet, floor, hnn
 from experiments.settings import Settings
 
 KEY = jax.random.key(7)
@@ -90,7 +90,7 @@ def test_comet_asks_for_derivatives():
 
 def test_sindy_keeps_exactly_the_terms_of_lotka_volterra():
     pytest.importorskip("pysindy")
-    from experiments.sindy import sindy
+    from experiments.baselines.sindy import sindy
 
     settings = Settings("lotka-volterra", seed=7, n_runs=10, quick=True)
     field = sindy(settings.truth.observe(7), KEY, settings).field

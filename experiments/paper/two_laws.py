@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from . import metrics, tables
-from .tables import Result
+from .. import metrics, tables
+from ..tables import Result
 
 STEP = 1e-6
 

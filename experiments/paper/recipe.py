@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 import conserve
 
-from .settings import Settings
+from ..settings import Settings
 
 ADAM = optax.adam(1e-3)
 POINTS_PER_BATCH = 100

@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 
 from conserve._io._plots import draw_levels, draw_paths
 
-from . import metrics
-from .methods import METHODS
-from .tables import Result, group
+from .. import metrics
+from ..methods import METHODS
+from ..tables import Result, group
 
 Cases = dict[str, dict[str, list[Result]]]
 

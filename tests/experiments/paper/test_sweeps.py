@@ -4,9 +4,10 @@ import pkgutil
 import numpy as np
 import pytest
 
-from experiments import efficiency, metrics, noise, reproduce, two_laws
+from experiments import metrics, reproduce
 from experiments.methods import METHODS, SWEEPS
-from experiments.paper import PAPER
+from experiments.paper import efficiency, noise, two_laws
+from experiments.paper.published import PAPER
 from experiments.run import run
 from experiments.settings import Settings
 from experiments.tables import Result

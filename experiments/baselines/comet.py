@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import conserve
 
-from .recipe import Dynamics
-from .settings import Settings
+from ..paper.recipe import Dynamics
+from ..settings import Settings
 
 ADAM = optax.adam(3e-4)
 BATCH_SIZE = 32

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 import conserve
 
-from .recipe import Dynamics
-from .settings import Settings
+from ..paper.recipe import Dynamics
+from ..settings import Settings
 
 DEGREES = (1, 2, 3, 5)
 THRESHOLDS = (0.0, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)

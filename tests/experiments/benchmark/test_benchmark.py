@@ -12,7 +12,7 @@ import conserve
 import systems
 from experiments.benchmark import accuracy, report, solver, states, step, timing
 from experiments.benchmark.__main__ import ROWS, parse
-from experiments.recipe import Field, Recipe
+from experiments.paper.recipe import Field, Recipe
 
 KEYS = jax.random.split(jax.random.key(0))
 

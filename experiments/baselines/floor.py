@@ -15,7 +15,7 @@ from jaxtyping import Float, PRNGKeyArray
 import conserve
 import systems
 
-from .settings import Settings
+from ..settings import Settings
 
 STEP = 1e-8
 MAX_ITERATIONS = 20

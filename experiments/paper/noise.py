@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from .methods import METHODS
-from .tables import Result, group
+from ..methods import METHODS
+from ..tables import Result, group
 
 MEASURES = {"error": "squared state error", "violation": "violation"}
 

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from .paper import EFFICIENCY, N_RUNS, N_TIMES
-from .tables import Result, group, layout, r_squared_text
+from ..tables import Result, group, layout, r_squared_text
+from .published import EFFICIENCY, N_RUNS, N_TIMES
 
 Grid = Float[np.ndarray, "times runs"]
 

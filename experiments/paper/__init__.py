@@ -1,0 +1,1 @@
+"""The paper's recipe, its published numbers, and its figures redrawn."""

@@ -1,0 +1,1 @@
+"""Evaluations of the library, each with a nox session."""
