@@ -1,18 +1,20 @@
 """The data container."""
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 
 class Samples(NamedTuple):
     """All runs end to end, so that memory follows the samples however ragged they are.
 
-    Run `i` is the rows `starts[i]:starts[i + 1]`.
+    Run `i` is the rows `starts[i]:starts[i + 1]`. From one sample to the next, the
+    inputs are `us + slopes * (t - ts)`. Without inputs, both have no columns.
     """
 
     ts: Float[np.ndarray, " samples"]
@@ -20,6 +22,23 @@ class Samples(NamedTuple):
     dys: Float[np.ndarray, "samples state"] | None
     run: Int[np.ndarray, " samples"]
     starts: Int[np.ndarray, " edges"]
+    us: Float[np.ndarray, "samples inputs"]
+    slopes: Float[np.ndarray, "samples inputs"]
+
+    def take(
+        self, rows: np.ndarray, run: Int[np.ndarray, " taken"] | None = None
+    ) -> "Samples":
+        """Some rows, in their own runs or in the new, ascending ones `run`."""
+        run = np.unique(self.run[rows] if run is None else run, return_inverse=True)[1]
+        return Samples(
+            ts=self.ts[rows],
+            ys=self.ys[rows],
+            dys=None if self.dys is None else self.dys[rows],
+            run=run,
+            starts=np.append(0, np.cumsum(np.bincount(run))),
+            us=self.us[rows],
+            slopes=self.slopes[rows],
+        )
 
 
 class Trajectories:
@@ -29,12 +48,22 @@ class Trajectories:
     `len(data)` counts the runs, and `data[index]` selects some with an integer, a
     slice, a list or a mask.
 
+    ```python
+    ts = np.linspace(0, 10, 200)
+    data = conserve.Trajectories(ts, [np.cos(ts)[:, None]], names=["x"])
+    ```
+
     Args:
         ts: Increasing times: `(T,)` for all runs, `(N, T)`, or a list of `(T_i,)`.
         ys: States: `(N, T, n)`, or a list of `(T_i, n)`. NaN marks a gap.
         dys: Observed time derivatives, shaped like `ys`.
         names: A name for each of the `n` columns. The default is `y0`, `y1`, ...
         labels: A name for each run, used in messages. The default is its index.
+        inputs: What drives the system from outside, without gaps: `(N, T, k)` or a list
+            of `(T_i, k)` at the times `ts`; or `(N, k)`, constant within each run.
+        input_names: A name for each of the `k` inputs. The default is `u0`, `u1`, ...
+        hold_inputs: Whether an input keeps its value until the next sample, as a switch
+            does. By default it is interpolated linearly.
 
     Attributes:
         ts: A `(T_i,)` array for each run.
@@ -42,6 +71,10 @@ class Trajectories:
         dys: Like `ys`, or `None`.
         names: The columns' names.
         labels: The runs' names.
+        inputs: A `(T_i, k)` array for each run, or `None`.
+        input_names: The inputs' names.
+        hold_inputs: As given.
+        measured: For each column, false if `with_velocities` added it.
     """
 
     ts: tuple[Float[np.ndarray, " _"], ...]
@@ -49,6 +82,11 @@ class Trajectories:
     dys: tuple[Float[np.ndarray, "_ state"], ...] | None
     names: tuple[str, ...]
     labels: tuple[str, ...]
+    inputs: tuple[Float[np.ndarray, "_ inputs"], ...] | None
+    input_names: tuple[str, ...]
+    hold_inputs: bool
+    # The columns of each position and of its velocity, where that was not measured.
+    _velocities: tuple[tuple[int, int], ...]
 
     def __init__(
         self,
@@ -58,6 +96,9 @@ class Trajectories:
         names: Iterable[Any] | None = None,
         *,
         labels: Iterable[Any] | None = None,
+        inputs: Any = None,
+        input_names: Iterable[Any] | None = None,
+        hold_inputs: bool = False,
     ) -> None:
         runs = _runs(ys, "ys")
         self.labels = _names(labels, len(runs), "labels", "runs", "")
@@ -74,6 +115,8 @@ class Trajectories:
         self.names = _names(names, self.state_size, "names", "columns", "y")
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"`names` repeats a name: {self.names}. Rename one.")
+        self._velocities, self.hold_inputs = (), bool(hold_inputs)
+        self._set_inputs(inputs, input_names)
         self._check_observed()
 
     @property
@@ -81,24 +124,57 @@ class Trajectories:
         """The number of columns, `n`."""
         return self.ys[0].shape[1]
 
+    @property
+    def measured(self) -> Bool[np.ndarray, " state"]:
+        """Which columns were measured."""
+        return ~np.isin(np.arange(self.state_size), [v for _, v in self._velocities])
+
     def __len__(self) -> int:
         return len(self.ys)
 
     def __getitem__(self, index: Any) -> "Trajectories":
         chosen = np.atleast_1d(np.arange(len(self))[index])
-        pick = lambda runs: [runs[i] for i in chosen]
-        dys = None if self.dys is None else pick(self.dys)
-        return Trajectories(
-            pick(self.ts), pick(self.ys), dys, self.names, labels=pick(self.labels)
-        )
+        _runs(chosen, "ys")
+        part = copy.copy(self)
+        for name in ("ts", "ys", "dys", "labels", "inputs"):
+            if (runs := getattr(self, name)) is not None:
+                setattr(part, name, tuple(runs[i] for i in chosen))
+        part._check_observed()
+        return part
 
     def __repr__(self) -> str:
         names = ", ".join(self.names[:8]) + (", ..." if self.state_size > 8 else "")
         return (
             f"Trajectories({len(self)} runs, {sum(map(len, self.ts))} samples of "
             f"{self.state_size} states ({names}), "
-            f"{'no' if self.dys is None else 'with'} derivatives)"
+            f"{'no' if self.dys is None else 'with'} derivatives"
+            + f", driven by {', '.join(self.input_names)}" * bool(self.input_names)
+            + ")"
         )
+
+    def with_velocities(self) -> "Trajectories":
+        """The columns as positions, followed by their velocities, `<name>_dot`.
+
+        The velocities are states that were not measured: they hold NaN, and `discover`
+        and `fit` estimate them. If the data have derivatives, those are the velocities.
+
+        ```python
+        data = conserve.read_trajectories("angle.csv").with_velocities()
+        ```
+        """
+        names = (*self.names, *(f"{name}_dot" for name in self.names))
+        if len({*names, *self.input_names}) < len(names) + len(self.input_names):
+            raise ValueError(
+                f"The columns {list(self.names)} already have velocities, or a name "
+                "that one would get. Pass the positions alone."
+            )
+        whole, size = copy.copy(self), self.state_size
+        rates = self.dys or [np.full_like(y, np.nan) for y in self.ys]
+        runs = [np.hstack(pair) for pair in zip(self.ys, rates, strict=True)]
+        whole.ys, whole.dys, whole.names = self._convert(runs, "ys"), None, names
+        absent = np.isnan(np.concatenate(rates)).all(axis=0)
+        whole._velocities = tuple((j, size + j) for j in range(size) if absent[j])
+        return whole
 
     def map(self, fn: Callable[[Any], Any]) -> "Trajectories":
         """The same runs in the coordinates `fn(y)`, such as an autoencoder's `encode`.
@@ -116,7 +192,48 @@ class Trajectories:
             raise ValueError("`fn` is not finite at some of the observed states.")
         split = lambda x, ok: np.split(np.where(ok, x, np.nan), samples.starts[1:-1])
         dzs = None if self.dys is None else split(dzs, has_y & has_dy)
-        return Trajectories(self.ts, split(zs, has_y), dzs, labels=self.labels)
+        return Trajectories(
+            self.ts,
+            split(zs, has_y),
+            dzs,
+            labels=self.labels,
+            inputs=self.inputs,
+            input_names=self.input_names or None,
+            hold_inputs=self.hold_inputs,
+        )
+
+    def _set_inputs(self, inputs: Any, names: Iterable[Any] | None) -> None:
+        self.inputs, self.input_names = None, ()
+        if inputs is None:
+            if names is not None and tuple(names):
+                raise ValueError("`input_names` was given without `inputs`.")
+            return
+        runs = self._convert(_runs(inputs, "inputs"), "inputs")
+        width = runs[0].shape[-1:]
+        for label, ts, us in zip(self.labels, self.ts, runs, strict=True):
+            # A vector as long as its run is far more likely one input than so many.
+            series = us.shape == ts.shape and len(ts) > 2
+            if us.shape not in (width, (len(ts), *width)) or series or not any(width):
+                raise ValueError(
+                    f"Run {label}: `inputs` has shape {us.shape} for {len(ts)} samples. "
+                    "Give each run (samples, inputs), or (inputs,) if they are "
+                    "constant. A single input needs that last axis too: `us[..., None]`."
+                )
+            if not np.isfinite(us).all():
+                raise ValueError(
+                    f"Run {label}: `inputs` has a gap or is infinite. The motion depends "
+                    "on it, so fill it in, or split the run there."
+                )
+        self.inputs = tuple(
+            np.broadcast_to(us, (len(ts), *width))
+            for ts, us in zip(self.ts, runs, strict=True)
+        )
+        self.input_names = _names(names, width[0], "input_names", "inputs", "u")
+        if len({*self.input_names, *self.names}) < width[0] + self.state_size:
+            raise ValueError(
+                f"`input_names` {self.input_names} repeats a name, or one of the "
+                "columns'. Rename it."
+            )
 
     def _convert(self, runs: list[Any], name: str) -> tuple[np.ndarray, ...]:
         if len(runs) != len(self.labels):
@@ -147,9 +264,10 @@ class Trajectories:
             )
         if self.dys is not None and all(np.isnan(dy).all() for dy in self.dys):
             raise ValueError("`dys` is NaN throughout. Leave it out.")
-        for name, count in zip(self.names, counts.sum(0), strict=True):
-            if count == 0:
-                raise ValueError(f"Column {name!r} is NaN in every run. Leave it out.")
+        for j in np.flatnonzero(self.measured & (counts.sum(0) == 0)):
+            raise ValueError(
+                f"Column {self.names[j]!r} is NaN in every run. Leave it out."
+            )
 
 
 def flatten(data: Trajectories) -> Samples:
@@ -159,13 +277,32 @@ def flatten(data: Trajectories) -> Samples:
             f"Expected `conserve.Trajectories`, got {type(data).__name__}. Build one "
             "with `Trajectories(ts, ys)` or `read_trajectories(path)`."
         )
-    lengths = [len(t) for t in data.ts]
+    return join(data.ts, data.ys, data.dys, data.inputs, data.hold_inputs)
+
+
+def join(
+    ts: Sequence[np.ndarray],
+    ys: Sequence[np.ndarray],
+    dys: Sequence[np.ndarray] | None = None,
+    inputs: Sequence[np.ndarray] | None = None,
+    hold_inputs: bool = False,
+) -> Samples:
+    """Put runs end to end that are known to be sound."""
+    lengths = [len(t) for t in ts]
+    times, run = np.concatenate(ts), np.repeat(np.arange(len(ts)), lengths)
+    us = np.zeros((len(times), 0)) if inputs is None else np.concatenate(inputs)
+    slopes = np.zeros_like(us)
+    if not hold_inputs:
+        i = np.flatnonzero((run[1:] == run[:-1]) & (times[1:] != times[:-1]))
+        slopes[i] = (us[i + 1] - us[i]) / (times[i + 1] - times[i])[:, None]
     return Samples(
-        ts=np.concatenate(data.ts),
-        ys=np.concatenate(data.ys),
-        dys=None if data.dys is None else np.concatenate(data.dys),
-        run=np.repeat(np.arange(len(data)), lengths),
+        ts=times,
+        ys=np.concatenate(ys),
+        dys=None if dys is None else np.concatenate(dys),
+        run=run,
         starts=np.cumsum([0, *lengths]),
+        us=us,
+        slopes=slopes,
     )
 
 
@@ -174,7 +311,11 @@ def unflatten(samples: Samples) -> Trajectories:
     split = lambda x: np.split(x, samples.starts[1:-1])
     known = samples.dys is not None and not np.isnan(samples.dys).all()
     return Trajectories(
-        split(samples.ts), split(samples.ys), split(samples.dys) if known else None
+        split(samples.ts),
+        split(samples.ys),
+        split(samples.dys) if known else None,
+        inputs=split(samples.us) if samples.us.size else None,
+        hold_inputs=not samples.slopes.any(),
     )
 
 

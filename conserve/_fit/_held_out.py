@@ -50,10 +50,7 @@ def split(samples: Samples, rng: np.random.Generator) -> tuple[np.ndarray, str]:
 
 
 def select(samples: Samples, rows: np.ndarray) -> Samples:
-    run = np.unique(samples.run[rows], return_inverse=True)[1]
-    dys = None if samples.dys is None else samples.dys[rows]
-    starts = np.append(0, np.cumsum(np.bincount(run)))
-    return Samples(samples.ts[rows], samples.ys[rows], dys, run, starts)
+    return samples.take(rows)
 
 
 def hold_out(samples: Samples, description: str) -> HeldOut | None:

@@ -173,7 +173,7 @@ def train_field(
 
 def _derivatives(samples: Samples) -> tuple[np.ndarray, ...]:
     """Times, states, their derivatives, and the weight of each cell's residual."""
-    ts, ys, dys, run, _ = samples
+    ts, ys, dys, run = samples[:4]
     rows = complete_rows(samples)
     if dys is not None and len(seen := rows[~np.isnan(dys[rows]).all(1)]):
         return ts[seen], ys[seen], np.nan_to_num(dys[seen]), 1.0 - np.isnan(dys[seen])
