@@ -1,152 +1,160 @@
-"""Each column's noise and gross outliers, from smoothness in time."""
+"""The noise model, and its estimate from smoothness in time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import scipy.optimize
+import scipy.special
+from jaxtyping import Float, Int
 
-from ._trajectories import Samples, Trajectories, flatten
-
-# No fit resolves distances below this share of a column's spread on every system, so
-# cleaner data are judged as if they had this much noise.
-RESOLUTION = 1e-3
+from ._trajectories import Samples
 
 Columns = Float[np.ndarray, " state"]
+Series = Float[np.ndarray, " samples"]
+
+# A Gaussian's size exceeds so many times its median once in 2,000 draws.
+_GROSS = 5.2
+_ORDERS = (1, 2, 3, 4, 6, 8)
+# An order needs so many differences, and this share of the samples, to be tried.
+_FEWEST_DIFFERENCES, _LEAST_SHARE = 10, 0.05
+_MOST_DIFFERENCES = 10_000
+# The noise is compared between so many bins of a column's size, of so many differences.
+_BINS, _PER_BIN = 8, 25
+# Two orders that agree to this factor, beside chance, have left only noise.
+_PLATEAU = 1.1
+# The level of the tests that the noise grows with the value, and grows as the model
+# says.
+_SIGNIFICANCE = 1e-4
+# A model that leaves no more than this share of the bins' variance fits in any case.
+_UNEXPLAINED = 0.1
 
 
-class Measured(NamedTuple):
-    """Samples with their outliers made gaps, and what is known of each column.
+class Noise(NamedTuple):
+    """Independent Gaussian errors, of variance `floor² + (relative · y)²` at `y`.
 
-    A column is not `moving` if it has one value throughout, up to its noise.
+    Attributes:
+        stated: Whether the user gave it. If not, it may be too large where the samples
+            are far apart, and a fit may correct it by a common factor.
     """
 
-    samples: Samples
-    mean: Columns
-    spread: Columns
-    noise: Columns
-    moving: np.ndarray
-    outliers: int
+    floor: Columns
+    relative: Columns
+    stated: bool
+
+    def at(
+        self, ys: Float[np.ndarray, "*batch state"]
+    ) -> Float[np.ndarray, "*batch state"]:
+        """The standard deviation of each value; the floor at a gap."""
+        return np.hypot(self.floor, self.relative * np.nan_to_num(ys))
+
+    def typical(self, ys: Float[np.ndarray, "samples state"]) -> Columns:
+        """Each column's root mean square noise."""
+        seen = np.maximum(np.sum(~np.isnan(ys), axis=0), 1)
+        return np.hypot(self.floor, self.relative * np.sqrt(np.nansum(ys**2, 0) / seen))
 
 
-def measure(data: Trajectories, noise: Any = None) -> Measured:
-    """Describe `data`, estimating the noise unless it is given."""
-    samples = flatten(data)
-    stated = noise is not None
-    if stated:
-        noise = np.asarray(noise, float)
-        if noise.shape not in ((), (data.state_size,)) or not np.all(
-            np.isfinite(noise) & (noise >= 0)
-        ):
-            raise ValueError(
-                "`noise` must be a standard deviation in the units of the states: one "
-                f"number, or one for each of the {data.state_size} columns. "
-                f"Got {noise}."
-            )
-        noise = np.broadcast_to(noise, data.state_size)
-    else:
-        noise = estimate_noise(samples, samples.ys)
-    ys = samples.ys.copy()
-    for column, sigma in zip(ys.T, noise, strict=True):
-        seen = np.flatnonzero(~np.isnan(column))
-        spikes = _spikes(samples.ts[seen], column[seen], samples.run[seen], sigma)
-        column[seen[spikes]] = np.nan
-    outliers = int(np.isnan(ys).sum() - np.isnan(samples.ys).sum())
-    if outliers and not stated:
-        noise = estimate_noise(samples, ys)
-    mean, spread = np.nanmean(ys, axis=0), np.nanstd(ys, axis=0)
-    moving = np.nanmax(ys, axis=0) - np.nanmin(ys, axis=0) > 1e-14 * np.abs(mean)
-    # Where no column stands out of its noise, the samples are more likely too far apart
-    # for differences to show the noise at all.
-    if np.any(spread > 10 * noise):
-        moving &= spread > 1.1 * noise
-    spread = np.where(moving, spread, np.where(mean == 0, 1.0, np.abs(mean)))
-    return Measured(samples._replace(ys=ys), mean, spread, noise, moving, outliers)
+def stated_noise(noise: object, size: int) -> Noise:
+    """The model of the user's `noise=`."""
+    sigma = np.asarray(noise, float)
+    if sigma.shape not in ((), (size,)) or not np.all(
+        np.isfinite(sigma) & (sigma >= 0)
+    ):
+        raise ValueError(
+            "`noise` must be a standard deviation in the units of the states: one "
+            f"number, or one for each of the {size} columns. Got {sigma}."
+        )
+    return Noise(np.broadcast_to(sigma, size).copy(), np.zeros(size), True)
 
 
 def estimate_noise(
     samples: Samples, values: Float[np.ndarray, "samples state"]
-) -> Columns:
-    """The standard deviation of white noise on each column of `values`.
+) -> Noise:
+    """The noise on each column of `values`; zero on one that is all gaps.
 
     A divided difference of order `k` cancels polynomials of lower degree, and leaves
-    the noise. What remains of the signal can only add to it, so the lowest estimate
-    over the orders is the best.
+    the noise (Gasser, Sroka and Jennen-Steinmetz, 1986). What remains of the signal can
+    only add to it, so the lowest estimate over the orders is the best.
     """
-    noise = np.nanstd(values, axis=0)
+    floor, relative = np.zeros((2, values.shape[1]))
+    stencils, last = [], None
     for j, column in enumerate(values.T):
         seen = np.flatnonzero(~np.isnan(column))
-        t, y, run = samples.ts[seen], column[seen], samples.run[seen]
-        for order in (1, 2, 3, 4, 6, 8):
-            starts = np.flatnonzero(run[order:] == run[:-order])
-            if len(starts) < (1 if order == 1 else max(10, len(y) // 20)):
-                break
-            rows = starts[:: 1 + len(starts) // 10_000] + np.arange(order + 1)[:, None]
-            times = (t[rows] - t[rows[0]]) / (t[rows[-1]] - t[rows[0]])
-            weights = np.stack(
-                [
-                    1 / np.prod(np.delete(times, i, 0) - times[i], 0)
-                    for i in range(order + 1)
-                ]
-            )
-            differences = np.sum(weights * (y[rows] - y[rows[0]]), axis=0)
-            size = np.abs(differences) / np.linalg.norm(weights, axis=0)
-            noise[j] = min(noise[j], robust_scale(size))
-    return noise
+        if len(seen) == 0:
+            continue
+        if last is None or not np.array_equal(seen, last):
+            stencils, last = _stencils(samples.ts[seen], samples.run[seen]), seen
+        y = column[seen]
+        sizes = [np.abs(np.sum(w * (y[rows] - y[rows[0]]), 0)) for rows, w in stencils]
+        floor[j] = min([y.std(), *map(robust_scale, sizes)])
+        if len(sizes) > 1 and floor[j] > 0:
+            levels = [np.sqrt(np.sum((w * y[rows]) ** 2, 0)) for rows, w in stencils]
+            floor[j], relative[j] = _proportional(sizes, levels) or (floor[j], 0.0)
+    return Noise(floor, relative, False)
 
 
 def robust_scale(x: np.ndarray) -> float:
     """The standard deviation of centred Gaussian values, ignoring gross outliers."""
     size = np.abs(x)
-    return float(np.sqrt(np.mean(size[size <= 5.2 * np.median(size)] ** 2)))
+    return float(np.sqrt(np.mean(size[size <= _GROSS * np.median(size)] ** 2)))
 
 
-def _spikes(t: np.ndarray, y: np.ndarray, run: np.ndarray, noise: float) -> np.ndarray:
-    """Which values are much further from their neighbours than those lie apart."""
-    index = np.arange(len(y))
-    first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
-    # Each value's four nearest neighbours in its run; ends look inwards.
-    start = np.maximum(np.minimum(index - 2, last - 4), first)
-    near = start + np.arange(4)[:, None]
-    near = near + (near >= index)
-    enough = last - first >= 4
-    near = np.minimum(near, last)
-    low, second, third, high = np.sort(y[near], axis=0)
-    # Leave out the most distant neighbour, which may be an outlier too.
-    width = np.minimum(third - low, high - second)
-    reach = np.ptp(t[near], axis=0) + np.finfo(float).tiny
-    with np.errstate(over="ignore"):
-        gap = np.clip(4 * np.abs(t[near] - t).min(axis=0) / reach, 1, 1e3)
-    deviation = np.abs(y - (second + third) / 2)
-    steps = np.abs(y - y[np.where(index > first, index - 1, near[0])])
-    in_run = steps[np.lexsort((steps, run))][(first + last) // 2]
-    typical = np.maximum(in_run, np.median(steps))
-    limit = 6 * noise + gap * (4 * width + 2 * typical)
-    # Where many runs start with a jump, that is a fast transient.
-    opening = index == first
-    if opening.sum() >= 4:
-        jump = np.sort(deviation[opening])[-max(2, opening.sum() // 20)]
-        limit[index <= first + 1] += 5 * max(jump - 3 * noise, 0)
-    spikes = enough & (deviation > limit)
-    # Runs too short for neighbours can still hold values far outside all the others.
-    lower, upper = np.quantile(y, [0.05, 0.95])
-    far = np.abs(y - (lower + upper) / 2) > 5 * (upper - lower) + 6 * noise
-    return spikes | (~enough & far & (upper > lower))
+def _stencils(
+    t: Series, run: Int[np.ndarray, " samples"]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each order, the rows of its differences, and their weights of norm one."""
+    stencils = []
+    for order in _ORDERS:
+        starts = np.flatnonzero(run[order:] == run[:-order])
+        fewest = 1 if order == 1 else max(_FEWEST_DIFFERENCES, _LEAST_SHARE * len(t))
+        if len(starts) < fewest:
+            break
+        starts = starts[:: 1 + len(starts) // _MOST_DIFFERENCES]
+        rows = starts + np.arange(order + 1)[:, None]
+        times = (t[rows] - t[rows[0]]) / (t[rows[-1]] - t[rows[0]])
+        gaps = times[:, None] - times + np.eye(order + 1)[..., None]
+        weights = 1 / np.prod(gaps, axis=1)
+        stencils.append((rows, weights / np.linalg.norm(weights, axis=0)))
+    return stencils
 
 
-def fill_gaps(samples: Samples) -> Float[np.ndarray, "samples state"]:
-    """The states, with single cells interpolated in time. Empty rows stay empty."""
-    ys = samples.ys.copy()
-    missing = np.isnan(ys)
-    wanted = missing & ~missing.all(axis=1, keepdims=True)
-    for j in np.flatnonzero(wanted.any(axis=0)):
-        seen, gaps = np.flatnonzero(~missing[:, j]), np.flatnonzero(wanted[:, j])
-        after = np.searchsorted(seen, gaps)
-        left, right = seen[np.maximum(after - 1, 0)], seen[after % len(seen)]
-        inside = (
-            (left < gaps) & (gaps < right) & (samples.run[left] == samples.run[right])
-        )
-        gaps, left, right = gaps[inside], left[inside], right[inside]
-        t = samples.ts
-        share = (t[gaps] - t[left]) / (t[right] - t[left])
-        ys[gaps, j] = (1 - share) * ys[left, j] + share * ys[right, j]
-    return ys
+def _proportional(
+    sizes: list[np.ndarray], levels: list[np.ndarray]
+) -> tuple[float, float] | None:
+    """The floor and the relative part, if the noise clearly grows with the value.
+
+    Large values often move fast, and then leave signal in every difference. So a bin of
+    values counts only if a higher order no longer lowers its estimate, and the model
+    must fit all the bins that count.
+    """
+    bins = min(_BINS, len(sizes[-1]) // _PER_BIN)
+    if bins < 3:
+        return None
+    parts = [np.array_split(np.argsort(level), bins) for level in levels]
+    scales = np.array(
+        [
+            [robust_scale(s[i]) for i in part]
+            for s, part in zip(sizes, parts, strict=True)
+        ]
+    )
+    best = enumerate(scales.argmin(axis=0))
+    level = np.array([np.sqrt(np.mean(levels[k][parts[k][i]] ** 2)) for i, k in best])
+    # Overlapping differences are correlated, which leaves about a third independent.
+    error = np.sqrt(3 / (2 * len(parts[-1][0])))
+    least = scales.min(axis=0)
+    settled = (scales[-2] < (_PLATEAU + error) * scales[-1]) & (least > 0)
+    if 2 * settled.sum() <= bins or settled.sum() < 3 or not level.any():
+        return None
+    logs, level = np.log(least[settled]), level[settled]
+    unit = np.exp(logs.mean()) / np.array([1, level.max()])
+    misfit = lambda p: (
+        (np.log(np.hypot(*(p * unit * np.c_[level**0, level]).T)) - logs) / error
+    )
+    bounds = np.exp(logs.min() - logs.mean()) / 10, 0
+    fit = scipy.optimize.least_squares(misfit, np.ones(2), bounds=(bounds, np.inf))
+    flat = np.sum(((logs - logs.mean()) / error) ** 2)
+    grows = scipy.special.chdtrc(1, max(flat - 2 * fit.cost, 0)) < _SIGNIFICANCE
+    fits = scipy.special.chdtrc(len(logs) - 2, 2 * fit.cost) > _SIGNIFICANCE
+    if not grows or not (fits or 2 * fit.cost < _UNEXPLAINED * flat):
+        return None
+    floor, relative = fit.x * unit
+    return float(floor), float(relative)

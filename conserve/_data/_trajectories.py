@@ -215,14 +215,14 @@ class Trajectories:
             series = us.shape == ts.shape and len(ts) > 2
             if us.shape not in (width, (len(ts), *width)) or series or not any(width):
                 raise ValueError(
-                    f"Run {label}: `inputs` has shape {us.shape} for {len(ts)} samples. "
-                    "Give each run (samples, inputs), or (inputs,) if they are "
-                    "constant. A single input needs that last axis too: `us[..., None]`."
+                    f"Run {label}: `inputs` has shape {us.shape} for {len(ts)} "
+                    "samples. Give each run (samples, inputs), or (inputs,) if they "
+                    "are constant. One input needs that last axis too: `us[..., None]`."
                 )
             if not np.isfinite(us).all():
                 raise ValueError(
-                    f"Run {label}: `inputs` has a gap or is infinite. The motion depends "
-                    "on it, so fill it in, or split the run there."
+                    f"Run {label}: `inputs` has a gap or is infinite. The motion "
+                    "depends on it, so fill it in, or split the run there."
                 )
         self.inputs = tuple(
             np.broadcast_to(us, (len(ts), *width))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data._noise import RESOLUTION
+from .._data._observations import RESOLUTION
 from .._terms._terms import NO_TERMS, Terms
 from ._dictionaries import Dictionaries, special
 from ._evidence import MIN_RUNS, Evidence, accepted, judge

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.optimize
 
-from .._terms._expression import Tree
-from .._terms._terms import NO_TERMS, Atoms, Terms, steps
+from .._terms import FAMILIES, NO_TERMS, Atoms, Terms
+from .._terms._families import Expression, Linear, random_steps
 from ._pencil import even_weights, features, pencil, prune, residuals
 from ._sample import Frame, Sample
 
@@ -19,10 +19,10 @@ _BUDGET = 240
 class Dictionaries:
     """Builds sets of terms in the coordinates of `frame`."""
 
-    def __init__(self, frame: Frame, sample: Sample, own: Sequence[Tree]) -> None:
+    def __init__(self, frame: Frame, sample: Sample, own: Sequence[Expression]) -> None:
         self.frame = frame
         self.size = size = sample.x.shape[1]
-        self.linear = Atoms("linear", np.eye(size), np.zeros(size))
+        self.linear = Atoms(Linear(), np.eye(size), np.zeros(size))
         total = frame.origin @ frame.matrix.any(axis=0)
         self.total = _terms("linear", frame.total[None], np.array([total]))
         self.low, self.high = sample.x.min(axis=0), sample.x.max(axis=0)
@@ -30,11 +30,7 @@ class Dictionaries:
         # The user's columns as functions of the coordinates.
         self.to_user = frame.scale[:, None] * np.linalg.pinv(frame.matrix)
         self.own = sum(
-            (
-                _terms(t, self.to_user, frame.origin)
-                for t in own
-                if isinstance(t, tuple)
-            ),
+            (_terms(t, self.to_user, frame.origin) for t in own),
             NO_TERMS,
         )
         columns = [] if frame.columns is None else frame.columns
@@ -99,7 +95,12 @@ class Dictionaries:
         """Polynomials and smooth steps, which can follow any smooth invariant."""
         count = min(30 * self.size, 130, len(sample.x) // 10 + 1)
         degree = 3 if self.size <= 6 else 2
-        return self.polynomial(degree) + self.own + known + steps(sample.x, count, rng)
+        return (
+            self.polynomial(degree)
+            + self.own
+            + known
+            + Terms.powers(Atoms(*random_steps(sample.x, count, rng)))
+        )
 
     def _angles(self) -> list[int]:
         """Columns whose range, in radians, is neither nearly flat nor all aliasing."""
@@ -142,12 +143,12 @@ class Dictionaries:
             if self.size > 6 and len(a) == len(b)
         ]
         for mix in groups + between:
-            yield _terms("inverse distance", mix @ self.weight, mix @ self.bias)
+            yield _terms("inverse_distance", mix @ self.weight, mix @ self.bias)
 
     def _free_distances(self) -> Iterator[Terms]:
         for mix in self._groups():
             weight = mix / self.spread
-            yield _terms("inverse distance", weight, -weight @ self.mean)
+            yield _terms("inverse_distance", weight, -weight @ self.mean)
 
     def _free_waves(self) -> Iterator[Terms]:
         for row in np.eye(self.size) / self.spread:
@@ -165,7 +166,7 @@ class Dictionaries:
 
 def special(terms: Terms) -> Terms:
     """The atoms of `terms` that are worth reusing, each as a term."""
-    parts = [a for a in terms.atoms if a.kind not in ("linear", "tanh")]
+    parts = [a for a in terms.atoms if a.family.name not in ("linear", "tanh")]
     used = np.unique(terms.factors)
     result, start = NO_TERMS, 1
     for group in terms.atoms:
@@ -176,9 +177,11 @@ def special(terms: Terms) -> Terms:
 
 
 def _terms(
-    kind: str | tuple, weight: np.ndarray, bias: np.ndarray, degree: int = 1
+    kind: str | Expression, weight: np.ndarray, bias: np.ndarray, degree: int = 1
 ) -> Terms:
-    return Terms.powers(Atoms(kind, weight, bias), degree)
+    return Terms.powers(
+        Atoms(FAMILIES[kind]() if isinstance(kind, str) else kind, weight, bias), degree
+    )
 
 
 def _waves(weight: np.ndarray, bias: np.ndarray) -> Terms:
@@ -220,7 +223,7 @@ def _greedy(
 
 def _tune(terms: Terms, sample: Sample) -> Terms:
     """Fit the zeros and units of the cosines, logarithms and inverse distances."""
-    free = [a.kind in ("cos", "log", "inverse distance") for a in terms.atoms]
+    free = [a.family.name in ("cos", "log", "inverse_distance") for a in terms.atoms]
     size = sum(2 * len(a.bias) for a in itertools.compress(terms.atoms, free))
     if size == 0:
         return terms
@@ -232,11 +235,11 @@ def _tune(terms: Terms, sample: Sample) -> Terms:
             stretch, shift = np.fromiter(values, float, 2 * len(group.bias)).reshape(
                 2, -1
             )
-            if group.kind != "cos":
+            if group.family.name != "cos":
                 stretch = stretch - stretch.mean()  # A common factor changes nothing.
             weight = group.weight * np.exp(stretch)[:, None]
             bias = group.bias + shift + (group.weight - weight) @ centre
-            atoms[i] = Atoms(group.kind, weight, bias)
+            atoms[i] = Atoms(group.family, weight, bias)
         return Terms(tuple(atoms), terms.factors)
 
     def misfit(change: np.ndarray) -> np.ndarray:

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._data._noise import RESOLUTION, Measured, measure
+from .._data._coordinates import Coordinates, choose_coordinates
+from .._data._observations import RESOLUTION, Observations, observe
 from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, require_agreement
-from .._terms._expression import from_sympy
-from .._terms._terms import Expansion, stack
+from .._terms import stack
+from .._terms._families import Expression
 from ._count import count
 from ._dictionaries import Dictionaries
 from ._discovery import Discovery
 from ._evidence import MIN_RUNS, Evidence
-from ._pencil import features, residuals
+from ._pencil import features
 from ._sample import Frame, Sample, prepare
 
 # Bounds the memory of the final fits, which hold every term's gradient at each sample.
@@ -45,25 +46,39 @@ def discover(
             each. By default it is estimated.
         terms: Further terms that formulas may use: SymPy expressions whose symbols are
             named after the columns.
-        mesh: A `jax.sharding.Mesh`, among whose devices the sums over samples are
-            split. They are taken in float64, with or without x64.
+        mesh: A `jax.sharding.Mesh`, whose processes must all have the same arguments.
 
     Returns:
         The invariants, their formulas and the evidence.
     """
-    measured = measure(data, noise)
-    own = [from_sympy(term, data.names) for term in terms]
+    observations = observe(data, noise)
+    own = parse_terms(terms, (*data.names, *data.input_names))
+    require_agreement(flat_mesh(mesh), observations, key, n_invariants, repr(own))
+    return find(observations, choose_coordinates(observations), own, n_invariants, key)
+
+
+def parse_terms(terms: Iterable[object], names: tuple[str, ...]) -> list[Expression]:
+    """The user's `terms=`, without any that are constant."""
+    return list(filter(None, (Expression.parse(term, names) for term in terms)))
+
+
+def find(
+    measured: Observations,
+    coordinates: Coordinates,
+    own: list[Expression],
+    n_invariants: int | None,
+    key: PRNGKeyArray,
+) -> Discovery:
+    """`discover`, on data that are already prepared."""
     rng = generator(key)
-    mesh = flat_mesh(mesh)
-    require_agreement(mesh, measured, key, n_invariants, own)
-    prepared = prepare(measured, rng, mesh)
+    prepared = prepare(measured, coordinates, rng)
     room = 0 if prepared is None else prepared[0].x.shape[1] - 1
     if n_invariants is not None and not 0 <= operator.index(n_invariants) <= room:
         raise ValueError(
             f"`n_invariants` is {n_invariants}, but these data have room for 0 to "
             f"{room}: a state that moves has fewer invariants than varying directions."
         )
-    notes = _cleaning_notes(measured, data.names)
+    notes = _cleaning_notes(measured, measured.names)
     if prepared is None:
         notes.append(
             "No run has two complete samples of a state that moves. Record longer "
@@ -73,8 +88,8 @@ def discover(
             invariants=stack([], measured.mean, measured.spread),
             evidence=(),
             refused=None,
-            noise=measured.noise,
-            names=data.names,
+            noise=measured.typical_noise,
+            names=measured.names,
             notes=tuple(notes),
             _short=(),
             _judged=False,
@@ -89,7 +104,7 @@ def discover(
         )
 
     found, refused, factor = count(
-        dictionaries, sample, n_invariants, noise is None, rng
+        dictionaries, sample, n_invariants, not measured.noise.stated, rng
     )
     if factor < 1:
         notes.append(
@@ -108,23 +123,11 @@ def discover(
         evidence=evidence,
         refused=refused,
         noise=frame.noise * factor,
-        names=data.names,
+        names=measured.names,
         notes=(*notes, *_notes(measured, sample, frame, [*evidence, refused])),
         _short=tuple(f.short for f in found),
         _judged=sample.n_runs >= MIN_RUNS,
     )
-
-
-def scatter(h: Expansion, measured: Measured) -> list[float]:
-    """The scatter of each output of `h`, which has `prepare`'s origin and scale."""
-    prepared = prepare(measured, np.random.default_rng(0))
-    assert prepared is not None
-    sample, frame = prepared[0].thin(20_000), prepared[1]
-    phi = features(h.terms.after(np.linalg.pinv(frame.matrix)), sample)
-    return [
-        np.inf if phi is None else residuals(phi.combine(v), sample).scatter(sample)
-        for v in h.coefficients
-    ]
 
 
 def generator(key: PRNGKeyArray) -> np.random.Generator:
@@ -132,7 +135,7 @@ def generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def _cleaning_notes(measured: Measured, names: tuple[str, ...]) -> list[str]:
+def _cleaning_notes(measured: Observations, names: tuple[str, ...]) -> list[str]:
     notes = []
     if still := [n for n, m in zip(names, measured.moving, strict=True) if not m]:
         listed = ", ".join(still) if len(still) <= 8 else f"{len(still)} columns"
@@ -143,10 +146,12 @@ def _cleaning_notes(measured: Measured, names: tuple[str, ...]) -> list[str]:
 
 
 def _notes(
-    measured: Measured, sample: Sample, frame: Frame, rows: list[Evidence | None]
+    measured: Observations, sample: Sample, frame: Frame, rows: list[Evidence | None]
 ) -> list[str]:
     notes = []
-    if np.any((measured.noise < RESOLUTION * measured.spread) & measured.moving):
+    if not measured.noise.stated and np.any(
+        (measured.typical_noise < RESOLUTION * measured.spread) & measured.moving
+    ):
         notes.append(
             f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
         )

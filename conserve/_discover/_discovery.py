@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._terms._terms import Expansion
+from .._terms import Expansion
+from .._terms._formula import formula
 from ._evidence import Evidence
-from ._formulas import formula
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)

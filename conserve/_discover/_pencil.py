@@ -16,7 +16,6 @@ import scipy.linalg
 from jaxtyping import Float
 
 from .._data._noise import robust_scale
-from .._sums import inner
 from .._terms._terms import Terms, term_gradients, term_values
 from ._sample import FOLDS, PENALTY, Row, Sample
 
@@ -200,7 +199,7 @@ def pencil(phi: Features, sample: Sample, weight: Row, contrast: bool) -> Pencil
     def gram(x: np.ndarray) -> np.ndarray:
         parts = (x[..., sample.fold == k, :] for k in range(FOLDS))
         parts = (part.reshape(-1, x.shape[-1]) for part in parts)
-        return np.stack([inner(part, part, sample.mesh) for part in parts])
+        return np.stack([part.T @ part for part in parts])
 
     return Pencil(gram(within), gram(gradient), gram(across))
 

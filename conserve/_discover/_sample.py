@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from .._data._noise import RESOLUTION, Measured, fill_gaps
-from .._data._subspace import SMALL_STATE, is_reducible, principal_components
+from .._data._coordinates import SMALL_STATE, Coordinates
+from .._data._gaps import fill_gaps
+from .._data._observations import RESOLUTION, Observations
 
 # The scatter that the noise explains, allowing for the error of its estimate.
 AT_NOISE = 1.4
@@ -32,7 +32,6 @@ class Sample(NamedTuple):
         weight: Larger where the state moves, since at rest anything is constant.
         normals: Orthonormal gradients of the invariants so far, in units of the noise.
         levels: Their values on each run.
-        mesh: The devices that share the sums over samples.
     """
 
     x: Float[np.ndarray, "samples state"]
@@ -44,7 +43,6 @@ class Sample(NamedTuple):
     weight: Row
     normals: Float[np.ndarray, "found state samples"]
     levels: Float[np.ndarray, "found runs"]
-    mesh: Mesh | None
 
     @property
     def n_runs(self) -> int:
@@ -115,10 +113,10 @@ class Frame(NamedTuple):
 
 
 def prepare(
-    measured: Measured, rng: np.random.Generator, mesh: Mesh | None = None
+    measured: Observations, coordinates: Coordinates, rng: np.random.Generator
 ) -> tuple[Sample, Frame] | None:
     """The sample and its coordinates; `None` if no run has two usable states."""
-    samples, mean, scale, noise, moving, _ = measured
+    samples, noise, moving = measured.samples, measured.typical_noise, measured.moving
     columns = np.flatnonzero(moving)
     ys = samples.ys[:, columns]
     usable = ~np.isnan(ys).any(axis=1)
@@ -131,22 +129,18 @@ def prepare(
         return None
     ys, ts = ys[usable], samples.ts[usable]
     run = np.unique(samples.run[usable], return_inverse=True)[1]
-    noise = np.maximum(noise, RESOLUTION * scale)
-    # Formulas are short about the user's zero, but powers of a column that lies far
-    # from zero are all alike.
-    step = 10 ** np.floor(np.log10(scale))
-    extent = np.nanmax(samples.ys, axis=0) - np.nanmin(samples.ys, axis=0)
-    origin = np.where(np.abs(mean) < 3 * extent, 0.0, np.round(mean / step) * step)
-
-    whitened = (ys - mean[columns]) / noise[columns]
-    components, spread, rank = principal_components(whitened, mesh)
-    pick = np.eye(len(mean))[columns]
-    if is_reducible(len(columns), rank):
-        origin, scale = mean, noise
-        basis = np.linalg.qr(np.vstack([components[:rank], noise[columns]]).T)[0].T
-        size = np.append(spread[:rank], 1.0)
-        matrix, sigma = basis @ pick / size[:, None], 1 / size
-        frame = Frame(origin, scale, matrix, None, noise, basis @ noise[columns] * size)
+    if not measured.noise.stated:
+        noise = np.maximum(noise, RESOLUTION * measured.spread)
+    origin, scale, pick = coordinates.origin, coordinates.scale, coordinates.encoder
+    if coordinates.reduced:
+        lengths = np.linalg.norm(pick, axis=1)
+        basis = np.linalg.qr(np.vstack([pick, scale * moving]).T)[0].T
+        unit = np.mean((noise / scale)[columns])
+        size = np.append(1 / lengths, unit)
+        matrix, sigma = basis / size[:, None], unit / size
+        frame = Frame(
+            origin, scale, matrix, None, noise, basis @ (scale * moving) * size
+        )
     else:
         sigma = (noise / scale)[columns]
         frame = Frame(origin, scale, pick, columns, noise, scale[columns])
@@ -160,12 +154,11 @@ def prepare(
     return Sample(
         x=x,
         noise=sigma,
-        slack=float(1 - np.mean((measured.noise / noise)[columns] ** 2)),
+        slack=float(1 - np.mean((measured.typical_noise / noise)[columns] ** 2)),
         run=run,
         fold=rng.permutation(run[-1] + 1)[run] % FOLDS,
         phase=(ts - ts[first]) / (ts[last] - ts[first]),
         weight=0.3 + 0.7 * np.minimum(speed / usual, 10),
         normals=np.zeros((0, *x.T.shape)),
         levels=np.zeros((0, run[-1] + 1)),
-        mesh=mesh,
     ), frame

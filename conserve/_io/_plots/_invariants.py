@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from ..._data._trajectories import Trajectories
 from ..._discover import Discovery, describe
 from ..._fit import Model
-from ..._terms._terms import Expansion, term_values
+from ..._terms import Expansion
 from .._rollouts import columns
 from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
 
@@ -170,7 +170,7 @@ def _evaluate(invariants: Callable, ys: np.ndarray) -> np.ndarray:
     """In float64, since what is drawn may be a small change in a large value."""
     if isinstance(h := invariants, Expansion):
         with np.errstate(all="ignore"):
-            return term_values(h.terms, (ys - h.origin) / h.scale) @ h.coefficients.T
+            return np.asarray(h.values(ys))
     with jax.enable_x64(True):
         return np.asarray(_batch(invariants, ys), float)
 

@@ -118,22 +118,22 @@ def test_ragged_times_within_a_run_name_the_run():
 
 def test_velocities_are_added_as_states_that_were_not_measured():
     ys = np.arange(12.0).reshape(2, 3, 2)
-    data = conserve.Trajectories([0, 1, 2], ys, names=["a", "b"]).with_velocities()
+    data = Trajectories([0, 1, 2], ys, names=["a", "b"]).with_velocities()
     assert data.names == ("a", "b", "a_dot", "b_dot")
     assert data[1].measured.tolist() == [True, True, False, False]
     np.testing.assert_array_equal(data.ys, np.concatenate([ys, np.nan * ys], -1))
     with pytest.raises(ValueError, match="already have velocities"):
         data.with_velocities()
-    known = conserve.Trajectories([0, 1, 2], ys, 2 * ys).with_velocities()
+    known = Trajectories([0, 1, 2], ys, 2 * ys).with_velocities()
     assert known.measured.all() and np.array_equal(known.ys[1][:, 2:], 2 * ys[1])
 
 
 def test_inputs_vary_or_are_constant_and_follow_their_runs():
     ys, us = np.zeros((2, 3, 1)), np.arange(6.0).reshape(2, 3, 1)
-    driven = conserve.Trajectories([0, 1, 3], ys, inputs=us, input_names="force")
+    driven = Trajectories([0, 1, 3], ys, inputs=us, input_names="force")
     np.testing.assert_array_equal(driven[1].inputs, us[1:])
     assert driven.map(lambda y: y).input_names == ("force",)
-    constant = conserve.Trajectories([0, 1, 3], ys, inputs=[[1, 2], [3, 4]])
+    constant = Trajectories([0, 1, 3], ys, inputs=[[1, 2], [3, 4]])
     np.testing.assert_array_equal(constant.inputs[1], [[3, 4]] * 3)
 
 
@@ -150,4 +150,4 @@ def test_inputs_vary_or_are_constant_and_follow_their_runs():
 )
 def test_bad_inputs_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        conserve.Trajectories([0, 1, 2], np.zeros((2, 3, 1)), **options)
+        Trajectories([0, 1, 2], np.zeros((2, 3, 1)), **options)

@@ -1,0 +1,51 @@
+"""Finding gross outliers, before any model is known."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ._noise import Series
+
+# A spike is further from its neighbours' median than so many standard deviations of the
+# noise, plus so many times the neighbours' own width, plus so many typical steps.
+_NOISES, _WIDTHS, _STEPS = 6, 4, 2
+_NEIGHBOURS = 4
+# The share of samples, or of runs, that may be outliers.
+_CONTAMINATION = 0.05
+# With nothing near to compare with, a spike is so many times beyond the usual range.
+_FAR = 5
+
+
+def spikes(
+    t: Series, y: Series, run: Int[np.ndarray, " samples"], noise: Series
+) -> Bool[np.ndarray, " samples"]:
+    """Which values are much further from their neighbours than those lie apart."""
+    index, counts = np.arange(len(y)), np.bincount(run)
+    last = np.cumsum(counts)[run] - 1
+    first = last + 1 - counts[run]
+    # Each value's nearest neighbours in its run; ends look inwards.
+    start = np.maximum(np.minimum(index - _NEIGHBOURS // 2, last - _NEIGHBOURS), first)
+    near = start + np.arange(_NEIGHBOURS)[:, None]
+    near = np.minimum(near + (near >= index), last)
+    enough = last - first >= _NEIGHBOURS
+    low, second, third, high = np.sort(y[near], axis=0)
+    # Leave out the most distant neighbour, which may be an outlier too.
+    width = np.minimum(third - low, high - second)
+    reach = np.ptp(t[near], axis=0) + np.finfo(float).tiny
+    with np.errstate(over="ignore"):
+        isolation = np.clip(
+            _NEIGHBOURS * np.abs(t[near] - t).min(axis=0) / reach, 1, 1e3
+        )
+    deviation = np.abs(y - (second + third) / 2)
+    steps = np.abs(y - y[np.where(index > first, index - 1, near[0])])
+    in_run = steps[np.lexsort((steps, run))][(first + last) // 2]
+    typical = np.maximum(in_run, np.median(steps))
+    limit = _NOISES * noise + isolation * (_WIDTHS * width + _STEPS * typical)
+    # Where many runs start with a jump, that is a fast transient.
+    opening = index == first
+    if opening.sum() >= _NEIGHBOURS:
+        excess = (deviation - _NOISES / 2 * noise)[opening]
+        jump = np.sort(excess)[-max(2, int(_CONTAMINATION * opening.sum()))]
+        limit[index <= first + 1] += _FAR * max(jump, 0)
+    lower, upper = np.quantile(y, [_CONTAMINATION, 1 - _CONTAMINATION])
+    far = np.abs(y - (lower + upper) / 2) > _FAR * (upper - lower) + _NOISES * noise
+    return np.where(enough, deviation > limit, far & (upper > lower))
