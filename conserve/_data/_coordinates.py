@@ -92,6 +92,7 @@ def choose_coordinates(
             latent_size = rank
     if latent_size is None or latent_size >= len(pick):
         origin = np.where(moving, _origin(observations.guess, mean, spread), mean)
+        origin[[velocity for _, velocity in observations.velocities]] = 0
         time = _time_scale(samples, observations.guess, spread, moving)
         return Coordinates(origin, spread, time, pick, pick.T, False, *inputs)
 

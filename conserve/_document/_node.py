@@ -26,9 +26,12 @@ class Node:
     place: str
     read: Callable[[str], np.ndarray]
 
+    def fault(self, wanted: str) -> ValueError:
+        return damaged(f"{self.place} is {reprlib.repr(self.value)}, not {wanted}")
+
     def require(self, ok: Any, wanted: str) -> Any:
         if not ok:
-            raise damaged(f"{self.place} is {reprlib.repr(self.value)}, not {wanted}")
+            raise self.fault(wanted)
         return self.value
 
     def __getitem__(self, key: str) -> "Node":
@@ -62,7 +65,8 @@ class Node:
         self, *shape: int | None, kind: str = "f", finite: bool = True
     ) -> np.ndarray:
         """An array of floats, or integers for the kind "i". `None` is any length."""
-        array = self.read(self.text())
+        inline = isinstance(self.value, np.ndarray)
+        array = self.value if inline else self.read(self.text())
         fits = array.ndim == len(shape) and all(
             wanted in (None, size)
             for wanted, size in zip(shape, array.shape, strict=True)
@@ -74,6 +78,12 @@ class Node:
             raise damaged(f"{self.place} has the type {array.dtype}")
         if finite and not np.isfinite(array).all():
             raise damaged(f"{self.place} is not finite")
+        return array
+
+    def indices(self, *shape: int | None, below: int | tuple[int, ...]) -> np.ndarray:
+        """An array of integers from zero to under `below`, along its last axis."""
+        array = self.array(*shape, kind="i")
+        self.require(np.all((array >= 0) & (array < below)), f"indices below {below}")
         return array
 
     def positive(self, *shape: int) -> np.ndarray:

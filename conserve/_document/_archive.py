@@ -14,7 +14,7 @@ import numpy as np
 from ._node import Node, damaged
 
 FORMAT = "conserve-model"
-VERSION = 1
+VERSION = 2
 LIMITS = {"bytes": 1_000_000_000, "bytes of JSON": 16_000_000, "members": 10_000}
 
 _HEADER = "model.json"
@@ -31,7 +31,10 @@ _ZIP_ERRORS = (
 )
 
 
-def pack(document: dict[str, Any]) -> bytes:
+Document = dict[str, Any]
+
+
+def pack(document: Document) -> bytes:
     """The file's bytes. Each array becomes a member, named by its place."""
     members = {}
 

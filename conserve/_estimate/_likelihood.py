@@ -1,0 +1,157 @@
+"""The likelihood of a linearised problem, and the window that maximises it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._data._noise import robust_scale
+from . import _robust
+from ._problem import PRECISION, Problem
+from ._shooting import Elimination, Linearisation, Tolerances
+
+Vector = Float[np.ndarray, " parameters"]
+Matrix = Float[np.ndarray, "parameters parameters"]
+
+# A rise of -2 log L that chance gives once in a thousand times, with one more variance.
+SIGNIFICANT = 10.0
+# Windows differ by this factor, and grow by at most so many of them at one
+# linearisation.
+WINDOW_FACTOR, _MOST_GROWTH = np.sqrt(10), 3
+# Beyond so many times the longest run, a window is as good as infinite.
+_LONGEST_WINDOW = 3.0
+# Differences in time bound the noise from above, up to their own error: this factor.
+_MOST_SCALE = 1.5
+# A failed solve costs as much as a residual of so many standard deviations.
+_FAILURE = 1e3
+# The derivatives' noise is corrected when it is off by more than this factor.
+_MISMATCH = 1.2
+# The relative ridge that keeps normal equations regular.
+RIDGE = 1e-12
+
+
+class Normal(NamedTuple):
+    """Gauss–Newton's equations `matrix @ δθ = right`, in units of χ².
+
+    Attributes:
+        design: `L⁻¹ B`.
+        left: The innovations after the step.
+        scale: Their size, which is one if the noise model is right.
+        deviance: -2 log L after the step, up to a constant.
+        redundancy: How many successive innovations hold the information of one.
+    """
+
+    elimination: Elimination
+    tolerances: Tolerances
+    design: Float[np.ndarray, "rows parameters"]
+    matrix: Matrix
+    right: Vector
+    left: Float[np.ndarray, " rows"]
+    scale: float
+    deviance: float
+    redundancy: float
+
+
+def normal_equations(
+    linearisation: Linearisation,
+    problem: Problem,
+    tolerances: Tolerances,
+    *,
+    advance: bool = True,
+) -> Normal:
+    """The equations at given tolerances.
+
+    With `advance`, the weights, the scale and the deviance are those after the step.
+    """
+    elimination = Elimination(linearisation, problem, tolerances)
+    design, e = elimination.whiten(linearisation.by_parameters), elimination.innovations
+    freedom, left = elimination.freedom, e
+    # Innovations below the solver's own error say nothing.
+    least = min(PRECISION / np.sqrt(np.median(problem.variance)), 1.0)
+
+    def size(e: np.ndarray) -> float:
+        spent = design.shape[1] * advance
+        found = _robust.scale(e, max(freedom - spent, 1))
+        return 1.0 if problem.stated else float(np.clip(found, least, _MOST_SCALE))
+
+    scale = size(e)
+    root = np.sqrt(_robust.weights(e / scale))
+    weighted = design * root[:, None]
+    matrix, right = weighted.T @ weighted, -weighted.T @ (root * e)
+    if advance and len(right):
+        left = e + design @ solve(matrix, right)
+        scale = size(left)
+    deviance = cost(left, scale, linearisation.failures) + elimination.log_determinant
+    return Normal(
+        elimination,
+        tolerances,
+        design,
+        matrix / scale**2,
+        right / scale**2,
+        left,
+        scale,
+        deviance + 2 * freedom * np.log(scale),
+        _robust.redundancy(left.reshape(linearisation.residual.shape) / scale),
+    )
+
+
+def cost(innovations: Float[np.ndarray, " rows"], scale: float, failures: int) -> float:
+    """What the estimator minimises."""
+    return _robust.loss(innovations / scale) + failures * _robust.loss(
+        np.array([_FAILURE])
+    )
+
+
+def longest_window(problem: Problem) -> float:
+    """The window at which every run is one solution."""
+    durations = np.bincount(problem.samples.run, problem.dt)
+    return _LONGEST_WINDOW * float(durations.max()) or 1.0
+
+
+def tune(
+    linearisation: Linearisation, problem: Problem, tolerances: Tolerances
+) -> Normal:
+    """The equations at the longest window that the data do not speak against.
+
+    Under a true field that is `longest_window`. This is the one test of whether only
+    noise remains: a likelihood ratio test that the defects have no variance.
+    """
+    longest = longest_window(problem)
+
+    def at(window: float) -> Normal:
+        changed = tolerances._replace(window=min(float(window), longest))
+        return normal_equations(linearisation, problem, changed)
+
+    best = at(tolerances.window)
+    if problem.derivative_variance is not None:
+        size = len(tolerances.derivatives)
+        e = best.left.reshape(linearisation.residual.shape)[:, :size] / best.scale
+        columns = zip(e.T, linearisation.active.T, strict=False)
+        ratio = np.array([robust_scale(x[on]) if on.any() else 1 for x, on in columns])
+        least = PRECISION / np.sqrt(np.median(problem.derivative_variance, axis=0))
+        factors = np.maximum(tolerances.derivatives * ratio, least)
+        if np.any(np.abs(np.log(factors / tolerances.derivatives)) > np.log(_MISMATCH)):
+            tolerances = tolerances._replace(derivatives=factors)
+            best = at(tolerances.window)
+    start, lowest = best, best.deviance
+    for _ in range(_MOST_GROWTH):
+        if best.tolerances.window >= longest:
+            break
+        trial = at(best.tolerances.window * WINDOW_FACTOR)
+        if not trial.deviance < lowest + SIGNIFICANT:
+            break
+        best, lowest = trial, min(lowest, trial.deviance)
+    if best is start:
+        while (
+            trial := at(best.tolerances.window / WINDOW_FACTOR)
+        ).deviance < best.deviance - SIGNIFICANT:
+            best = trial
+    return best
+
+
+def solve(matrix: Matrix, right: np.ndarray, damping: float = RIDGE) -> np.ndarray:
+    """Solve normal equations, with Marquardt's damping relative to their diagonal."""
+    diagonal = np.diag(matrix)
+    size = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    balanced = matrix * size * size[:, None] + damping * np.eye(len(size))
+    return (size * np.linalg.solve(balanced, (size * right.T).T).T).T

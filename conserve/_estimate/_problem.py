@@ -1,0 +1,124 @@
+"""Observations in the coordinates of a field."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._data._coordinates import Coordinates
+from .._data._gaps import fill_gaps, guess_states
+from .._data._noise import Noise
+from .._data._trajectories import Samples
+
+States = Float[np.ndarray, "samples latent"]
+
+# No noise counts as less than this share of a coordinate's size, as the solver's error
+# must stay far below it.
+PRECISION = 1e-6
+# A thinned problem keeps stretches of at least so many samples, and so many stretches.
+_STRETCH, _STRETCHES = 50, 16
+
+
+class Problem(NamedTuple):
+    """What a field's solutions are compared with.
+
+    Attributes:
+        samples: Standardised times, coordinates and inputs; NaN where not measured.
+        guess: The states, with rough values where they were not measured.
+        variance: That of the noise on each cell of `samples.ys`.
+        derivative_variance: That on `samples.dys`, if there are any.
+        stated: Whether the user stated the noise, so that it must not be rescaled.
+        velocities: For each velocity that was not measured, the coordinate of its
+            position, its own, and the factor in `position' = factor · velocity`.
+    """
+
+    samples: Samples
+    guess: States
+    variance: States
+    derivative_variance: States | None
+    stated: bool
+    velocities: tuple[tuple[int, int, float], ...] = ()
+
+    @property
+    def dt(self) -> Float[np.ndarray, " samples"]:
+        """The time to the next sample; zero at the end of a run."""
+        ts, run = self.samples.ts, self.samples.run
+        return np.append(np.diff(ts) * (run[1:] == run[:-1]), 0.0)
+
+    def take(self, rows: np.ndarray, run: np.ndarray | None = None) -> "Problem":
+        """Some rows. By default a run is cut wherever rows are left out of it."""
+        rows = np.arange(len(self.guess))[rows]
+        if run is None:
+            same = np.diff(self.samples.run[rows], prepend=-1) == 0
+            run = np.cumsum(~same | (np.diff(rows, prepend=-1) != 1))
+        rates = self.derivative_variance
+        return self._replace(
+            samples=self.samples.take(rows, run),
+            guess=self.guess[rows],
+            variance=self.variance[rows],
+            derivative_variance=None if rates is None else rates[rows],
+        )
+
+    def thinned(self, size: int) -> Bool[np.ndarray, " samples"]:
+        """About `size` of the rows, in long stretches from all over the data."""
+        total, run = len(self.guess), self.samples.run
+        if total <= size:
+            return np.ones(total, bool)
+        position = np.arange(total) - self.samples.starts[run]
+        lengths = np.diff(self.samples.starts)[run]
+        part = (
+            position
+            * np.maximum(lengths // max(size // _STRETCHES, _STRETCH), 1)
+            // lengths
+        )
+        stretch = np.cumsum((position == 0) | (np.diff(part, prepend=0) != 0)) - 1
+        # A low-discrepancy choice, which cannot resonate with a periodic motion.
+        return stretch * (np.sqrt(5) - 1) / 2 % 1 < size / total
+
+
+def pose(
+    samples: Samples,
+    coordinates: Coordinates,
+    noise: Noise,
+    derivative_noise: Noise | None = None,
+    velocities: tuple[tuple[int, int], ...] = (),
+) -> Problem:
+    """The problem of `samples`, which are in the user's columns and units."""
+    scale, time, encoder = coordinates.scale, coordinates.time, coordinates.encoder
+    guess = guess_states(samples, velocities, noise.typical(samples.ys))
+    # A component needs every column, so that one gap would cost a whole sample.
+    ys = fill_gaps(samples) if coordinates.reduced else samples.ys
+    spread = lambda sigma: np.maximum((sigma / scale) ** 2 @ encoder.T**2, PRECISION**2)
+    variance = spread(noise.at(_neighbours(samples, guess)))
+    dzs = rates = None
+    # The modes that components leave out decay fast, so they bias derivatives far more
+    # than they bias states.
+    if samples.dys is not None and derivative_noise and not coordinates.reduced:
+        dzs = coordinates._replace(origin=0 * scale).encode(samples.dys * time)
+        rates = spread(time * derivative_noise.at(samples.dys))
+    pairs = []
+    for position, velocity in velocities:
+        if encoder[:, position].any() and not coordinates.reduced:
+            i, j = (int(np.argmax(encoder[:, k])) for k in (position, velocity))
+            pairs.append(
+                (i, j, factor := float(time * scale[velocity] / scale[position]))
+            )
+            variance[:, j] = variance[:, i] / factor**2
+    latent = samples._replace(
+        ts=(samples.ts - samples.ts[samples.starts[samples.run]]) / time,
+        ys=coordinates.encode(ys),
+        dys=dzs,
+        us=(samples.us - coordinates.input_origin) / coordinates.input_scale,
+        slopes=samples.slopes * time / coordinates.input_scale,
+    )
+    return Problem(
+        latent, coordinates.encode(guess), variance, rates, noise.stated, tuple(pairs)
+    )
+
+
+def _neighbours(samples: Samples, ys: np.ndarray) -> np.ndarray:
+    """Each value's size by its neighbours, lest an error set its own weight."""
+    index, run = np.arange(len(ys)), samples.run
+    before = np.maximum(index - 1, samples.starts[run])
+    after = np.minimum(index + 1, samples.starts[run + 1] - 1)
+    return np.sqrt((ys[before] ** 2 + ys[after] ** 2) / 2)

@@ -1,0 +1,99 @@
+"""Choosing which coefficients of a linear least-squares problem to keep."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Vector = Float[np.ndarray, " size"]
+Mask = Bool[np.ndarray, " size"]
+Table = Float[np.ndarray, "entries entries"]
+
+# A column depends on the chosen ones if they leave less than this share of its square.
+_DEPENDENT = 1e-10
+# An exchange is tried for so many of the columns that the chosen ones imitate best.
+_EXCHANGES = 24
+# A gain in χ² below this is rounding error.
+_NEGLIGIBLE = 1e-3
+
+
+def stepwise(
+    matrix: Float[np.ndarray, "size size"],
+    right: Vector,
+    penalties: Vector,
+    start: Mask,
+) -> tuple[Mask, float]:
+    """The support of `w` that minimises `wᵀ matrix w - 2 rightᵀ w + Σ penalties`.
+
+    Single changes (Efroymson, 1960) are tried from `start`, from nothing and from
+    everything, since each finds another local minimum among nearly collinear columns.
+    Then one column may replace several.
+
+    Returns:
+        The support, and the minimum.
+    """
+    diagonal = np.diag(matrix)
+    size = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    right = right * size
+    table = np.block([[matrix * size * size[:, None], right[:, None]], [right, 0.0]])
+    starts = {s.tobytes(): s for s in (start, start & False, start | True)}
+    results = [_descend(table, penalties, s) for s in starts.values()]
+    total, active, swept = min(results, key=lambda result: result[0])
+    while True:
+        trials = [
+            _exchange(swept, penalties, active, j) for j in _imitated(swept, active)
+        ]
+        if not trials or min(trial[0] for trial in trials) > total - _NEGLIGIBLE:
+            return active, total
+        better = _descend(table, penalties, min(trials, key=lambda trial: trial[0])[1])
+        if better[0] > total - _NEGLIGIBLE:
+            return active, total
+        total, active, swept = better
+
+
+def _sweep(table: Table, active: Mask, j: int | np.integer) -> None:
+    """Add column `j` to a regression, or take it out (Goodnight, 1979)."""
+    pivot, row = table[j, j], table[j].copy()
+    table -= np.outer(row, row / pivot)
+    table[j] = table[:, j] = row / abs(pivot)
+    table[j, j] = -1 / pivot
+    active[j] ^= True
+
+
+def _gains(table: Table, penalties: Vector, active: Mask) -> Vector:
+    """What adding or removing each column would take off the total."""
+    pivots = table.diagonal()[:-1]
+    effect = table[-1, :-1] ** 2 / np.maximum(np.abs(pivots), _DEPENDENT) - penalties
+    return np.where(active, -effect, effect * (pivots > _DEPENDENT))
+
+
+def _descend(table: Table, penalties: Vector, start: Mask) -> tuple[float, Mask, Table]:
+    table, active = table.copy(), np.zeros_like(start)
+    for j in np.argsort(penalties, kind="stable"):
+        if start[j] and table[j, j] > _DEPENDENT:
+            _sweep(table, active, j)
+    for _ in range(4 * len(start)):
+        gains = _gains(table, penalties, active)
+        if gains.max() <= _NEGLIGIBLE:
+            break
+        _sweep(table, active, np.argmax(gains))
+    return float(table[-1, -1] + penalties @ active), active, table
+
+
+def _imitated(table: Table, active: Mask) -> np.ndarray:
+    pivots = table.diagonal()[:-1]
+    others = np.flatnonzero(~active & (pivots > _DEPENDENT))
+    return others[np.argsort(pivots[others])[:_EXCHANGES]]
+
+
+def _exchange(
+    table: Table, penalties: Vector, active: Mask, j: np.integer
+) -> tuple[float, Mask]:
+    """The total and the support after adding column `j`, and removing what it frees."""
+    index = np.append(np.flatnonzero(active), j)
+    entries = np.append(index, -1)
+    part, penalties, kept = table[entries][:, entries], penalties[index], active[index]
+    _sweep(part, kept, -1 + len(index))
+    while (gains := (_gains(part, penalties, kept) * kept)[:-1]).max(initial=0) > 0:
+        _sweep(part, kept, np.argmax(gains))
+    result = np.zeros_like(active)
+    result[index] = kept
+    return float(part[-1, -1] + penalties @ kept), result

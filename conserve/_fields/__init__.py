@@ -1,0 +1,9 @@
+"""The kinds of field, a file or a folder each. Importing one registers it."""
+
+from ._kind import KINDS as KINDS
+from ._kind import AbstractKind as AbstractKind
+from ._kind import Candidate as Candidate
+from ._kind import Context as Context
+from ._kind import Frame as Frame
+from ._neural import NeuralField as NeuralField
+from ._sparse import SparseField as SparseField

@@ -1,0 +1,3 @@
+"""Fields that are sparse sums of terms."""
+
+from ._field import SparseField as SparseField

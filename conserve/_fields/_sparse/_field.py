@@ -1,0 +1,198 @@
+"""A field that is linear in its coefficients."""
+
+from collections.abc import Callable, Iterator
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._document import Document, Node
+from ..._estimate import Problem
+from ..._estimate._field import Arguments, Numbers
+from ..._terms import Expansion, Expr, Terms, product, term_values
+from ..._terms._formula import number, supported, symbolic_terms, term_units
+from .._codec import (
+    Function,
+    arrays,
+    read_function,
+    read_terms,
+    write_function,
+    write_terms,
+)
+from .._functions import Composed
+from .._kind import AbstractKind, Candidate, Context, Frame
+
+# Terms are padded to at least so many factors.
+_PADDED_DEPTH = 5
+
+
+class SparseField(AbstractKind):
+    """A matrix times features: `terms`, and then derivatives of `potentials`.
+
+    A Hamiltonian field is linear in the gradient of its energy, however steep that is.
+
+    Attributes:
+        potentials: Functions of the state.
+        derivatives: For each of their features, the output and the coordinate.
+        known: The part of the matrix that is not estimated.
+        entries: The row and the column of each parameter in the matrix.
+    """
+
+    name = "sparse"
+    terms: Terms
+    potentials: Expansion | Composed | None
+    derivatives: Int[Numbers, "derivatives 2"]
+    known: Float[Numbers, "latent features"]
+    entries: Int[Numbers, "parameters 2"]
+    parameters: Float[Numbers, " parameters"]  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @classmethod
+    def propose(cls, problem: Problem, context: Context) -> Iterator[Candidate]:
+        from ._search import search
+
+        return search(problem, context)
+
+    def __call__(
+        self, w: Arguments, xp: ModuleType = np
+    ) -> Float[Numbers, "samples latent"]:
+        return product(_matrix(self, xp), features(self, w, xp).T, xp).T
+
+    def sensitivity(
+        self, w: Arguments, matrix: Float[np.ndarray, "samples latent latent"]
+    ) -> Float[np.ndarray, "samples latent parameters"]:
+        rows, columns = np.asarray(self.entries).T
+        result = matrix.take(rows, axis=2)
+        result *= np.ascontiguousarray(features(self, w)).take(columns, axis=1)[:, None]
+        return result
+
+    def keeping(
+        self,
+        values: Float[np.ndarray, " parameters"],
+        support: Bool[np.ndarray, " parameters"],
+    ) -> "SparseField":
+        """The field with the `values` in `support`, and only the features it needs."""
+        entries, known = np.asarray(self.entries)[support], np.asarray(self.known)
+        used, count = known.any(axis=0), len(self.terms)
+        used[entries[:, 1]] = True
+        entries[:, 1] = np.cumsum(used)[entries[:, 1]] - 1
+        derivatives = np.asarray(self.derivatives)[used[count:]]
+        potentials = self.potentials if len(derivatives) else None
+        if isinstance(potentials, Expansion):
+            outputs, derivatives[:, 0] = np.unique(
+                derivatives[:, 0], return_inverse=True
+            )
+            potentials = potentials.outputs(outputs)
+        terms = self.terms[used[:count]]
+        return SparseField(
+            terms, potentials, derivatives, known[:, used], entries, values[support]
+        )
+
+    def padded(self) -> "SparseField":
+        terms = self.terms.padded(_PADDED_DEPTH)
+        spare = [len(self.terms)] * (len(terms) - len(self.terms))
+        known = np.insert(_matrix(self, np), spare, 0, axis=1)
+        return SparseField(
+            terms,
+            self.potentials,
+            self.derivatives,
+            known,
+            self.entries[:0],
+            self.parameters[:0],
+        )
+
+    def describe(self) -> str:
+        count = np.count_nonzero(_matrix(self, np))
+        return f"{count} fitted term{'s' * (count != 1)}"
+
+    def equations(
+        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+    ) -> list[Expr] | None:
+        import sympy
+
+        if isinstance(self.potentials, Composed):
+            return None
+        (origin, scale, time, symbols), size = frame, len(self.known)
+        parts = symbolic_terms(self.terms, origin, scale, symbols)
+        units = list(term_units(self.terms, scale))
+        if (h := self.potentials) is not None:
+            origin, inner = (
+                origin[:size] + scale[:size] * h.origin,
+                scale[:size] * h.scale,
+            )
+            summands = symbolic_terms(h.terms, origin, inner, symbols[:size])
+            for output, j in np.asarray(self.derivatives):
+                row = np.asarray(h.coefficients[output]) * term_units(h.terms, inner)
+                lead = row[np.argmax(np.abs(row))]
+                total = sympy.Add(
+                    *(number(c / lead) * s for c, s in zip(row, summands, strict=True))
+                )
+                factor, part = sympy.Mul(sympy.diff(total, symbols[j])).as_coeff_Mul()
+                parts.append(part)
+                units.append(float(factor) * lead * scale[j])
+        factors = np.outer(scale[:size] / time, units)
+        matrix, spread = _matrix(self, np) * factors, np.zeros_like(factors)
+        spread[*np.asarray(self.entries).T] = errors
+        return [
+            sympy.Add(
+                *(
+                    supported(float(row[j]), float(error[j])) * parts[j]
+                    for j in np.flatnonzero(row)
+                )
+            )
+            for row, error in zip(matrix, spread * np.abs(factors), strict=True)
+        ]
+
+    def document(self, left_out: list[Callable]) -> Document:
+        potentials = self.potentials
+        return {
+            "terms": write_terms(self.terms),
+            "potentials": None
+            if potentials is None
+            else write_function(potentials, left_out),
+            **arrays(self, "derivatives", "known", "entries", "parameters"),
+        }
+
+    @classmethod
+    def restore(
+        cls, node: Node, latent: int, inputs: int, external: Function | None
+    ) -> "SparseField":
+        terms, potentials, count = read_terms(node["terms"], latent + inputs), None, 0
+        if node["potentials"].value is not None:
+            node["potentials"]["kind"].choice(["expansion", "composed"])
+            potentials, count = read_function(node["potentials"], latent, external)
+        assert isinstance(potentials, Expansion | Composed | None)
+        derivatives = node["derivatives"].indices(None, 2, below=(count, latent))
+        known = node["known"].array(latent, len(terms) + len(derivatives))
+        entries = node["entries"].indices(None, 2, below=known.shape)
+        node["entries"].require(
+            len(np.unique(entries, axis=0)) == len(entries), "distinct"
+        )
+        return cls(
+            terms,
+            potentials,
+            derivatives,
+            known,
+            entries,
+            node["parameters"].array(len(entries)),
+        )
+
+
+def features(
+    field: SparseField, w: Arguments, xp: ModuleType = np
+) -> Float[Numbers, "samples features"]:
+    """What the matrix multiplies."""
+    values = term_values(field.terms, w, xp)
+    if field.potentials is None:
+        return values
+    slopes = field.potentials.gradients(w[:, : len(field.known)], xp).transpose(1, 2, 0)
+    return xp.concatenate([values.T, slopes[*field.derivatives.T]]).T
+
+
+def _matrix(field: SparseField, xp: ModuleType) -> Float[Numbers, "latent features"]:
+    rows, columns = field.entries.T
+    if xp is not np:
+        return jnp.asarray(field.known).at[rows, columns].add(field.parameters)
+    matrix = np.array(field.known, float)
+    matrix[rows, columns] += field.parameters
+    return matrix

@@ -1,0 +1,99 @@
+"""Fitting a sparse field: regression, then shooting, with richer terms as needed."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from ..._estimate import Estimate, Problem, estimate, select, unfitted
+from .._kind import Candidate, Context
+from ._library import MOST_COEFFICIENTS, Library, Tier, library
+from ._regression import regress
+
+Support = Bool[np.ndarray, " candidates"]
+
+
+class _Fit(NamedTuple):
+    estimate: Estimate
+    support: Support
+
+
+def search(problem: Problem, context: Context) -> Iterator[Candidate]:
+    """The best formulas; then, unless only noise remains, simpler and richer fields."""
+    candidates = library(context.thin(problem, 0), context)
+    tiers = candidates.tiers
+    problem = context.thin(problem, min(np.sum(tiers <= Tier.USUAL), MOST_COEFFICIENTS))
+
+    def offer(fit: _Fit, tier: Tier) -> Candidate:
+        return Candidate(
+            fit.estimate, functools.partial(_refit, candidates, fit, tier, context)
+        )
+
+    fit = _grow(
+        candidates, _start(candidates, Tier.USUAL, problem), Tier.USUAL, problem
+    )
+    # Nothing is simpler than a linear field that leaves only noise.
+    if not fit.estimate.exact or np.any(tiers[fit.support] > Tier.LINEAR):
+        fit = _grow(candidates, fit, Tier.FORMULA, problem)
+    yield offer(fit, Tier.FORMULA)
+    if fit.estimate.exact:
+        return
+    if np.any(tiers[fit.support] > Tier.LINEAR):
+        linear = _start(candidates, Tier.LINEAR, problem)
+        yield offer(_grow(candidates, linear, Tier.LINEAR, problem), Tier.LINEAR)
+    richer = _grow(candidates, fit, Tier.FLEXIBLE, problem)
+    if np.any(tiers[richer.support] == Tier.FLEXIBLE):
+        yield offer(richer, Tier.FLEXIBLE)
+
+
+def _start(candidates: Library, tier: Tier, problem: Problem) -> _Fit:
+    """The estimate from a regression on the terms up to `tier`."""
+    allowed = candidates.tiers <= tier
+    field = candidates.field.keeping(np.zeros(len(allowed)), allowed)
+    values, chosen = regress(field, candidates.penalties[allowed], problem)
+    field, support = field.keeping(values, chosen), allowed.copy()
+    support[allowed] = chosen
+    if chosen.sum() <= MOST_COEFFICIENTS:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return _Fit(estimate(field, problem), support)
+    return _Fit(unfitted(field, problem), support)
+
+
+def _grow(candidates: Library, fit: _Fit, tier: Tier, problem: Problem) -> _Fit:
+    """Choose anew among the terms in use, and as many of those up to `tier` as fit."""
+    tiers, allowed = candidates.tiers, fit.support.copy()
+    if (not np.any(tiers == tier) and tier > Tier.USUAL) or not np.isfinite(
+        fit.estimate.deviance
+    ):
+        return fit
+    # With the steps, no formula's terms are needed beyond those in use.
+    wanted = (tiers <= tier) & ((tiers != Tier.FORMULA) | (tier < Tier.FLEXIBLE))
+    for price in np.unique(candidates.penalties[wanted]):
+        more = allowed | wanted & (candidates.penalties == price)
+        allowed = more if more.sum() <= MOST_COEFFICIENTS else allowed
+    if not allowed.any():
+        return fit
+    field = candidates.field.keeping(np.zeros(len(tiers)), allowed)
+    penalties = candidates.penalties[allowed]
+    best, chosen = select(
+        field.keeping, fit.estimate, fit.support[allowed], penalties, problem
+    )
+    allowed[allowed] = chosen
+    return _Fit(best, allowed)
+
+
+def _refit(
+    candidates: Library, fit: _Fit, tier: Tier, context: Context, problem: Problem
+) -> Estimate:
+    if not np.isfinite(fit.estimate.deviance):
+        return _start(
+            candidates, min(tier, Tier.USUAL), context.thin(problem, 0)
+        ).estimate
+    problem = context.thin(problem, fit.support.sum())
+    start = fit.estimate.tolerances._replace(
+        window=min(fit.estimate.tolerances.window, 1.0)
+    )
+    return estimate(fit.estimate.field, problem, tolerances=start)
