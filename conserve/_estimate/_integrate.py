@@ -33,6 +33,7 @@ class Flow(NamedTuple):
     """The states after each interval, and their derivatives.
 
     Attributes:
+        error: The sum of the steps' estimated errors.
         slope: The field at the start.
         jacobian: Its Jacobian there.
         by_start: The derivative of `end` in the starting state.
@@ -42,6 +43,7 @@ class Flow(NamedTuple):
     """
 
     end: Rows
+    error: Rows
     slope: Rows
     jacobian: Float[np.ndarray, "intervals latent latent"]
     by_start: Float[np.ndarray, "intervals latent latent"]
@@ -86,6 +88,7 @@ def flow(
     failed, stiff = ~np.isfinite(rate), rate * dt > _STIFF
     turn = (tolerance.min() / _ERROR_CONSTANT) ** (1 / _ERROR_ORDER)
     left, wanted = dt.copy(), np.where(stiff, dt, np.minimum(dt, 2 * turn / rate))
+    errors = np.zeros((size, count))
     by_start = np.tile(np.eye(size), (count, 1, 1))
     by_parameters = np.zeros((count, size, len(field.parameters) * parameters))
     for stepper, chosen in ((dormand_prince, ~stiff), (rosenbrock, stiff)):
@@ -118,6 +121,7 @@ def flow(
                     forced + step @ by_parameters[done] if attempt else forced
                 )
             y[:, done] = end[:, 0]
+            errors[:, done] += np.abs(error[:size, good])
             left[done] -= h[good]
             failed[done] = np.abs(end[:size, 0]).max(axis=0) > _ESCAPE
             rows = rows[(left[rows] > 0) & ~failed[rows]]
@@ -125,6 +129,7 @@ def flow(
     failed |= ~np.isfinite(by_parameters.sum(axis=(1, 2)))
     return Flow(
         y[:size].T,
+        errors.T,
         first_slope[:size, 0].T,
         first_jacobian[:, :size, :size],
         by_start,

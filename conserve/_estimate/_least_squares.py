@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ._field import AbstractField
-from ._likelihood import RIDGE, Matrix, Normal, cost, longest_window, solve, tune
+from ._likelihood import RIDGE, SIGNIFICANT, Matrix, Normal, cost, longest_window, solve, tune
 from ._problem import Problem, States
 from ._shooting import Elimination, Linearisation, Tolerances, linearise
 
 _MAX_ITERATIONS = 15
 # The iteration ends when a step is within this χ² of the optimum for each parameter,
-# and moves the typical state by less than this many standard deviations of the noise.
-_CONVERGED, _SETTLED = 0.1, 1.0
+# and moves no run by more than so many standard deviations of the noise, or gains nothing.
+_CONVERGED, _SETTLED = 0.1, 0.5
 # The dampings that are tried in turn (Marquardt, 1963), each with half the last one's
 # step in the states.
 _DAMPINGS = (RIDGE, 1e-6, 1e-3, 1.0)
@@ -60,6 +60,7 @@ def estimate(
     states = problem.guess if states is None else states
     tolerances = tolerances or Tolerances(1.0, np.ones(states.shape[1]))
     linearisation = linearise(field, problem, states, parameters=parameters)
+    run, last = problem.samples.run, np.inf
     for _ in range(_MAX_ITERATIONS):
         normal = tune(linearisation, problem, tolerances)
         steady, tolerances = (
@@ -69,9 +70,11 @@ def estimate(
         change = solve(normal.matrix, normal.right)
         correction = normal.elimination.correction(normal.left, normal.scale)
         gain = change @ normal.right / normal.redundancy
-        moved = np.median(correction**2 / problem.variance, axis=0).max()
+        moved = np.bincount(run, np.mean(correction**2 / problem.variance, 1)) / np.bincount(run)
+        settled = moved.max() < _SETTLED**2 or last - normal.deviance < SIGNIFICANT * normal.redundancy
+        last = normal.deviance
         steady |= tolerances.window >= longest_window(problem)
-        if steady and gain <= _CONVERGED * len(change) and moved < _SETTLED**2:
+        if steady and gain <= _CONVERGED * len(change) and settled:
             field, states = _moved(field, linearisation, change, correction)
             break
         step = _step(field, problem, linearisation, normal)

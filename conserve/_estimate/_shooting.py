@@ -37,7 +37,7 @@ _DIFFUSE = 1e4
 # This share of the diagonal is added to it, so that rounding leaves `S` positive.
 _JITTER = 1e-13
 # No innovation moves the states by more than one of so many standard deviations.
-_GROSS = 5.0
+_GROSS = 5e9
 
 
 class Linearisation(NamedTuple):
@@ -48,6 +48,7 @@ class Linearisation(NamedTuple):
         by_state: Its derivative in the sample's own state.
         by_parameters: `B`.
         active: False for a condition that does not exist, or whose solve failed.
+        error: The solver's own, which adds to the defects' variance.
         failures: How many conditions failed.
     """
 
@@ -56,6 +57,7 @@ class Linearisation(NamedTuple):
     by_state: Float[np.ndarray, "samples conditions latent"]
     by_parameters: Float[np.ndarray, "samples conditions parameters"]
     active: Bool[np.ndarray, "samples conditions"]
+    error: States
     failures: int
 
 
@@ -108,7 +110,7 @@ def linearise(
     for array in (residual, by_state, by_parameters):
         array[~active] = 0
     failures = int(wanted.sum() - active.sum())
-    return Linearisation(states, residual, by_state, by_parameters, active, failures)
+    return Linearisation(states, residual, by_state, by_parameters, active, solved.error, failures)
 
 
 class Elimination:
@@ -123,7 +125,7 @@ class Elimination:
     def __init__(
         self, linearisation: Linearisation, problem: Problem, tolerances: Tolerances
     ) -> None:
-        states, residual, by_state, _, active, failures = linearisation
+        states, residual, by_state, _, active, error, failures = linearisation
         (count, conditions, size), dt = by_state.shape, problem.dt
         missing, self._linked = np.isnan(problem.samples.ys), active[:, -size:]
         typical = problem.variance.mean(axis=0) * (
@@ -138,7 +140,7 @@ class Elimination:
         self._by_state = by_state
 
         following = np.roll(variance, -1, 0) * self._linked
-        own += following
+        own += following + error**2
         if problem.derivative_variance is not None:
             own = np.hstack(
                 [problem.derivative_variance * tolerances.derivatives**2, own]
