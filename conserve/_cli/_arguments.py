@@ -36,11 +36,24 @@ _samples = _type(int, lambda n: 2 <= n <= 10**7, "a whole number from 2 to 10000
 
 _REPEAT = {"action": "append"}
 # Each keyword of `read_trajectories`: its flag's metavar, help and further settings.
-READER: dict[str, tuple[str, str, dict[str, Any]]] = {
+READER: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "time": ("COLUMN", "the column of times", {}),
     "run": ("COLUMNS", "the columns that label the runs, or '' for none", _REPEAT),
     "states": ("COLUMNS", "the columns of states, like x,v", _REPEAT),
     "derivatives": ("COLUMNS", "the time derivative of each state", _REPEAT),
+    "inputs": ("COLUMNS", "the columns of what drives the system", _REPEAT),
+    "hold_inputs": (
+        None,
+        "inputs keep their value between samples (default: interpolate)",
+        {"action": "store_const", "const": True},
+    ),
+    "variable": ("COLUMNS", "in a long table, what names the variable", _REPEAT),
+    "value": ("COLUMN", "in a long table, the column of values", {}),
+    "side_by_side": (
+        "runs|states",
+        "what groups of like columns are, as in x1,v1,x2,v2",
+        {"choices": ["runs", "states"]},
+    ),
     "time_step": ("DT", "the interval, if no column is the time", {"type": _positive}),
     "time_format": ("FORMAT", "the format of dates, like '%%d/%%m/%%Y %%H:%%M'", {}),
     "backwards": (
@@ -137,7 +150,7 @@ def _parsers() -> tuple[_Parser, dict[str, Any]]:
             epilog=f"examples:\n{_EXAMPLES[name]}",
         ).add_argument
 
-    files = "tables with a sample in each row: CSV, TSV, .xlsx, .npy, .npz; - is stdin"
+    files = "CSV, TSV, .xlsx, .npy, .npz, .mat, HDF5, Parquet or .xyz; - is stdin"
     discover = command("discover", "FILE...", "find, count and name what is conserved")
     fit = command("fit", "FILE... -o MODEL", "fit a model that keeps it, and save it")
     fit("-o", "--output", metavar="MODEL", required=True, help="the file to write")

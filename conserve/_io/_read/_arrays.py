@@ -1,5 +1,6 @@
-"""NumPy files and data frames."""
+"""Named arrays, NumPy files and data frames."""
 
+import dataclasses
 import io
 import re
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._limits import check_limit
+from ._limits import check_array, check_limit
 from ._names import is_run, is_time
 from ._options import Options
 from ._table import Table
+from ._tags import is_tag
 
 _STATES = re.compile(r"ys?|states?|data|arr_0")
 _DERIVATIVES = re.compile(r"dys?|derivatives")
@@ -33,7 +35,7 @@ def read_frame(frame: Any, options: Options, notes: list[str]) -> Table:
     return _table(names, columns, options, notes)
 
 
-def read_numpy(raw: bytes, options: Options, notes: list[str]) -> Table:
+def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
     try:
         loaded = np.load(io.BytesIO(raw), allow_pickle=False)
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
@@ -46,30 +48,38 @@ def read_numpy(raw: bytes, options: Options, notes: list[str]) -> Table:
         raise ValueError(f"the NumPy file is damaged ({error}).") from None
     if not arrays or not all(isinstance(x, np.ndarray) for x in arrays.values()):
         raise ValueError("it is an archive, but not .npz or .xlsx. Unpack it first.")
+    return arrays
+
+
+def clocks_in(arrays: dict[str, np.ndarray], options: Options) -> list[str]:
+    clocks = [k for k in arrays if k in (options.time, "ts") or is_time(k)]
+    return [key for key in clocks if arrays[key].ndim > 0]
+
+
+def from_arrays(
+    arrays: dict[str, np.ndarray], options: Options, notes: list[str]
+) -> Table:
+    check_array(sum(array.size for array in arrays.values()), 8)
     if len(arrays) == 1:
         (array,) = arrays.values()
         arrays = {"": array}
         if array.dtype.names:
             arrays = {name: array[name] for name in array.dtype.names}
-    return _from_arrays(arrays, options, notes)
-
-
-def _from_arrays(
-    arrays: dict[str, np.ndarray], options: Options, notes: list[str]
-) -> Table:
+    arrays = dict(arrays)
     given = arrays.pop("names", None)
-    clocks = [k for k in arrays if k in (options.time, "ts") or is_time(k)]
-    clocks = [key for key in clocks if arrays[key].ndim > 0]
+    clocks = clocks_in(arrays, options)
     lead = _samples_shape(arrays, clocks, notes)
-    names, columns, derivatives = [], [], []
+    names, columns, derivatives, spans = [], [], [], {}
+    inputs = ",".join(map(str, options.inputs or [])).replace(", ", ",").split(",")
     for key, array in arrays.items():
         is_label = key == "labels" or is_run(key)
-        if len(lead) == 2 and is_label and array.shape == lead[:1]:
+        is_input = bool(key) and key in inputs
+        if len(lead) == 2 and (is_label or is_input) and array.shape == lead[:1]:
             array = np.broadcast_to(array[:, None], lead)
-        elif key in clocks and array.shape == lead[-1:]:
+        elif (key in clocks or is_input) and array.shape == lead[-1:]:
             array = np.broadcast_to(array, lead)
         if array.shape[: len(lead)] != lead or array.ndim > len(lead) + 1:
-            if key in clocks or _DERIVATIVES.fullmatch(key):
+            if key in clocks or is_input or _DERIVATIVES.fullmatch(key):
                 raise ValueError(
                     f"the array {key!r} has shape {array.shape}, which does not fit "
                     f"the {lead} samples. States are (runs, times, states)."
@@ -90,10 +100,19 @@ def _from_arrays(
         else:
             prefix = {"ys": "y", "dys": "dy"}.get(key, key)
             names += [key and f"{prefix}{j}" for j in range(size)]
+        spans[key] = names[len(columns) :]
         columns += [_column(column) for column in block.T]
     if len(lead) == 2 and not any(map(is_run, names)):
         names.append("run")
         columns.append(np.repeat(np.arange(lead[0], dtype=float), lead[1]))
+    # The columns "traj0", "traj1" of one array are states, whatever they sound like.
+    if options.side_by_side is None and any(
+        len(span) > 1 and is_tag(span[0]) for span in spans.values()
+    ):
+        options = dataclasses.replace(options, side_by_side="states")
+    if any(key in spans for key in filter(None, inputs)):
+        inputs = [name for key in inputs for name in spans.get(key, [key])]
+        options = dataclasses.replace(options, inputs=inputs)
     table = _table(names, columns, options, notes)
     table.derivatives = derivatives
     return table
@@ -104,6 +123,8 @@ def _samples_shape(
 ) -> tuple[int, ...]:
     """`(runs, times)`, or `(rows,)` for a long table."""
     others = [key for key in arrays if key not in clocks] or list(arrays)
+    if not others:
+        raise ValueError("it holds no arrays of numbers.")
     key = max(others, key=lambda key: arrays[key].size)
     shape = arrays[key].shape
     if not 1 <= len(shape) <= 3 or 0 in shape:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ._names import (
     is_counter,
+    is_homonym,
     is_run,
     is_time,
     may_be_run,
@@ -21,14 +22,32 @@ from ._times import holds_clock, holds_dates
 
 
 def named_run(table: Table, free: list[int]) -> list[int]:
-    found = [j for j in free if is_run(table.names[j])]
-    return _one_grouping(table, found)
+    return _one_grouping(table, [j for j in free if labels_runs(table, j)])
+
+
+def labels_runs(table: Table, j: int) -> bool:
+    """Whether a column is named like a run, and holds labels, not measurements."""
+    if not is_run(table.names[j]):
+        return False
+    values = _values(table, j)
+    values = values[~np.isnan(values)]
+    return bool(np.all(values % 1 == 0) or 2 * len(np.unique(values)) <= len(values))
+
+
+def may_be_clock(table: Table, j: int, run: list[int]) -> bool:
+    """Whether the values allow a time: apart from ties they rise, or they are even."""
+    values = _in_runs(table, j, run)
+    values = values[np.diff(values, prepend=np.nan) != 0]
+    return len(values) < 2 or _rises(values) or _is_clock(table, j, run)
 
 
 def guess_time(table: Table, free: list[int], run: list[int]) -> list[int]:
     """One column, or one of dates and one of times of day."""
     named = [j for j in free if is_time(table.names[j])]
     sure = [j for j in named if not may_be_temperature(table.names[j])]
+    if len(sure) > 1 or any(is_homonym(table.names[j]) for j in sure):
+        clocks = [j for j in sure if may_be_clock(table, j, run)]
+        sure = clocks or [j for j in sure if not is_homonym(table.names[j])]
     dates = [j for j in sure or free if holds_dates(table, j)]
     if len(dates) == 2 and all(j in dates for j in sure):
         day, clock = sorted(dates, key=lambda j: holds_clock(table, j))
@@ -58,7 +77,7 @@ def guess_run(table: Table, free: list[int], time: int, ts: np.ndarray) -> list[
     found = []
     for j in free:
         hinted = may_be_run(table.names[j])
-        if not (goes_back or hinted or j < time) or not _holds_labels(table, j):
+        if not (goes_back or hinted or j < time) or not holds_labels(table, j):
             continue
         codes, names = labels(table, j)
         if len(_values(table, j)) and not hinted:
@@ -78,8 +97,8 @@ def guess_run(table: Table, free: list[int], time: int, ts: np.ndarray) -> list[
     for j in found:
         if stem(table.names[j]) in ("variable", "var", "quantity", "channel"):
             raise ValueError(
-                f"column {table.show([j])} seems to name states. Give each state a "
-                "column of its own, or pass it as run= if it labels the runs."
+                f"column {table.show([j])} seems to name states. Pass it as variable= "
+                "and their values' column as value=, or as run= if it labels the runs."
             )
     hinted = [j for j in found if may_be_run(table.names[j])]
     words = [j for j in found if j < time or not is_numeric(table, j)]
@@ -108,7 +127,7 @@ def _values(table: Table, j: int) -> np.ndarray:
     return np.empty(0)
 
 
-def _holds_labels(table: Table, j: int) -> bool:
+def holds_labels(table: Table, j: int) -> bool:
     if table.columns[j].dtype.kind == "M":
         return False
     values = _values(table, j)
@@ -119,7 +138,7 @@ def _holds_labels(table: Table, j: int) -> bool:
 
 
 def _leading_labels(table: Table, free: list[int]) -> list[int]:
-    labelled = len(free) > 2 and _holds_labels(table, free[0])
+    labelled = bool(free) and len(table.names) > 2 and holds_labels(table, free[0])
     return free[:1] if labelled and not _rises(_in_runs(table, free[0], [])) else []
 
 
@@ -138,7 +157,7 @@ def _one_grouping(table: Table, found: list[int]) -> list[int]:
 def _in_runs(table: Table, j: int, run: list[int]) -> np.ndarray:
     values = _values(table, j)
     if run and len(values):
-        values = values[np.argsort(labels(table, run[0])[0], kind="stable")]
+        values = values[np.lexsort([labels(table, k)[0] for k in run])]
     return values[~np.isnan(values)]
 
 

@@ -6,6 +6,12 @@ from typing import NamedTuple
 
 from ._names import fold, is_run, is_time, is_unit
 from ._numbers import is_missing, is_value
+from ._tags import is_run_tag
+
+_PROSE = re.compile(
+    r"^\s*[A-Z][a-z]{2,}(?: +[a-z]{2,})+\s*$"
+    r"|(?i:\b(?:the|of|from|by|with|and|for|data|results?|output|file|test)\b)"
+)
 
 
 class Row(NamedTuple):
@@ -58,6 +64,7 @@ def find_header(
         lambda row: any(map(is_time, row.cells)),
         lambda row: not is_units(row.cells, numeric),
         lambda row: not row.comment,
+        lambda row: not any(map(is_run_tag, row.cells)),
         lambda row: len(row.cells) == width,
         lambda row: census(row.cells, numeric)[0] == 0,
         lambda row: all(row.cells[j] for j in numeric if j < len(row.cells)),
@@ -70,6 +77,15 @@ def find_header(
             f"header={first} or header={second}."
         )
     return candidates[-1] if candidates else None
+
+
+def names_in(comment: Row) -> list[str]:
+    """The names that a comment lists, unless it reads as a title or a setting."""
+    text = re.sub(r"(?i)^(?:columns?|states?|variables?):", "", " ".join(comment.cells))
+    name = r"[^\W\d][\w']*(?: ?[(\[][^)\]]*[)\]])?"
+    names = re.findall(name, text)
+    listed = not re.sub(name, "", text).strip(" ,;\t") and len({*names}) == len(names)
+    return names if listed and not _PROSE.search(text) else []
 
 
 def _counts_columns(row: Row, word: str) -> bool:

@@ -1,17 +1,19 @@
 """From the rows of a text file or a sheet to a table: titles, units and comments."""
 
 import collections
+import itertools
 import re
 from collections.abc import Iterable
 
 import numpy as np
 
-from ._header import Row, census, find_header, is_units
+from ._header import Row, census, find_header, is_units, names_in
 from ._limits import check_limit
 from ._names import fold
 from ._numbers import is_missing, is_value
 from ._options import Options
-from ._table import Table, shorten, show_lines
+from ._table import NO_HEADER, Table, shorten, show_lines
+from ._tags import run_ends
 
 _COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
 _HEAD = 1000
@@ -77,7 +79,9 @@ def to_table(rows: Rows, options: Options, notes: list[str]) -> Table:
     keep = ~rows.comments & (rows.lines > (header.line if header else 0))
     skipped = {"comment": rows.comments.copy()}
     skipped["above the header"] = ~keep & ~rows.comments
-    units = {}
+    units, captions = {}, []
+    if header is not None and (i := np.searchsorted(rows.lines, header.line)) > 0:
+        captions.append(rows.row(i - 1).cells)
     for i in np.flatnonzero(keep)[:_HEAD]:
         cells = rows.row(i).cells
         values, words = census(cells, numeric)
@@ -85,6 +89,7 @@ def to_table(rows: Rows, options: Options, notes: list[str]) -> Table:
             units, why = dict(enumerate(cells)), "units"
         elif values == 0 and words > 0 and options.header != 0:
             why = "no numbers"
+            captions.append(cells)
         else:
             break
         keep[i] = False
@@ -96,16 +101,22 @@ def to_table(rows: Rows, options: Options, notes: list[str]) -> Table:
         lines = rows.lines[mask & (rows.lines != (header.line if header else 0))]
         if len(lines):
             notes.append(f"skipped {show_lines(lines, rows.word)} ({why})")
+    comment = []
     if header is None:
-        notes.append("no header, so the columns are c0, c1, ...")
+        notes.append(NO_HEADER)
+        above = np.flatnonzero(rows.comments[: np.argmax(keep)])
+        if len(above) and options.header is None:
+            comment = names_in(rows.row(above[-1]))
     if rows.delimiter is not None:
-        _check_widths(rows, keep, numeric, len(names))
+        _check_widths(rows, keep, numeric, names)
     size = max(len(names), int(rows.widths[keep].max(initial=0)))
     check_limit("columns", size)
     check_limit("cells", size * int(keep.sum()))
     names = names + [""] * (size - len(names))
     columns = [rows.column(j)[keep] for j in range(size)]
-    return Table(names, columns, rows.lines[keep], options, notes, rows.word, units)
+    table = Table(names, columns, rows.lines[keep], options, notes, rows.word, units)
+    table.captions, table.comment = captions, comment
+    return table
 
 
 def _text(cells: list[str]) -> str:
@@ -125,6 +136,10 @@ def _numeric_columns(rows: Rows, after: int) -> tuple[list[int], int]:
     found = [cells for cells, n in zip(found, counts, strict=True) if 2 * n > most]
     widths = collections.Counter(map(len, found))
     width = max(widths) if rows.delimiter is None else widths.most_common(1)[0][0]
+    # Rows only ever get shorter where runs side by side end.
+    if len(found) > 1 and len(found[1]) == max(widths):
+        shrinks = all(len(a) >= len(b) for a, b in itertools.pairwise(found))
+        width = max(widths) if shrinks else width
     numeric = []
     for j in range(width):
         filled = [c[j] for c in found if j < len(c) and not is_missing(c[j])]
@@ -164,9 +179,14 @@ def _interruptions(
                 yield i, "no numbers"
 
 
-def _check_widths(rows: Rows, keep: np.ndarray, numeric: list[int], width: int) -> None:
+def _check_widths(
+    rows: Rows, keep: np.ndarray, numeric: list[int], names: list[str]
+) -> None:
     """A cell too few or too many shifts those after it into the wrong columns."""
+    width = len(names)
     wrong = keep & (rows.widths <= max(numeric))
+    if wrong.any() and np.all(np.diff(rows.widths[keep]) <= 0):
+        wrong &= ~np.isin(rows.widths, run_ends(names))
     if rows.delimiter == " ":
         wrong |= keep & (rows.widths != width)
     for j in range(width, rows.widths[keep].max(initial=0)):

@@ -24,6 +24,19 @@ _RUN = re.compile(
 _GROUP = re.compile(
     r"(?:\w+ )?id|labels?|name|group|subject|particle|batch|case|sim|exp|sample|orbit"
 )
+_CONDITION = re.compile(
+    r"(?:simulation|preequilibration)? ?(?:condition|treatment)(?: ?id)?|rep"
+)
+_VARIABLE = re.compile(
+    r"(?:var|variable|quantity|channel|observable|species|signal|parameter|measure"
+    r"|metric|analyte|compound|metabolite)(?: ?(?:id|name))?"
+)
+_KEY = re.compile(r"name|key|measurement|sensor|state|tag|field|type|component")
+_VALUE = re.compile(r"values?|val|measurement|reading|result|wert|valeur|valor")
+_AMOUNT = re.compile(r"conc|concentration|counts?|amount|abundance|population|mean")
+_UNCERTAINTY = re.compile(
+    r"sd|se|sem|std(?: ?(?:dev|err))?|sigma|err|error|uncertainty|noise.*"
+)
 _SYMBOL = (
     r"(?:[kMGcdmuµμnph]?(?:m|s|g|N|J|W|V|A|K|Pa|Hz|mol|M|L|l|rad|T|F|C|eV|Ω|bar)"
     rf"|{_TIME_UNIT}|deg(?:ree)?s?|deg ?[CF]|°[CF]?|radians?|met(?:er|re)s?|volts?|rpm"
@@ -46,11 +59,18 @@ def stem(name: str) -> str:
 
 
 def is_time(name: str) -> bool:
-    # "T (K)" is a temperature.
-    unit = re.fullmatch(r"\s*T\s*[\[(]\s*(.*?)\s*[\])]\s*", name)
-    if unit and not re.fullmatch(_TIME_UNIT, unit[1].casefold()):
+    if not _TIME.fullmatch(stem(name)):
         return False
-    return bool(_TIME.fullmatch(stem(name)))
+    # "T (K)" is a temperature, and "Tempo (m/s)" a speed.
+    unit = re.search(r"[\[(](.*)[\])]\s*$", name)
+    if unit is None or re.fullmatch(_TIME_UNIT, unit[1].strip().casefold()):
+        return True
+    return not (may_be_temperature(name) or (is_homonym(name) and is_unit(unit[1])))
+
+
+def is_homonym(name: str) -> bool:
+    """Whether a word for time in one language is a quantity in another."""
+    return stem(name) in ("tempo", "temps")
 
 
 def may_be_temperature(name: str) -> bool:
@@ -71,6 +91,30 @@ def is_run(name: str) -> bool:
 
 def may_be_run(name: str) -> bool:
     return bool(_GROUP.fullmatch(stem(name)))
+
+
+def is_condition(name: str) -> bool:
+    return bool(_CONDITION.fullmatch(stem(name)))
+
+
+def is_variable(name: str) -> bool:
+    return bool(_VARIABLE.fullmatch(stem(name)))
+
+
+def may_be_variable(name: str) -> bool:
+    return bool(_KEY.fullmatch(stem(name)))
+
+
+def is_value_name(name: str) -> bool:
+    return bool(_VALUE.fullmatch(stem(name)))
+
+
+def may_be_value(name: str) -> bool:
+    return bool(_AMOUNT.fullmatch(stem(name)))
+
+
+def is_uncertainty(name: str) -> bool:
+    return bool(_UNCERTAINTY.fullmatch(stem(name)))
 
 
 def is_unit(cell: str) -> bool:

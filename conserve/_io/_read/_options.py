@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+_SIDES = ("runs", "states")
 
 
 @dataclasses.dataclass
@@ -18,6 +19,11 @@ class Options:
     run: Any
     states: Any
     derivatives: Any
+    inputs: Any
+    hold_inputs: Any
+    variable: Any
+    value: Any
+    side_by_side: Any
     time_step: Any
     time_format: Any
     backwards: Any
@@ -30,7 +36,7 @@ class Options:
     sheet: Any
 
     def __post_init__(self) -> None:
-        for name in ("run", "states", "derivatives", "sheet"):
+        for name in ("run", "states", "derivatives", "inputs", "variable", "sheet"):
             if getattr(self, name) is not None:
                 setattr(self, name, _listed(getattr(self, name)))
         self.missing = [str(word).strip() for word in _listed(self.missing)]
@@ -43,6 +49,10 @@ class Options:
         for name, ok, wanted in (
             ("time", isinstance(self.time, str | numbers.Integral), "one column"),
             ("states", bool(self.states), "at least one column"),
+            ("hold_inputs", self.hold_inputs in (True, False), "True or False"),
+            ("variable", bool(self.variable), "at least one column"),
+            ("value", isinstance(self.value, str | numbers.Integral), "one column"),
+            ("side_by_side", self.side_by_side in _SIDES, "'runs' or 'states'"),
             ("sheet", bool(self.sheet), "at least one sheet"),
             ("time_step", is_step, "a positive number"),
             ("time_format", "%" in str(self.time_format), "a format like '%d/%m/%Y'"),
@@ -57,6 +67,8 @@ class Options:
                 raise ValueError(f"{name}= takes {wanted}, not {value!r}.")
         if self.time is not None and step is not None:
             raise ValueError("Give either time= or time_step=, not both.")
+        if self.hold_inputs and not self.inputs:
+            raise ValueError("hold_inputs= applies to inputs. Name them with inputs=.")
         self.header = None if self.header is None else int(self.header)
         self.skip_lines = [int(line) for line in self.skip_lines]
 

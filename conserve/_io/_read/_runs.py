@@ -24,6 +24,16 @@ def labels(table: Table, j: int) -> tuple[np.ndarray, list[str]]:
     return merged[codes], list(found)
 
 
+def join_labels(
+    first: tuple[np.ndarray, list[str]], second: tuple[np.ndarray, list[str]], mark: str
+) -> tuple[np.ndarray, list[str]]:
+    """The distinct pairs of two columns' labels, in the form of `labels`."""
+    (codes, names), (more, words) = first, second
+    codes, found = pd.factorize(codes * len(words) + more)
+    pairs = (divmod(int(pair), len(words)) for pair in found)
+    return codes, [mark.join(filter(None, (names[a], words[b]))) for a, b in pairs]
+
+
 def is_even(ts: np.ndarray) -> bool:
     """Whether most steps are equal, to within rounding and jitter."""
     steps = np.diff(ts)
@@ -37,7 +47,37 @@ def split_runs(
     table: Table, run: list[int], ts: np.ndarray | None, values: np.ndarray
 ) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """Each run's label, times and rows of `values`."""
-    rows = np.arange(len(values))
+    runs, events = [], {}
+    for name, group in group_rows(table, run, ts):
+        parts = in_order(table, group, ts, values, bool(run), events)
+        for label, part in zip(part_labels(name, len(parts)), parts, strict=True):
+            runs.append((label, times_of(table, ts, part), values[part]))
+    note_events(table, events)
+    return runs
+
+
+def part_labels(name: str, count: int) -> list[str]:
+    if count == 1:
+        return [name]
+    return [f"{name}/{k}".removeprefix("/") for k in range(count)]
+
+
+def times_of(table: Table, ts: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    if ts is None:
+        return float(table.options.time_step) * np.arange(len(rows))
+    return ts[rows]
+
+
+def note_events(table: Table, events: dict[str, list[Any]]) -> None:
+    for event, where in events.items():
+        table.notes.append(event.format(table.show_lines(np.sort(where))))
+
+
+def group_rows(
+    table: Table, run: list[int], ts: np.ndarray | None
+) -> list[tuple[str, np.ndarray]]:
+    """Each label, and those of its rows that have a time."""
+    rows = np.arange(len(table.lines))
     if ts is not None and np.isnan(ts).any():
         table.notes.append(f"skipped {table.show_lines(np.isnan(ts))} (no time)")
         rows = rows[~np.isnan(ts)]
@@ -46,24 +86,10 @@ def split_runs(
     codes, names = np.zeros(len(rows), int), [""]
     for j in run:
         more, words = _filled_labels(table, j, rows, ts)
-        codes, pairs = pd.factorize(codes * len(words) + more)
-        pairs = (divmod(int(pair), len(words)) for pair in pairs)
-        names = [f"{names[a]}/{words[b]}" if names[a] else words[b] for a, b in pairs]
+        codes, names = join_labels((codes, names), (more, words), "/")
     order = np.argsort(codes, kind="stable")
     groups = np.split(rows[order], np.flatnonzero(np.diff(codes[order])) + 1)
-    if ts is None:
-        step = float(table.options.time_step)
-        pairs = zip(names, groups, strict=True)
-        return [(name, step * np.arange(len(g)), values[g]) for name, g in pairs]
-    runs, events = [], {}
-    for name, group in zip(names, groups, strict=True):
-        parts = _in_order(table, group, ts, values, bool(run), events)
-        for k, part in enumerate(parts):
-            label = name if len(parts) == 1 else f"{name}/{k}".removeprefix("/")
-            runs.append((label, ts[part], values[part]))
-    for event, where in events.items():
-        table.notes.append(event.format(table.show_lines(np.sort(where))))
-    return runs
+    return list(zip(names, groups, strict=True))
 
 
 def _filled_labels(
@@ -96,15 +122,17 @@ def _filled_labels(
     return filled.astype(int), names
 
 
-def _in_order(
+def in_order(
     table: Table,
     rows: np.ndarray,
-    ts: np.ndarray,
+    ts: np.ndarray | None,
     values: np.ndarray,
     labelled: bool,
     events: dict[str, list[Any]],
 ) -> list[np.ndarray]:
     """The rows of one label as one run, or as several if time starts again."""
+    if ts is None:
+        return [rows]
 
     def without_copies(rows: np.ndarray) -> np.ndarray:
         tied = np.flatnonzero(np.diff(ts[rows]) == 0)
@@ -118,7 +146,8 @@ def _in_order(
             raise ValueError(
                 f"{table.line(rows[i])} and {table.line(rows[i + 1])} have the same "
                 f"time, {ts[rows[i]]}, in one run, but different values. Tell the runs "
-                "apart with run= or backwards='split', or drop one with skip_lines=."
+                "apart with run= or backwards='split', or the variables with "
+                "variable=, or drop one with skip_lines=."
             )
         return np.delete(rows, tied + 1)
 

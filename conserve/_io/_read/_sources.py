@@ -9,18 +9,20 @@ import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ._arrays import read_frame, read_numpy
+from ._arrays import from_arrays, load_numpy, read_frame
 from ._excel import read_workbook
+from ._groups import is_whole_run, read_groups
+from ._hdf5 import is_hdf5, read_hdf5
 from ._limits import LIMITS, check_limit
+from ._matlab import read_matlab
 from ._options import Options
+from ._parquet import read_parquet
 from ._table import Table
 from ._text import read_text
+from ._xyz import is_xyz, read_xyz
 
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
-    b"\x89HDF": "an HDF5 file",
-    b"MATLAB ": "a MATLAB file",
-    b"PAR1": "a Parquet file",
     b"\x80\x04": "a pickle",
     b"\x80\x05": "a pickle",
 }
@@ -57,7 +59,7 @@ def list_sources(given: Iterable[Any]) -> dict[str, Any]:
 
 
 def read_tables(source: Any, options: Options) -> dict[str, Table]:
-    """The source's tables by sheet. Only a workbook names them, or has several."""
+    """The source's tables by the name of their sheet or group, if any."""
     notes = []
     if _is_frame(source):
         return {"": read_frame(source, options, notes)}
@@ -82,7 +84,22 @@ def read_tables(source: Any, options: Options) -> dict[str, Table]:
     if options.sheet is not None:
         raise ValueError("it is not a workbook. Leave sheet= out.")
     if members or raw.startswith(b"\x93NUMPY"):
-        return {"": read_numpy(raw, options, notes)}
+        arrays = load_numpy(raw)
+        if sum(is_whole_run(key, array) for key, array in arrays.items()) > 1:
+            return read_groups({(k,): x for k, x in arrays.items()}, options, notes)
+        return {"": from_arrays(arrays, options, notes)}
+    if is_hdf5(raw):
+        return read_hdf5(raw, options, notes)
+    if (
+        raw.startswith(b"MATLAB ")
+        and raw[126:128] in (b"IM", b"MI")
+        and 0 in raw[124:126]
+    ):
+        return read_matlab(raw, options, notes)
+    if raw.startswith(b"PAR1") and b"\0" in raw:
+        return {"": read_parquet(raw, options, notes)}
+    if is_xyz(raw):
+        return {"": read_xyz(raw, options, notes)}
     for magic, kind in _FOREIGN.items():
         if raw.startswith(magic):
             raise ValueError(f"it is {kind}. Save it as .csv, .xlsx or .npz.")

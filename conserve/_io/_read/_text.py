@@ -8,6 +8,8 @@ import csv
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
 from ._layout import Rows, is_comment, to_table
 from ._limits import check_limit
 from ._numbers import is_value, sample
@@ -27,14 +29,15 @@ _CP1252 = {
 _QUOTED = r'"([^"]*)"'
 _WITH_UNIT = r"[^\s(\[#%]\S* [(\[][^)\]]*[)\]](?!\S)"
 _WITH_CLOCK = r"\d+[-/.]\d+[-/.]\d+ \d+:\S+"
+_LONGEST_TITLE = 30
 
 
 def read_text(raw: bytes, options: Options, notes: list[str]) -> Table:
     text = _decode(raw, options.encoding, notes).replace("\ufeff", "")
     if "\0" in text:
         raise ValueError(
-            "it is not a text table, .xlsx, .npy or .npz. Save it as one of these, or "
-            "name the text's encoding with encoding=."
+            "it is not a text table, nor .xlsx, .npy, .npz, .mat, HDF5 or Parquet. "
+            "Save it as one of these, or name the text's encoding with encoding=."
         )
     if "\r" in text:
         text = re.sub(r"\r*\n|\r", "\n", text)
@@ -50,7 +53,17 @@ def read_text(raw: bytes, options: Options, notes: list[str]) -> Table:
     if delimiter != " ":
         check_limit("cells", text.count(delimiter))
     _name_row_labels(lines, delimiter)
-    table = to_table(Rows(_split(lines, delimiter), delimiter), options, notes)
+    rows = Rows(_split(lines, delimiter), delimiter)
+    try:
+        table = to_table(rows, options, notes)
+    except ValueError:
+        if span := _record_span(rows.widths[~rows.comments]):
+            raise ValueError(
+                f"its records seem to span {span} lines each. Write each sample on one "
+                "line, or load it yourself and pass the arrays to "
+                "conserve.Trajectories."
+            ) from None
+        raise
     for j in sorted(table.unnamed) if delimiter == "\t" != options.delimiter else ():
         between = any(k not in table.unnamed for k in range(j))
         if between and sample(table, j):
@@ -60,6 +73,19 @@ def read_text(raw: bytes, options: Options, notes: list[str]) -> Table:
             )
     table.semicolons = delimiter == ";"
     return table
+
+
+def _record_span(widths: np.ndarray) -> int | None:
+    """The period, if lines of different widths come in a cycle below any title."""
+    for start in range(min(len(widths), _LONGEST_TITLE)):
+        body = widths[start:]
+        changes = np.flatnonzero(np.diff(body))
+        for span in (changes[1:_LONGEST_TITLE] - changes[:1]).tolist():
+            # A title's worth of lines must not be most of the file.
+            repeats = len(body) >= max(2 * span, 2 * start + 4)
+            if repeats and np.array_equal(body[span:], body[:-span]):
+                return span
+    return None
 
 
 def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -55,8 +55,8 @@ def test_options_choose_columns_by_name_or_position():
         ("x,y/ 1,5/ 4,2/ 2,3", "time_step=", {"time_step": 2}, [[0, 2, 4]]),
         ("x,y/ 1,5/ 4,2/ 5,3", "time_step=", {"time": "x"}, [[1, 4, 5]]),
         (
-            "t,variable,value/ 0,x,1/ 0,v,2/ 1,x,3/ 1,v,4",
-            "'variable'.*run=",
+            "t,variable,a,b/ 0,x,1,2/ 0,v,2,3/ 1,x,3,5/ 1,v,4,1",
+            "'variable'.*variable=.*run=",
             {"run": "variable"},
             [[0, 1], [0, 1]],
         ),

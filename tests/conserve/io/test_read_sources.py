@@ -61,6 +61,7 @@ SOURCES = {
     "npz": lambda: saved(np.savez, ts=TS, ys=YS, seed=3),
     "npz columns": lambda: saved(np.savez, **FRAME),
     "npz by state": lambda: saved(np.savez, t=TS, x=YS[..., 0], v=YS[..., 1]),
+    "npz by run": lambda: saved(np.savez, t=TS, run1=YS[0], run2=YS[1], run3=YS[2]),
     "solve_ivp": lambda: [saved(np.savez, t=TS, y=ys.T) for ys in YS],
     "xlsx": lambda: workbook(data=ROWS),
     "xlsx with notes": lambda: workbook(
