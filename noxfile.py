@@ -93,6 +93,20 @@ def counting(session: nox.Session) -> None:
 
 
 @nox.session
+def wider(session: nox.Session) -> None:
+    """Print what `discover` finds in larger systems and in reaction networks."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.wider", *session.posargs)
+
+
+@nox.session
+def generated(session: nox.Session) -> None:
+    """Print how often `discover` is right on random systems."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.generated", *session.posargs)
+
+
+@nox.session
 def ablation(session: nox.Session) -> None:
     """Print what each part of the default `fit` is worth."""
     _install(session)

@@ -1,8 +1,13 @@
 """Benchmark systems, as seeded data generators with their true invariants."""
 
 from ._chemical import chemical, chemical_small
+from ._duffing import duffing
+from ._enzyme import enzyme
+from ._fput import fput_4, fput_16
 from ._heat import heat
+from ._kdv import kdv
 from ._kepler import kepler, kepler_wide
+from ._lennard_jones import lennard_jones
 from ._lorenz import lorenz
 from ._lotka_volterra import lotka_volterra
 from ._oscillators import oscillators
@@ -13,8 +18,11 @@ from ._pendulum import (
     pendulum,
 )
 from ._rigid_body import rigid_body
+from ._rod import rod
 from ._spring import spring, spring_small
 from ._system import System as System
+from ._three_bodies import three_bodies
+from ._vortices import vortices
 
 PAPER = {"spring": spring, "chemical": chemical, "kepler": kepler, "heat": heat}
 
@@ -32,4 +40,15 @@ COUNTING = PAPER | {
     "lorenz": lorenz,
 }
 
-SYSTEMS = COUNTING | SMALL
+WIDER = {
+    "enzyme": enzyme,
+    "lennard-jones": lennard_jones,
+    "rod": rod,
+    "vortices": vortices,
+    "three-bodies": three_bodies,
+    "fput-4": fput_4,
+    "fput-16": fput_16,
+    "kdv": kdv,
+}
+
+SYSTEMS = COUNTING | SMALL | WIDER | {"duffing": duffing}

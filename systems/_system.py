@@ -28,6 +28,8 @@ class System:
         n_times: Samples in each.
         duration: Their length in time.
         horizon: The length of test trajectories.
+        relative_noise: Whether noise is given as a share of each column's deviation.
+        complete: Whether every invariant is a function of the `n_invariants` known.
     """
 
     names: tuple[str, ...]
@@ -40,6 +42,8 @@ class System:
     n_times: int = 100
     duration: float = 10.0
     horizon: float = 20.0
+    relative_noise: bool = False
+    complete: bool = True
 
     def integrate(
         self, ts: Float[np.ndarray, " times"], y0: Float[np.ndarray, "runs state"]
@@ -67,8 +71,9 @@ class System:
         rng = np.random.default_rng([seed, 0])
         ts = np.linspace(0, self.duration, self.n_times)
         ys = self.integrate(ts, self.initial(rng, self.n_runs))
-        noisy = ys + noise * rng.normal(size=ys.shape)
-        dys = self.field(ys) + noise * rng.normal(size=ys.shape)
+        noisy, dys = (
+            add_noise(rng, x, noise, self.relative_noise) for x in (ys, self.field(ys))
+        )
         return conserve.Trajectories(
             ts, noisy, dys if derivatives else None, names=self.names
         )
@@ -81,10 +86,27 @@ class System:
         ts = np.linspace(0, self.horizon, 201)
         return ts, self.integrate(ts, (self.test_initial or self.initial)(rng, 10))
 
+    def fresh(self, seed: int) -> Float[np.ndarray, "runs times state"]:
+        """Twenty new noise-free runs, drawn and sampled as the training runs are."""
+        rng = np.random.default_rng([seed, 2])
+        ts = np.linspace(0, self.duration, self.n_times)
+        return self.integrate(ts, self.initial(rng, 20))
+
     def invariant_values(self, ys: States) -> Float[np.ndarray, "*batch invariants"]:
         """The true invariants, stacked on the last axis."""
         values = [h(ys) for h in self.invariants.values()]
         return np.stack(values, axis=-1) if values else ys[..., :0]
+
+
+def add_noise(
+    rng: np.random.Generator,
+    ys: Float[np.ndarray, "runs times state"],
+    noise: float,
+    relative: bool,
+) -> Float[np.ndarray, "runs times state"]:
+    """Add Gaussian noise: if `relative`, that share of each column's deviation."""
+    unit = ys.std(axis=(0, 1)) if relative else 1.0
+    return ys + noise * unit * rng.normal(size=ys.shape)
 
 
 def columns(y: States) -> Float[np.ndarray, "state *batch"]:

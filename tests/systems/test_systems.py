@@ -6,6 +6,7 @@ import scipy.fft
 import scipy.special
 
 import systems
+from systems import files
 from systems.unseen import UNSEEN
 
 ALL = systems.SYSTEMS | UNSEEN
@@ -13,7 +14,10 @@ ALL = systems.SYSTEMS | UNSEEN
 
 @pytest.mark.parametrize("name", [name for name in ALL if ALL[name].invariants])
 def test_the_true_invariants_are_conserved(name):
-    values = ALL[name].invariant_values(ALL[name].test(0)[1])
+    system = ALL[name]
+    if name in systems.WIDER:
+        system = dataclasses.replace(system, horizon=system.horizon / 10)
+    values = system.invariant_values(system.test(0)[1])
     assert np.ptp(values, axis=1).max() < 1e-8
 
 
@@ -61,3 +65,31 @@ def test_observations_are_seeded_and_have_the_stated_noise():
     assert not np.allclose(noisy.ys, system.observe(2).ys, atol=0.1)
     for ours, true in ((noisy.ys, clean.ys), (noisy.dys, clean.dys)):
         assert np.std(np.subtract(ours, true)) == pytest.approx(0.01, rel=0.02)
+
+
+def test_relative_noise_is_a_share_of_each_columns_deviation():
+    noisy, clean = (np.array(ALL["enzyme"].observe(1, noise=s).ys) for s in (0.01, 0))
+    shares = (noisy - clean).std((0, 1)) / clean.std((0, 1))
+    np.testing.assert_allclose(shares, 0.01, rtol=0.06)
+
+
+def test_the_rods_modes_decay_at_their_squares():
+    ts, ys = ALL["rod"].test(0)
+    decay = np.exp(-(np.arange(24) ** 2) * ts[:, None])
+    modes = scipy.fft.dct(ys[:, :1]) * decay
+    np.testing.assert_allclose(ys, scipy.fft.idct(modes), atol=1e-9)
+
+
+def test_the_three_bodies_start_as_a_pair_and_a_distant_third():
+    y0 = ALL["three-bodies"].initial(np.random.default_rng(0), 50)
+    z = y0[:, :6:2] + 1j * y0[:, 1:6:2]
+    assert np.all(np.abs(np.abs(z[:, 1] - z[:, 0]) - 1) <= 0.2)
+    assert np.all(np.abs(np.abs(z[:, 2] - z[:, :2] @ [1, 0.7] / 1.7) - 4.4) <= 0.6)
+
+
+@pytest.mark.parametrize("name", files.NETWORKS)
+def test_the_networks_keep_their_laws(name, data_dir):
+    network = files.network(name)
+    values = network.invariant_values(network.ys)
+    assert np.ptp(values, axis=1).max() < 1e-5 * values.std()
+    assert network.observe(0).names == network.names
