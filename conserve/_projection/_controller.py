@@ -1,9 +1,10 @@
 """A step size controller that gives up in good time."""
 
-from typing import Any
+from collections.abc import Callable
 
 import diffrax
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
 
 
 class StopWhenStuck(diffrax.AbstractAdaptiveStepSizeController):
@@ -16,24 +17,24 @@ class StopWhenStuck(diffrax.AbstractAdaptiveStepSizeController):
     controller: diffrax.AbstractAdaptiveStepSizeController
 
     @property
-    def rtol(self) -> Any:  # pyright: ignore
+    def rtol(self) -> PyTree:  # pyright: ignore
         return self.controller.rtol
 
     @property
-    def atol(self) -> Any:  # pyright: ignore
+    def atol(self) -> PyTree:  # pyright: ignore
         return self.controller.atol
 
     @property
-    def norm(self) -> Any:  # pyright: ignore
+    def norm(self) -> Callable:  # pyright: ignore
         return self.controller.norm
 
-    def wrap(self, direction: Any) -> "StopWhenStuck":
+    def wrap(self, direction: ArrayLike) -> "StopWhenStuck":
         return StopWhenStuck(self.controller.wrap(direction))  # pyright: ignore
 
-    def init(self, *args: Any) -> Any:  # pyright: ignore
+    def init(self, *args: PyTree) -> tuple:  # pyright: ignore
         return self.controller.init(*args)
 
-    def adapt_step_size(self, t0: Any, t1: Any, *args: Any) -> Any:  # pyright: ignore
+    def adapt_step_size(self, t0: Array, t1: Array, *args: PyTree) -> tuple:  # pyright: ignore
         keep, start, end, *rest, result = self.controller.adapt_step_size(t0, t1, *args)
         info = jnp.finfo(t0.dtype)
         # Shrinking a step of a few units in the last place rounds back to that step.

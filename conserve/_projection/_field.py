@@ -1,15 +1,13 @@
 """A vector field that keeps invariants in continuous time."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import PyTree
 
-from ._level_set import Projection, check_options
+from ._level_set import AbstractProjected, Projection
+from ._types import Invariants, Rate, Time, VectorField
 
 
-class ProjectedField(eqx.Module):
+class ProjectedField(AbstractProjected):
     """A vector field without the part that would change the invariants.
 
     It is called as `f(t, y, args)`, and goes into `diffrax.ODETerm`. The exact flow
@@ -19,8 +17,8 @@ class ProjectedField(eqx.Module):
     The gradients may be dependent, vanish, or differ in size by any factor. Time and
     memory are linear in the size of the state.
 
-    Derivatives flow into both `field` and `invariants`, so an optimiser of your own
-    trains both. The training stages of this library freeze `invariants` by default. To
+    Derivatives flow into `field`, `invariants` and `rate`, so an optimiser of your own
+    trains all. The training stages of this library freeze `invariants` by default. To
     freeze them by hand, differentiate with respect to the inner field alone:
 
     ```python
@@ -30,10 +28,22 @@ class ProjectedField(eqx.Module):
         ...
     ```
 
+    Example:
+        ```python
+        guess = lambda t, y, args: jnp.array([y[1], -y[0]])
+        energy = lambda y: y @ y / 2
+        friction = lambda t, y, args: -0.1 * y[1] ** 2
+        field = conserve.ProjectedField(guess, energy, rate=friction)
+        ys = conserve.solve(field, jnp.linspace(0, 10, 50), jnp.array([1.0, 0.0]))
+        ```
+
     Args:
-        field: A diffrax vector field, `(t, y, args) -> dy`. `y` may be a PyTree.
-        invariants: A function of one state that returns a scalar or a vector. With an
-            empty vector the field is left as it is.
+        field: A diffrax vector field, `(t, y, args) -> dy`. `y` may be a PyTree, and
+            complex.
+        invariants: A function of one state that returns a real scalar or vector. With
+            an empty vector the field is left as it is.
+        rate: `rate(t, y, args)` is the invariants' derivative along the solution, with
+            one value for each. By default they are constant.
         damping: A ridge on the Gram matrix of the unit gradients. Leave it at 0 for
             exact invariants. For fitted ones use about `1e-4`: where their gradients
             are nearly parallel, the difference between them is mostly error, and
@@ -41,39 +51,45 @@ class ProjectedField(eqx.Module):
         scale: The typical size of each component, shaped like the state. The
             projection is orthogonal in `y / scale`, and so independent of the units.
             By default it is orthogonal in `y`. No derivative flows into it.
-        with_args: Whether to call `invariants(y, args)` instead of `invariants(y)`.
+        with_args: Whether `invariants` takes `args` after `y`.
+        with_time: Whether `invariants` takes `t` before `y`.
     """
 
-    field: Callable[..., PyTree]
-    invariants: Callable[..., PyTree]
+    field: VectorField
+    invariants: Invariants
     scale: PyTree
     damping: float = eqx.field(static=True)
     with_args: bool = eqx.field(static=True)
+    rate: Rate | None = None
+    with_time: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
-        field: Any,
-        invariants: Any,
+        field: VectorField,
+        invariants: Invariants,
         *,
+        rate: Rate | None = None,
         damping: float = 0.0,
         scale: PyTree = None,
         with_args: bool = False,
+        with_time: bool = False,
     ) -> None:
         check_field(field)
-        check_options(invariants, damping, scale, with_args)
         self.field = field
         self.invariants = invariants
         self.scale = scale
         self.damping = float(damping)
         self.with_args = with_args
+        self.rate = rate
+        self.with_time = with_time
 
-    def __call__(self, t: Any, y: PyTree, args: PyTree = None) -> PyTree:
-        projection = Projection(self, y, args)
+    def __call__(self, t: Time | None, y: PyTree, args: PyTree = None) -> PyTree:
+        projection = Projection(self, t, y, args)
         dy = projection.ravel(self.field(t, y, args), "The field's value")
         return projection.unravel(projection.tangent(projection.ravel(y), dy))
 
 
-def check_field(field: Any) -> None:
+def check_field(field: object) -> None:
     if not callable(field):
         raise TypeError(
             "`field` must be a function `(t, y, args) -> dy`, but is a "

@@ -1,14 +1,13 @@
 """Keeping a failed computation out of every derivative."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import PyTree
 
-Flag = Bool[Array, ""]
+from ._types import Flag
 
 
 def isolate(attempt: Callable[[], tuple[PyTree, Flag]]) -> tuple[PyTree, Flag]:
@@ -21,12 +20,12 @@ def isolate(attempt: Callable[[], tuple[PyTree, Flag]]) -> tuple[PyTree, Flag]:
 
 
 @eqx.filter_custom_jvp
-def _isolated(attempt: Any) -> Any:
+def _isolated(attempt: Callable[[], PyTree]) -> PyTree:
     return attempt()
 
 
 @_isolated.def_jvp
-def _isolated_jvp(primals: Any, tangents: Any) -> Any:
+def _isolated_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     (attempt,), (tangent,) = primals, tangents
     moves = jax.tree.map(lambda _, t: t is not None, attempt, tangent)
     moving, fixed = eqx.partition(attempt, moves)

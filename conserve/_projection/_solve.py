@@ -1,91 +1,74 @@
 """The short way to a solution that lies on the level set."""
 
-from typing import Any
-
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._controller import StopWhenStuck
+from ._failures import raise_on_failure
 from ._field import ProjectedField, check_field
-from ._isolate import isolate
-from ._level_set import Projection
-from ._solver import (
-    BACKSOLVE,
-    DIVERGED,
-    NONFINITE,
-    ProjectedSolver,
-    check_solver,
-    target,
-)
-
-_ADVICE = " Pass `throw=False` to get the states before the failure."
-_FAILURES = {
-    "dt_min_reached": (
-        "The step size fell to the resolution of the times. Either the solution blows "
-        "up, the field or the invariants are not finite there, or the level set cannot "
-        "be reached. If the invariants are fitted, give `ProjectedField` a `damping`; "
-        "if the horizon is very long, use float64."
-    ),
-    "max_steps_reached": (
-        "The solve took `max_steps` steps. If the field is stiff, pass an implicit "
-        "solver such as `diffrax.Kvaerno5()`; otherwise raise `max_steps`."
-    ),
-    "nonlinear_divergence": (
-        "Newton's method did not converge, in the return to the level set or in an "
-        "implicit solver. Take smaller steps, and check that the level can be reached."
-    ),
-    "nonfinite": (
-        "A state is not finite. Check `y0` and the field, or take smaller steps."
-    ),
-}
+from ._saved import project_saved, project_start
+from ._solver import BACKSOLVE, IMPLICIT, ProjectedSolver, check_solver, find_projected
+from ._types import Invariants, Rate, Scalar, Solver, Times, VectorField
 
 
 def solve(
-    field: Any,
-    ts: Any,
+    field: VectorField,
+    ts: Times,
     y0: PyTree,
     *,
-    invariants: Any = None,
+    invariants: Invariants | None = None,
+    rate: Rate | None = None,
     args: PyTree = None,
-    solver: Any = diffrax.Tsit5(),
-    rtol: Any = None,
-    atol: Any = None,
-    dt0: Any = None,
+    solver: Solver = diffrax.Tsit5(),
+    rtol: ArrayLike | None = None,
+    atol: PyTree = None,
+    dt0: ArrayLike | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint(128),
     max_steps: int | None = 2_000_000,
     throw: bool = True,
     return_solution: bool = False,
-    **options: Any,
-) -> Any:
+    **options: PyTree,
+) -> PyTree:
     """Solves an ODE so that every saved state lies on the invariants' level set.
 
     The invariants are those of a `ProjectedField`, of a `ProjectedSolver` passed as
     `solver`, or `invariants`. With none of these it is a plain solve.
+
+    Example:
+        ```python
+        spring = lambda t, y, args: jnp.array([y[1], -y[0]])
+        ts, y0 = jnp.linspace(0, 100, 500), jnp.array([1.0, 0.0])
+        ys = conserve.solve(spring, ts, y0, invariants=lambda y: y @ y)
+        ```
 
     Args:
         field: A diffrax vector field, `(t, y, args) -> dy`.
         ts: The times to save, increasing or decreasing. They may repeat.
         y0: The state at `ts[0]`: an array or a PyTree. Use `jax.vmap` for a batch.
         invariants: Short for `ProjectedField(field, invariants)`.
+        rate: With `invariants`, short for `ProjectedField(..., rate=rate)`.
         args: Passed to the field.
         solver: A diffrax solver. Pass a `ProjectedSolver` to choose the level, or to
             project the steps of a field that needs no projection itself.
         rtol: The steps' relative tolerance: 1e-6 in float32 and 1e-10 in float64.
         atol: Their absolute tolerance. The default is `rtol` times the projection's
             least `scale`; without one, times the largest entry of `y0` or 1 if less.
-        dt0: The first step, or every step if the solver has no error estimate.
+        dt0: The length of the first step, or of every step if the solver has no error
+            estimate. The direction is that of `ts`.
         stepsize_controller: Replaces the `PIDController` made from the tolerances.
         adjoint: How to differentiate. Forward mode needs `diffrax.ForwardMode()`.
         max_steps: A bound on the work. A blow-up or a NaN ends the solve long before.
         throw: Whether a failure is an error. If not, states not reached are `inf`.
         return_solution: Whether to return the `diffrax.Solution`, whose `ys` are the
             states and whose `result` says how the solve ended, also under `jax.vmap`.
+            Its `stats["drift"]` is each invariant's largest distance from its level.
         **options: Passed to `diffrax.diffeqsolve`: `event`, `progress_meter`, ...
 
     Returns:
@@ -100,28 +83,12 @@ def solve(
         )
     if stepsize_controller is not None and (rtol is not None or atol is not None):
         raise ValueError("Pass `rtol` and `atol`, or `stepsize_controller`, not both.")
-    if invariants is not None:
-        if isinstance(solver, ProjectedSolver) or (
-            isinstance(field, ProjectedField) and invariants is not field.invariants
-        ):
-            raise ValueError(
-                "The field or the solver already has invariants. Leave `invariants` "
-                "out, and return all of them from that one function."
-            )
-        if not isinstance(field, ProjectedField):
-            field = ProjectedField(field, invariants)
-    if isinstance(field, ProjectedField) and not isinstance(solver, ProjectedSolver):
-        solver = ProjectedSolver(
-            solver,
-            field.invariants,
-            damping=field.damping,
-            scale=field.scale,
-            with_args=field.with_args,
-        )
-    if isinstance(solver, ProjectedSolver) and isinstance(
-        adjoint, diffrax.BacksolveAdjoint
-    ):
-        raise NotImplementedError(BACKSOLVE)
+    field, solver = _compose(field, solver, invariants, rate)
+    if isinstance(solver, ProjectedSolver):
+        if isinstance(adjoint, diffrax.BacksolveAdjoint):
+            raise NotImplementedError(BACKSOLVE)
+        if isinstance(adjoint, diffrax.ImplicitAdjoint):
+            raise NotImplementedError(IMPLICIT)
     if stepsize_controller is None and not isinstance(
         solver, diffrax.AbstractAdaptiveSolver
     ):
@@ -153,7 +120,47 @@ def solve(
     return solution if return_solution else solution.ys
 
 
-def _as_arrays(given: Any, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
+def _compose(
+    field: VectorField, solver: Solver, invariants: Invariants | None, rate: Rate | None
+) -> tuple[VectorField, Solver]:
+    """The field and the solver, projected as the arguments of `solve` ask."""
+    projected = find_projected(solver)
+    if rate is not None and (invariants is None or isinstance(field, ProjectedField)):
+        raise ValueError(
+            "`rate` goes with `invariants` and a plain field. Otherwise pass it to the "
+            "`ProjectedField` or `ProjectedSolver` that holds the invariants."
+        )
+    if invariants is not None:
+        if projected is not None or (
+            isinstance(field, ProjectedField) and invariants is not field.invariants
+        ):
+            raise ValueError(
+                "The field or the solver already has invariants. Leave `invariants` "
+                "out, and return all of them from that one function."
+            )
+        if not isinstance(field, ProjectedField):
+            field = ProjectedField(field, invariants, rate=rate)
+    if not isinstance(field, ProjectedField):
+        return field, solver
+    if projected is None:
+        return field, ProjectedSolver(
+            solver,
+            field.invariants,
+            rate=field.rate,
+            damping=field.damping,
+            scale=field.scale,
+            with_args=field.with_args,
+            with_time=field.with_time,
+        )
+    if field.rate is not None and projected.rate is None:
+        raise ValueError(
+            "The field has a `rate`, but the solver would hold the level fixed. Give "
+            "the `ProjectedSolver` a `rate` too."
+        )
+    return field, solver
+
+
+def _as_arrays(given: Times, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
     traced = any(isinstance(t, jax.core.Tracer) for t in jax.tree.leaves(given))  # pyright: ignore[reportAttributeAccessIssue]
     ts = jnp.asarray(given) if traced else np.asarray(given)
     if ts.ndim != 1 or ts.size == 0:
@@ -161,7 +168,9 @@ def _as_arrays(given: Any, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
             f"`ts` must be a vector of at least one time, but has shape {ts.shape}. "
             "The call is `solve(field, ts, y0)`; use `jax.vmap` for a batch."
         )
-    dtype = jnp.finfo(jnp.result_type(ts, *jax.tree.leaves(y0), 0.0)).dtype
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.finfo(jnp.result_type(ts, *jax.tree.leaves(y0), 0.0)).dtype
+        y0 = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, dtype)), y0)
     if not traced:
         gaps = np.diff(ts.astype(float))
         if not np.isfinite(ts).all() or ((gaps > 0).any() and (gaps < 0).any()):
@@ -173,29 +182,31 @@ def _as_arrays(given: Any, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
                 f"In {dtype}, times as large as {ts[0]} are too coarse for a span of "
                 f"{gaps.sum()}. Subtract the first time, or enable x64."
             )
-    promote = lambda y: jnp.asarray(y, jnp.result_type(y, dtype))
-    return jnp.asarray(ts, dtype), jax.tree.map(promote, y0)
+    return jnp.asarray(ts, dtype), y0
 
 
 @eqx.filter_jit
 def _solve(
-    field: Any,
+    field: VectorField,
     solver: diffrax.AbstractSolver,
     ts: Float[Array, " times"],
     y0: PyTree,
     args: PyTree,
-    rtol: Any,
-    atol: Any,
-    dt0: Any,
-    controller: Any,
+    rtol: Array | None,
+    atol: PyTree,
+    dt0: Array | None,
+    controller: diffrax.AbstractStepSizeController | None,
     throw: bool,
-    options: dict[str, Any],
+    options: dict[str, PyTree],
 ) -> diffrax.Solution:
-    eps = jnp.finfo(ts.dtype).eps
+    eps, projected = jnp.finfo(ts.dtype).eps, find_projected(solver)
+    if dt0 is not None:
+        dt0 = jnp.where(ts[-1] < ts[0], -jnp.abs(dt0), jnp.abs(dt0))
     if controller is None:
-        rtol = (1e-10 if eps < 1e-10 else 1e-6) if rtol is None else rtol
-        atol = rtol * _magnitude(solver, y0).astype(ts.dtype) if atol is None else atol
-        controller = diffrax.PIDController(rtol=rtol, atol=atol)
+        relative = (1e-10 if eps < 1e-10 else 1e-6) if rtol is None else rtol
+        if atol is None:
+            atol = relative * _magnitude(projected, y0).astype(ts.dtype)
+        controller = diffrax.PIDController(rtol=relative, atol=atol)
     if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         controller = StopWhenStuck(controller)  # pyright: ignore[reportCallIssue]
         if dt0 is None:
@@ -203,8 +214,8 @@ def _solve(
             span = lax.stop_gradient(ts[-1] - ts[0])
             least = lax.stop_gradient(16 * eps * jnp.abs(ts[0]))
             dt0 = jnp.sign(span) * jnp.maximum(1e-3 * jnp.abs(span), least)
-    if isinstance(solver, ProjectedSolver) and solver.level is not None:
-        y0, _ = _project(solver, y0, args, y0)
+    if projected is not None and projected.level is not None:
+        y0 = project_start(projected, ts[0], y0, args)
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
@@ -214,53 +225,25 @@ def _solve(
         dt0,
         y0,
         args,
-        saveat=diffrax.SaveAt(ts=ts),
+        saveat=diffrax.SaveAt(ts=ts, solver_state=projected is not None),
         stepsize_controller=controller,
         throw=False,
         **options,
     )
-    ys, ok = jax.vmap(lambda y: _project(solver, y0, args, y))(solution.ys)
-    result = solution.result
-    assert solution.ts is not None
-    lost = diffrax.is_okay(result) & jnp.any(~ok & jnp.isfinite(solution.ts))
-    lost |= diffrax.is_successful(result) & ~jnp.all(ok)
-    failure = DIVERGED if isinstance(solver, ProjectedSolver) else NONFINITE
-    result = diffrax.RESULTS.where(lost, failure, result)
-    if throw:
-        ys = _raise_on_failure(ys, result)
-    return eqx.tree_at(lambda s: (s.ys, s.result), solution, (ys, result))
-
-
-def _project(
-    solver: diffrax.AbstractSolver, y0: PyTree, args: PyTree, y: PyTree
-) -> tuple[PyTree, Bool[Array, ""]]:
-    """Returns `y` on the level set, or `inf`, and which of the two it is."""
-    if isinstance(solver, ProjectedSolver):
-        projection = Projection(solver, y0, args)
-        level = target(solver, y0, args)
-        flat, ok = isolate(lambda: projection.restore(projection.ravel(y), level))
-        y = projection.unravel(flat)
-    else:
-        ok = jnp.all(jnp.array([jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(y)]))
-    return jax.tree.map(lambda x: jnp.where(ok, x, jnp.inf), y), ok
-
-
-def _magnitude(solver: diffrax.AbstractSolver, y0: PyTree) -> Float[Array, ""]:
-    if isinstance(solver, ProjectedSolver) and solver.scale is not None:
-        size = jnp.min(jnp.array([jnp.min(x) for x in jax.tree.leaves(solver.scale)]))
-    else:
-        size = jnp.max(jnp.array([jnp.max(jnp.abs(x)) for x in jax.tree.leaves(y0)]))
-        size = jnp.where((size > 0) & (size < 1), size, 1)
-    return lax.stop_gradient(size * 1.0)
-
-
-def _raise_on_failure(ys: PyTree, result: diffrax.RESULTS) -> PyTree:
-    known = [result == getattr(diffrax.RESULTS, name) for name in _FAILURES]
-    messages = [*_FAILURES.values(), "The solve failed; `return_solution` shows how."]
-    return eqx.branched_error_if(
-        ys,
-        ~diffrax.is_okay(result),
-        # Under `vmap` the largest index is reported, so success must have the least.
-        jnp.argmax(jnp.array([*known, ~diffrax.is_okay(result)])),
-        [message + _ADVICE for message in messages],
+    solution = project_saved(projected, solution, ts, y0, args)
+    if not throw:
+        return solution
+    ys = raise_on_failure(
+        solution.ys, solution.result, isinstance(field, ProjectedField)
     )
+    return eqx.tree_at(lambda s: s.ys, solution, ys)
+
+
+def _magnitude(projected: ProjectedSolver | None, y0: PyTree) -> Scalar:
+    with jax.numpy_dtype_promotion("standard"):
+        if projected is not None and projected.scale is not None:
+            size = jnp.min(ravel_pytree(projected.scale)[0])
+        else:
+            size = jnp.max(jnp.abs(ravel_pytree(y0)[0]), initial=0)
+            size = jnp.where((size > 0) & (size < 1), size, 1)
+        return lax.stop_gradient(size * 1.0)

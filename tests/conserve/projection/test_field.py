@@ -124,7 +124,12 @@ def test_a_large_state_needs_no_square_matrix():
         (dict(scale=np.array([1.0, 0.0])), "finite and positive"),
         (dict(scale=np.ones(3)), "`scale` must have the structure"),
         (dict(field=lambda t, y, args: jnp.ones(3)), "field's value must have"),
-        (dict(y=np.array([1j, 1])), "Complex states"),
+        (dict(y=np.array([1j, 1])), "return the `.real` part"),
+        (dict(field=lambda t, y, args: np.ones(2) * 1j), "be real where"),
+        (dict(invariants=lambda t, y: y), "with_time=True"),
+        (dict(rate=-0.1), "`rate` must be a function"),
+        (dict(rate=lambda y: y), "`rate` must be a function"),
+        (dict(rate=lambda t, y, args: y), "`rate` returns 2 values"),
     ],
 )
 def test_bad_input_is_named(options, message):

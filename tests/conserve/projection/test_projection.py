@@ -6,13 +6,16 @@ import numpy as np
 import pytest
 
 from conserve import ProjectedSolver
+from conserve._projection import _newton
 from conserve._projection._level_set import Projection
 
 
 @eqx.filter_jit
-def restore(invariants, ys, levels, **options):
+def restore(invariants, ys, levels, allowance=0.0, **options):
     owner = ProjectedSolver(diffrax.Euler(), invariants, **options)
-    return jax.vmap(Projection(owner, ys[0], None).restore)(ys, levels)
+    projection = Projection(owner, 0.0, ys[0], None)
+    one = lambda y, level: _newton.restore(projection, y, level, allowance)[:2]
+    return jax.vmap(one)(ys, levels)
 
 
 def test_dependent_and_badly_scaled_invariants_give_the_nearest_point(dtype):
@@ -23,7 +26,7 @@ def test_dependent_and_badly_scaled_invariants_give_the_nearest_point(dtype):
     assert ok.all()
     expected = ys / np.linalg.norm(ys, axis=1, keepdims=True)
     np.testing.assert_allclose(got, expected, atol=20 * jnp.finfo(dtype).eps)
-    assert not restore(invariants, ys, levels * jnp.array([1, 2]))[1].any()
+    assert not restore(invariants, ys, levels * jnp.array([[1.0, 2]]))[1].any()
 
 
 def test_a_level_that_cannot_be_reached_is_a_failure():

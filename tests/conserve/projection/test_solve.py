@@ -55,7 +55,7 @@ def test_every_saved_state_is_on_the_level_set_even_of_a_circular_orbit(
     )
     ys = solve(kepler, ts, y0, invariants=two_laws, rtol=rtol)
     assert ys.shape == (997, 4) and ys.dtype == dtype
-    assert np.abs(jax.vmap(two_laws)(ys) / two_laws(y0) - 1).max() < drift
+    assert np.abs(jax.vmap(two_laws)(ys) / two_laws(y0)[None] - 1).max() < drift
     np.testing.assert_allclose(ys[-1], y0, atol=error)
 
 

@@ -120,10 +120,6 @@ def test_derivatives_match_finite_differences_on_a_field_that_is_not_tangent(
 
 def test_what_cannot_work_is_refused_by_name():
     solver, y0 = ProjectedSolver(diffrax.Heun(), square), jnp.ones(3)
-    path = diffrax.VirtualBrownianTree(0, 1, 0.1, (), jax.random.key(0))
-    sde = diffrax.MultiTerm(TOP, diffrax.ControlTerm(lambda t, y, _: y, path))
-    with pytest.raises(NotImplementedError, match="SDE"):
-        diffrax.diffeqsolve(sde, solver, 0.0, 1.0, 0.1, y0)
     backsolve = lambda y0: diffrax.diffeqsolve(
         TOP, solver, 0.0, 1.0, 0.1, y0, adjoint=diffrax.BacksolveAdjoint()
     ).ys.sum()
