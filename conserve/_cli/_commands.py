@@ -8,6 +8,7 @@ import jax
 
 import conserve
 
+from .._fit._report import write
 from ._files import logger, read, write_figure
 from ._text import show, show_json
 
@@ -78,10 +79,13 @@ def _fit(args: argparse.Namespace) -> None:
 
 
 def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
+    equations = model.equations
     return {
         "model": path,
         "names": model.names,
         "n_invariants": model.n_invariants,
+        "input_names": model.input_names,
+        "equations": equations and [write(equation) for equation in equations],
         "laws": [law._asdict() for law in model._report.laws],
         "held_out_error": model.held_out_error,
         "notes": model._report.notes,

@@ -13,35 +13,42 @@ import numpy as np
 from tqdm import tqdm
 
 from .._atomic import replacing
-from .._io._rollouts import Rollout, columns, first_whole, roll_out
+from .._fit import Model
+from .._io._rollouts import Rollout, Run, first_whole, follow, runs_of
 from .._io._save import load
 from ._arguments import UsageError
 from ._files import logger, read, write_figure
 from ._text import cell, printable, show_json
-
-# A run's label, and the times and states known from its start on.
-Run = tuple[str, np.ndarray, np.ndarray]
 
 
 def predict(args: argparse.Namespace) -> None:
     offsets = _offsets(args)
     model = load(args.model)
     names = model.names
-    runs = list(_observed(args, names) if args.files else _stated(args.start, names))
+    runs = list(_observed(args, model) if args.files else _stated(args.start, model))
     if not runs:
         raise ValueError(
             "no run has a sample without a gap. Give a state with --start."
         )
     logger.info("Predicting %d run%s...", len(runs), "s" * (len(runs) > 1))
     rollouts = []
-    for label, ts, ys in tqdm(
-        runs, unit="run", leave=False, disable=args.quiet or None
-    ):
+    for run in tqdm(runs, unit="run", leave=False, disable=args.quiet or None):
+        # Velocities that were not measured come from the whole run.
+        history = 0.0 if first_whole(run.ys) == 0 else 1.0
         if offsets is None:
-            rollouts.append(roll_out(model, label, ts, ys[0]))
-        else:
-            _, _, states = roll_out(model, label, np.append(0, offsets), ys[0])
-            rollouts.append(Rollout(label, ts[0] + offsets, states[1:]))
+            rollouts.append(follow(model, run, run.ts, run.us, history=history))
+            continue
+        if np.ptp(run.us, axis=0).any():
+            raise ValueError(
+                f"the inputs of run {run.label!r} vary, so it can only be predicted at "
+                "its own times. Leave out --duration and --times."
+            )
+        # Times since the start keep their digits beside an epoch time.
+        since = run._replace(ts=run.ts - run.ts[0])
+        _, _, states = follow(
+            model, since, np.append(0, offsets), run.us[0], history=history
+        )
+        rollouts.append(Rollout(run.label, run.ts[0] + offsets, states[1:]))
 
     if args.output:
         with replacing(args.output) as file:
@@ -50,7 +57,7 @@ def predict(args: argparse.Namespace) -> None:
     if args.plot:
         from .._io._plots import plot_rollouts
 
-        observed = [(ts, ys) for _, ts, ys in runs]
+        observed = [(run.ts, run.ys) for run in runs]
         write_figure(args.plot, plot_rollouts(names, rollouts, observed))
     if args.json:
         show_json({"names": names, "runs": [run._asdict() for run in rollouts]})
@@ -78,38 +85,49 @@ def _offsets(args: argparse.Namespace) -> np.ndarray | None:
     return np.array(args.times)
 
 
-def _observed(args: argparse.Namespace, names: tuple[str, ...]) -> Iterator[Run]:
+def _observed(args: argparse.Namespace, model: Model) -> Iterator[Run]:
+    if model.input_names and args.inputs is None:
+        args.inputs = list(model.input_names)
     data = read(args)
-    marked = tuple(map(cell, names))
-    order = columns(data, marked if set(marked) <= set(data.names) else names)
-    for label, ts, ys in zip(data.labels, data.ts, data.ys, strict=True):
-        if (start := first_whole(ys[:, order])) is None:
-            logger.warning("Skipped run %r: each of its samples has a gap.", label)
+    marked = tuple(map(cell, model.names))
+    for run in runs_of(model, data, marked if set(marked) <= set(data.names) else None):
+        unmeasured = [v for _, v in model._velocities if np.isnan(run.ys[:, v]).all()]
+        if (start := first_whole(np.delete(run.ys, unmeasured, axis=1))) is None:
+            logger.warning("Skipped run %r: each of its samples has a gap.", run.label)
         else:
-            yield label, ts[start:], ys[start:, order]
+            yield Run(run.label, *(x[start:] for x in run[1:]))
 
 
-def _stated(starts: list[str], names: tuple[str, ...]) -> Iterator[Run]:
+def _stated(starts: list[str], model: Model) -> Iterator[Run]:
+    """Each start: the columns, and then any inputs, which stay constant."""
+    names, size = (*model.names, *model.input_names), len(model.names)
+    at_rest = {model.names[v]: "0" for _, v in model._velocities}
     for i, text in enumerate(starts):
         pairs = re.findall(r"\s*(.+?)\s*=([^,=]*)(?:,|$)", text)
-        given = dict(pairs)
-        words = [given.get(name, "") for name in names] if pairs else text.split(",")
+        given, words = dict(pairs), text.split(",")
+        count = len(words) - sum(name.count(",") for name in given)
+        if not pairs:
+            listed = (
+                names if count == len(names) else [n for n in names if n not in at_rest]
+            )
+            given = dict(zip(listed, words, strict=False))
+        words = [(at_rest | given).get(name, "") for name in names]
         try:
             state = [float(word) for word in words]
         except ValueError:
             state = []
-        whole = (
-            len(state)
-            == len(names)
-            == text.count(",") + 1 - (sum(name.count(",") for name in given))
-        )
+        whole = len(state) == len(names) and count == len(given.keys() & set(names))
         if not whole or not all(map(math.isfinite, state)):
             listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
             raise UsageError(
                 f"--start takes a number for each of the model's {len(names)} columns "
                 f"({listed}), in that order or as name=number, not {text!r}."
+                + " Without the velocities, it starts at rest."
+                * bool(at_rest)
             )
-        yield str(i), np.zeros(1), np.array([state])
+        yield Run(
+            str(i), np.zeros(1), np.array([state[:size]]), np.array([state[size:]])
+        )
 
 
 def _write_table(file: Any, names: tuple[str, ...], rollouts: list[Rollout]) -> None:

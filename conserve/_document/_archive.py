@@ -34,7 +34,7 @@ _ZIP_ERRORS = (
 Document = dict[str, Any]
 
 
-def pack(document: Document) -> bytes:
+def pack(document: Document, kind: str = FORMAT, version: int = VERSION) -> bytes:
     """The file's bytes. Each array becomes a member, named by its place."""
     members = {}
 
@@ -49,7 +49,7 @@ def pack(document: Document) -> bytes:
         members[f"{place}.npy"] = npy.getvalue()
         return f"{place}.npy"
 
-    header = plain({"format": FORMAT, "version": VERSION, **document}, "arrays")
+    header = plain({"format": kind, "version": version, **document}, "arrays")
     text = json.dumps(header, indent=1, allow_nan=False)
     with zipfile.ZipFile(raw := io.BytesIO(), "w") as archive:
         for name, content in {_HEADER: text, **members}.items():
@@ -58,7 +58,7 @@ def pack(document: Document) -> bytes:
     return raw.getvalue()
 
 
-def unpack(file: io.BufferedIOBase) -> Node:
+def unpack(file: io.BufferedIOBase, kind: str = FORMAT, newest: int = VERSION) -> Node:
     """The document in `file`, whose arrays are read when they are asked for."""
     _check_limit("bytes", file.seek(0, os.SEEK_END))
     file.seek(0)
@@ -92,13 +92,13 @@ def unpack(file: io.BufferedIOBase) -> Node:
         header = json.loads(text)
     except (ValueError, RecursionError):
         raise damaged(f"{_HEADER} is not JSON") from None
-    if not isinstance(header, dict) or header.get("format") != FORMAT:
+    if not isinstance(header, dict) or header.get("format") != kind:
         raise ValueError(_FOREIGN)
     root = Node(header, "", lambda name: _array(read(name), name))
-    if (version := root["version"].integer(1, math.inf)) > VERSION:
+    if (version := root["version"].integer(1, math.inf)) > newest:
         raise ValueError(
             f"it has format version {version}, and this release reads up to version "
-            f"{VERSION}. Upgrade conserve-jax."
+            f"{newest}. Upgrade conserve-jax."
         )
     return root
 

@@ -5,13 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ._field import AbstractField
-from ._likelihood import RIDGE, SIGNIFICANT, Matrix, Normal, cost, longest_window, solve, tune
+from ._likelihood import (
+    RIDGE,
+    SIGNIFICANT,
+    Matrix,
+    Normal,
+    cost,
+    longest_window,
+    solve,
+    tune,
+)
 from ._problem import Problem, States
 from ._shooting import Elimination, Linearisation, Tolerances, linearise
 
 _MAX_ITERATIONS = 15
 # The iteration ends when a step is within this χ² of the optimum for each parameter,
-# and moves no run by more than so many standard deviations of the noise, or gains nothing.
+# and moves no run by more than so many standard deviations of the noise, or gains
+# nothing.
 _CONVERGED, _SETTLED = 0.1, 0.5
 # The dampings that are tried in turn (Marquardt, 1963), each with half the last one's
 # step in the states.
@@ -68,10 +78,15 @@ def estimate(
             normal.tolerances,
         )
         change = solve(normal.matrix, normal.right)
-        correction = normal.elimination.correction(normal.left, normal.scale)
+        correction = normal.elimination.correction(normal.left)
         gain = change @ normal.right / normal.redundancy
-        moved = np.bincount(run, np.mean(correction**2 / problem.variance, 1)) / np.bincount(run)
-        settled = moved.max() < _SETTLED**2 or last - normal.deviance < SIGNIFICANT * normal.redundancy
+        moved = np.bincount(
+            run, np.mean(correction**2 / problem.variance, 1)
+        ) / np.bincount(run)
+        settled = (
+            moved.max() < _SETTLED**2
+            or last - normal.deviance < SIGNIFICANT * normal.redundancy
+        )
         last = normal.deviance
         steady |= tolerances.window >= longest_window(problem)
         if steady and gain <= _CONVERGED * len(change) and settled:
@@ -125,9 +140,7 @@ def _step(
     before = cost(e, normal.scale, linearisation.failures) + np.sqrt(2 * len(e))
     for halvings, damping in enumerate(_DAMPINGS):
         change = solve(normal.matrix, normal.right, damping)
-        correction = normal.elimination.correction(
-            e + normal.design @ change, normal.scale
-        )
+        correction = normal.elimination.correction(e + normal.design @ change)
         trial, states = _moved(field, linearisation, change, correction / 2**halvings)
         again = linearise(trial, problem, states, parameters=free)
         try:

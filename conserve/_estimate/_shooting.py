@@ -36,8 +36,6 @@ _LOOSEST, _TIGHTEST = 1e-4, 1e-8
 _DIFFUSE = 1e4
 # This share of the diagonal is added to it, so that rounding leaves `S` positive.
 _JITTER = 1e-13
-# No innovation moves the states by more than one of so many standard deviations.
-_GROSS = 5e9
 
 
 class Linearisation(NamedTuple):
@@ -110,7 +108,9 @@ def linearise(
     for array in (residual, by_state, by_parameters):
         array[~active] = 0
     failures = int(wanted.sum() - active.sum())
-    return Linearisation(states, residual, by_state, by_parameters, active, solved.error, failures)
+    return Linearisation(
+        states, residual, by_state, by_parameters, active, solved.error, failures
+    )
 
 
 class Elimination:
@@ -176,12 +176,11 @@ class Elimination:
         flat = columns.reshape(self._factor.shape[1], columns.shape[-1])
         return lapack.dtbtrs(self._factor, flat, uplo="L")[0] if flat.size else flat
 
-    def correction(
-        self, innovations: Float[np.ndarray, " rows"], scale: float
-    ) -> States:
-        """The best `δz`, given the innovations `L⁻¹ (r + B δθ)` and their size."""
-        clipped = np.clip(innovations, -_GROSS * scale, _GROSS * scale)[:, None]
-        multipliers = lapack.dtbtrs(self._factor, clipped, uplo="L", trans="T")[0]
+    def correction(self, innovations: Float[np.ndarray, " rows"]) -> States:
+        """The best `δz`, given the innovations `L⁻¹ (r + B δθ)`."""
+        multipliers = lapack.dtbtrs(
+            self._factor, innovations[:, None], uplo="L", trans="T"
+        )[0]
         multipliers = multipliers.reshape(self._by_state.shape[:2])
         pull = np.einsum("sci,sc->si", self._by_state, multipliers)
         pull -= np.roll(multipliers[:, -pull.shape[1] :] * self._linked, 1, 0)

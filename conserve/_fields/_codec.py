@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._document import Document, Node
-from .._neural._networks import MLP, InvariantNet
+from .._neural._networks import MLP, Autoencoder, InvariantNet
 from .._terms import FAMILIES, Atoms, Expansion, Terms
 from ._functions import Composed
 
@@ -161,3 +161,21 @@ def read_network(node: Node, inputs: int, outputs: int | None) -> tuple[MLP, int
         sizes.append(len(weight))
     where = lambda m: [x for layer in m.layers for x in (layer.weight, layer.bias)]
     return eqx.tree_at(where, blank(MLP, sizes, activation), weights), sizes[-1]
+
+
+def write_autoencoder(autoencoder: object) -> Document:
+    net = exactly(Autoencoder, autoencoder)
+    return {
+        "encoder": write_network(net.encoder),
+        "decoder": write_network(net.decoder),
+    }
+
+
+def read_autoencoder(node: Node, size: int, latent: int) -> Autoencoder:
+    halves = (
+        read_network(node["encoder"], size, latent)[0],
+        read_network(node["decoder"], latent, size)[0],
+    )
+    return eqx.tree_at(
+        lambda m: (m.encoder, m.decoder), blank(Autoencoder, size, latent), halves
+    )

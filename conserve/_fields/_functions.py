@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._devices import no_ambient_mesh, on_device
 from .._terms import Atoms, Expansion, Numbers, Terms, product
@@ -60,8 +60,8 @@ def compose(
 
 
 def batched(
-    apply: Callable[[Callable, Array], Array],
-    module: Callable,
+    apply: Callable[..., Array],
+    module: PyTree,
     rows: Numbers,
     xp: ModuleType,
 ) -> Numbers:
@@ -85,5 +85,5 @@ def _jacobian(function: Callable, z: Array) -> Array:
 
 
 @eqx.filter_jit
-def _chunk(apply: Callable, module: Callable, rows: Array) -> Array:
+def _chunk(apply: Callable, module: PyTree, rows: Array) -> Array:
     return jax.vmap(lambda row: apply(module, row))(rows)

@@ -1,136 +1,156 @@
-"""The parts of a fitted vector field.
-
-Three spaces occur: the user's `y`; the standardised `x`, in which predictions are
-solved; and the latent `z`, in which the dynamics are fitted.
-"""
+"""A fitted field in the standardised state `x`, and in the user's `y`."""
 
 from collections.abc import Callable
-from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._neural._networks import MLP, Autoencoder
-from .._terms._terms import Expansion, Terms, affine, term_values
+from .._data._coordinates import Coordinates
+from .._fields import AbstractKind, NeuralField
+from .._fields._functions import batched, call
+from .._neural._fixed import AbstractPartlyFixed
+from .._neural._networks import Autoencoder
+from .._terms import Numbers, product
 
-Vector = Float[Array, " size"]
+Inputs = Float[Array, " inputs"]
 
 
 class Units(eqx.Module):
-    """The standardised state is `(y - mean) / scale`, and its time `t / time`."""
+    """`x = (y - origin) / scale`, at the time `t / time`; and likewise the inputs."""
 
-    mean: Any
-    scale: Any
-    time: Any
-
-    def standardise(self, function: Callable) -> "Expansion | Given":
-        """A function of `y`, as a function of `x`."""
-        if isinstance(function, Expansion):
-            # Folded in float64, so that a large offset costs no digits in float32.
-            origin = (function.origin - self.mean) / self.scale
-            scale = function.scale / self.scale
-            return Expansion(function.terms, function.coefficients, origin, scale)
-        return Given(function, self.mean, self.scale)
-
-
-class Given(eqx.Module):
-    """The user's own invariants, as a function of `x`."""
-
-    function: Callable
-    mean: Any
-    scale: Any
-
-    def __call__(self, x: Vector) -> Float[Array, " outputs"]:
-        y = jnp.asarray(self.mean, x.dtype) + jnp.asarray(self.scale, x.dtype) * x
-        return jnp.ravel(jnp.asarray(self.function(y)))
+    origin: Float[Numbers, " state"]
+    scale: Float[Numbers, " state"]
+    time: Float[Numbers, ""]
+    input_origin: Float[Numbers, " inputs"]
+    input_scale: Float[Numbers, " inputs"]
 
 
 class Latent(eqx.Module):
-    """Linear maps between `x` and `z`, which an autoencoder may bend."""
+    """Linear maps between `x` and the field's `z`, plus an autoencoder's."""
 
-    encoder: Any
-    decoder: Any
-    bend: Autoencoder | None = None
+    encoder: Float[Numbers, "latent state"]
+    decoder: Float[Numbers, "state latent"]
+    autoencoder: Autoencoder | None = None
 
-    def encode(self, x: Vector) -> Float[Array, " latent"]:
-        z = affine(x, self.encoder, 0.0)
-        return z if self.bend is None else z + self.bend.encode(x)
+    @property
+    def reduced(self) -> bool:
+        """Whether `z` is anything but some of the columns."""
+        encoder = np.asarray(self.encoder)
+        picks = np.all(np.isin(encoder, (0, 1))) and np.all(encoder.sum(axis=1) == 1)
+        return not picks or self.autoencoder is not None
 
-    def decode(self, z: Vector) -> Float[Array, " state"]:
-        x = affine(z, self.decoder, 0.0)
-        return x if self.bend is None else x + self.bend.decode(z)
+    def encode(self, x: Float[Array, " state"]) -> Float[Array, " latent"]:
+        z = product(self.encoder, x)
+        return z if self.autoencoder is None else z + self.autoencoder.encode(x)
 
+    def decode(self, z: Float[Array, " latent"]) -> Float[Array, " state"]:
+        x = product(self.decoder, z)
+        return x if self.autoencoder is None else x + self.autoencoder.decode(z)
 
-class Path(eqx.Module):
-    """The part of the field that is linear in its coefficients.
-
-    Its features are a constant, `terms`, and the gradients of `potentials`: a
-    Hamiltonian field is linear in the gradient of its energy, however steep that is.
-
-    Attributes:
-        potentials: A function of `x = embedding @ z`.
-    """
-
-    terms: Terms
-    potentials: Expansion | Given | None
-    embedding: Any
-    coefficients: Any
-
-    def __call__(self, z: Vector) -> Vector:
-        parts = [jnp.ones(1, z.dtype), term_values(self.terms, z, jnp)]
-        if (potentials := self.potentials) is not None:
-            jacobian = jax.jacfwd(lambda z: potentials(affine(z, self.embedding, 0.0)))
-            parts.append(jacobian(z).ravel())
-        return affine(jnp.concatenate(parts), self.coefficients, 0.0)
+    def decode_rows(
+        self, zs: Float[np.ndarray, "rows latent"]
+    ) -> Float[np.ndarray, "rows state"]:
+        """`decode` of each row, on the host."""
+        xs = zs @ np.asarray(self.decoder).T
+        if self.autoencoder is None:
+            return xs
+        return xs + batched(call, self.autoencoder.decoder, zs, np)
 
 
-class LatentField(eqx.Module):
-    """The path, and a network for what it leaves, with outputs scaled by `gain`.
-
-    The path is a `Path`, or while it is being fitted a `PaddedPath`.
-    """
-
-    path: Any
-    network: MLP | None = None
-    gain: Any = None
-
-    def __call__(self, t: Any, z: Vector, args: Any = None) -> Vector:
-        dz = self.path(z)
-        if self.network is None:
-            return dz
-        return dz + jnp.asarray(self.gain, z.dtype) * self.network(z).astype(z.dtype)
-
-
-class StandardField(eqx.Module):
-    """The latent field, lifted to `x`.
+class Dynamics(eqx.Module):
+    """The latent field, lifted to `x`. It takes standardised inputs as `args`.
 
     What the latent state does not hold dies away at the rates `decay`. A prediction so
     starts at the very state it was given, and invariants act on the whole state.
     """
 
     latent: Latent
-    field: LatentField
-    decay: Any
+    field: AbstractKind
+    decay: Float[Numbers, " state"]
 
-    def __call__(self, t: Any, x: Vector, args: Any = None) -> Vector:
+    def __call__(
+        self, t: ArrayLike, x: Float[Array, " state"], args: Inputs | None = None
+    ) -> Float[Array, " state"]:
         z = self.latent.encode(x)
-        held, dx = jax.jvp(
-            self.latent.decode, (z,), (self.field(t, z).astype(z.dtype),)
-        )
+        dz = Pointwise(self.field)(t, z, args)
+        held, dx = jax.jvp(self.latent.decode, (z,), (dz,))
         return (dx - jnp.asarray(self.decay, x.dtype) * (x - held)).astype(x.dtype)
 
+    def trainable(self) -> tuple[PyTree, ...]:
+        """What fine-tuning may change: the field's coefficients and its network."""
+        field = self.field
+        return (
+            field.parameters,
+            *([field.network] if isinstance(field, NeuralField) else []),
+        )
 
-class UserField(eqx.Module):
-    """A standardised field in the user's units."""
 
-    field: StandardField
+class Pointwise(eqx.Module):
+    """A field of `z` as diffrax calls one, with the inputs as `args`."""
+
+    field: AbstractKind
+
+    def __call__(
+        self, t: ArrayLike, z: Float[Array, " latent"], args: Inputs | None = None
+    ) -> Float[Array, " latent"]:
+        w = z if args is None else jnp.concatenate([z, args.astype(z.dtype)])
+        return jnp.asarray(self.field(w[None], jnp)[0], z.dtype)
+
+
+class UserField(AbstractPartlyFixed):
+    """A fitted field in the user's units. Its units and its terms are never trained.
+
+    If the model has inputs, `args` is their value, or a diffrax path of them.
+    """
+
+    dynamics: Dynamics
     units: Units
 
-    def __call__(self, t: Any, y: Any, args: Any = None) -> Float[Array, " state"]:
+    def trainable(self) -> PyTree:
+        return self.dynamics.trainable()
+
+    def __call__(
+        self, t: ArrayLike | None, y: PyTree, args: PyTree = None
+    ) -> Float[Array, " state"]:
         y = jnp.asarray(y, None if eqx.is_inexact_array(y) else float)
-        mean, scale, time = (
-            jnp.asarray(u, y.dtype) for u in jax.tree.leaves(self.units)
-        )
-        return self.field(t, (y - mean) / scale) * (scale / time)
+        fixed = self.with_fixed_parts()
+        units = jax.tree.map(lambda x: jnp.asarray(x, y.dtype), fixed.units)
+        u = None
+        if count := len(units.input_scale):
+            u = args.evaluate(t) if isinstance(args, diffrax.AbstractPath) else args
+            if u is None or jnp.asarray(u).size != count:
+                raise ValueError(
+                    f"This field has {count} input{'s' * (count > 1)}. Pass as `args` "
+                    "a value for each, or a diffrax path such as `LinearInterpolation`."
+                )
+            u = (
+                jnp.asarray(u, y.dtype).ravel() - units.input_origin
+            ) / units.input_scale
+        dx = fixed.dynamics(0.0, (y - units.origin) / units.scale, u)
+        return dx * (units.scale / units.time)
+
+
+def split_coordinates(coordinates: Coordinates) -> tuple[Units, Latent]:
+    """The coordinates as parts of a model."""
+    c = coordinates
+    units = Units(c.origin, c.scale, np.asarray(c.time), c.input_origin, c.input_scale)
+    return units, Latent(c.encoder, c.decoder)
+
+
+def join_coordinates(units: Units, latent: Latent) -> Coordinates:
+    """The inverse of `split_coordinates`."""
+    host: Callable = lambda x: np.asarray(x, float)
+    return Coordinates(
+        host(units.origin),
+        host(units.scale),
+        float(units.time),
+        host(latent.encoder),
+        host(latent.decoder),
+        latent.reduced,
+        host(units.input_origin),
+        host(units.input_scale),
+    )

@@ -1,9 +1,10 @@
 """The recipe that turns trajectories into a model."""
 
+import contextlib
+import dataclasses
 import operator
 import os
 import pathlib
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -12,17 +13,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._data._noise import Measured, measure
-from .._data._trajectories import Trajectories
-from .._devices import flat_mesh, require_agreement
-from .._discover import discover
+from .._data._coordinates import choose_coordinates
+from .._data._observations import Observations, observe
+from .._data._trajectories import Trajectories, flatten
+from .._devices import digest, flat_mesh, require_agreement
+from .._discover import find, generator, parse_terms
+from .._fields import Context
 from .._neural._networks import InvariantNet
-from .._terms._terms import Expansion, stack
+from .._terms import Expansion, stack
 from . import _laws
-from ._draft import Draft
-from ._model import Law, Model, Report
-from ._network import Training
+from ._checkpoint import Checkpoint
+from ._dynamics import split_coordinates
+from ._enforce import enforce
+from ._held_out import hold_out, split
+from ._history import latent_problem
+from ._laws import Laws
+from ._model import Model, sealed
+from ._network import Training, add_autoencoder
+from ._search import choose_field
 
+# The user's invariants are checked at so many states.
+_CHECKED = 1000
 # Fitted gradients that are nearly parallel differ mostly by their errors.
 _DAMPING = 1e-4
 
@@ -43,95 +54,110 @@ def fit(
 ) -> Model:
     """Fit a model that predicts `data`'s system, and keeps what it conserves.
 
+    ```python
+    model = conserve.fit(data, key=jax.random.key(0))
+    print(model)
+    ```
+
     Args:
-        data: Runs of one autonomous system, with or without derivatives.
+        data: Runs of one system, with or without derivatives and inputs.
         key: The same key gives the same model.
         n_invariants: Find and enforce this many; 0 gives a model with no projection. By
-            default `discover` counts them, and held-out rollouts decide which to
-            enforce.
+            default `discover` counts them, and the field and held-out data decide which
+            to enforce.
         invariants: Known invariants to enforce instead: a JAX function of one state in
             the data's units, which returns a scalar or a vector.
         latent_size: The coordinates to model the dynamics in. By default a large state
             keeps its principal components down to the noise.
         noise: The noise on the states, as in `discover`.
-        terms: Further terms for the invariants, as in `discover`.
+        terms: Further terms for the invariants and the field, as in `discover`.
         effort: Multiplies the training steps, and the samples used of a large data set.
-            Below 0.5 it also skips the longest windows of the fit through the solver.
         checkpoint: A folder in which networks are saved as they train, to resume from.
-        mesh: A `jax.sharding.Mesh`, among whose devices the training batches and the
-            sums over samples are split.
+        mesh: A `jax.sharding.Mesh`, among whose devices a network's batches are split.
         progress: Whether training shows a bar when stderr is a terminal.
 
     Returns:
         The model.
     """
-    measured = measure(data, noise)
-    count = _check(measured, n_invariants, invariants, latent_size, effort)
+    observations = observe(data, noise)
+    count = _check(observations, n_invariants, invariants, latent_size, effort)
+    own = parse_terms(terms, (*data.names, *data.input_names))
     mesh = flat_mesh(mesh)
-    require_agreement(mesh, measured, key, n_invariants, count, latent_size, effort)
-    discover_key, dynamics_key = jax.random.split(key)
+    options = repr((n_invariants, count, latent_size, float(effort), own))
+    require_agreement(mesh, observations, key, options)
+    discover_key, host_key, autoencoder_key, network_key = jax.random.split(key, 4)
+    coordinates = choose_coordinates(observations)
     found = None
     if invariants is None and n_invariants != 0:
-        found = discover(
-            data,
-            key=discover_key,
-            n_invariants=n_invariants,
-            noise=noise,
-            terms=terms,
-            mesh=mesh,
-        )
-    source = invariants if found is None else _laws.potentials(found)
-    folder = None if checkpoint is None else pathlib.Path(checkpoint)
-    training = Training(effort, folder, mesh, progress)
-    draft = Draft.learn(measured, source, latent_size, training, dynamics_key)
-    units = draft.coordinates.units
+        found = find(observations, coordinates, own, n_invariants, discover_key)
+    if latent_size is not None:
+        coordinates = choose_coordinates(observations, latent_size)
 
-    if found is None or found.n_invariants == 0:
-        fitted = isinstance(invariants, Expansion | InvariantNet)
-        h, damping = invariants, _DAMPING * fitted
-        laws = tuple(
-            Law(
-                f"output {i + 1} of the given function",
-                "given",
-                True,
-                "always enforced",
-            )
-            for i in range(count)
-        )
-        errors, draft = draft.errors(h, damping), draft.on_all_data()
-    else:
-        h, damping = _laws.sharpen(found, draft), _DAMPING
-        mask, laws = _laws.choose(found, h, draft, damping, n_invariants is not None)
-        errors, draft = (
-            draft.errors(_laws.masked(h, mask), damping),
-            draft.on_all_data(),
-        )
-        h, count = _laws.outputs(_laws.sharpen(found, draft), mask), int(mask.sum())
-
-    if not np.isfinite(draft.fitted.path.coefficients).all():
-        raise FloatingPointError(
-            "The fit diverged. Check the data for jumps within a run, and for samples "
-            "too far apart to show the motion."
-        )
-    notes = () if found is None else found.notes
-    if errors and (failed := np.isinf(errors.squares).any(axis=(1, 2)).sum()):
-        notes = (*notes, f"Do not trust this model: {failed} held-out rollouts failed.")
-        warnings.warn(notes[-1], stacklevel=2)
-    report = Report(
-        laws=laws,
-        error=errors and tuple(map(float, errors.columns() * units.scale)),
-        held_out=draft.held_out.description if draft.held_out else "",
-        notes=notes,
+    store, samples, rng = None, observations.samples, generator(host_key)
+    held, description = split(samples, rng)
+    if checkpoint is not None:
+        stated = None if noise is None else np.asarray(noise, float)
+        identity = digest((flatten(data), key, stated)) + options
+        store = Checkpoint(pathlib.Path(checkpoint), identity, mesh)
+        coordinates, held = store.start(coordinates, held)
+    training = Training(
+        effort, store, mesh, progress, invariants and (invariants, count)
     )
-    if h is None:
-        h = stack([], units.mean, units.scale)
-    ys = measured.samples.ys
-    extent = np.stack([np.nanmin(ys, axis=0), np.nanmax(ys, axis=0)])
-    return Model(h, draft.dynamics, units, extent, count, data.names, damping, report)
+    _, latent = split_coordinates(coordinates)
+    standardised = lambda ys: (ys - coordinates.origin) / coordinates.scale
+    if coordinates.reduced and latent_size is not None:
+        seen = samples.take(~held)
+        seen = seen._replace(ys=standardised(seen.ys), dys=None)
+        variance = float(np.mean((observations.typical_noise / coordinates.scale) ** 2))
+        with contextlib.suppress(FloatingPointError):
+            latent = add_autoencoder(latent, seen, variance, autoencoder_key, training)
+    noises = observations.noise, observations.derivative_noise
+    problem = latent_problem(
+        samples, coordinates, latent, *noises, observations.velocities
+    )
+    held_out = hold_out(
+        problem,
+        held,
+        lambda rows: (
+            standardised(samples.ys[rows]),
+            observations.noise.at(samples.ys[rows]) / coordinates.scale,
+        ),
+    )
+    source = invariants if found is None else _laws.potentials(found)
+    potentials = (
+        None
+        if source is None or coordinates.reduced
+        else _laws.in_latent(source, coordinates)
+    )
+    context = Context(observations, coordinates, own, potentials, effort, rng)
+    seen = problem.take(~held) if held_out else problem
+    choice, notes = choose_field(seen, held_out, latent, context, network_key, training)
+
+    if found is not None:
+        laws, damping = Laws.discovered(found), _DAMPING
+    else:
+        laws = Laws.given(
+            invariants or stack([], coordinates.origin, coordinates.scale), count
+        )
+        damping = _DAMPING * isinstance(invariants, Expansion | InvariantNet)
+    model = enforce(
+        choice,
+        laws,
+        found,
+        n_invariants is not None,
+        damping,
+        problem,
+        held_out,
+        context,
+    )
+    report = model._as_fitted
+    notes = (*(found.notes if found else ()), *notes, *report.notes)
+    report = report._replace(held_out=description * bool(held_out), notes=notes)
+    return sealed(dataclasses.replace(model, _as_fitted=report))
 
 
 def _check(
-    measured: Measured,
+    measured: Observations,
     n_invariants: int | None,
     invariants: Callable | None,
     latent_size: int | None,
@@ -154,9 +180,9 @@ def _check(
             "`invariants` must be a function of one state, such as `found.invariants`, "
             f"not {type(invariants).__name__}."
         )
-    ys = measured.samples.ys
-    ys = ys[~np.isnan(ys).any(axis=1)]
-    ys = ys[:: 1 + len(ys) // 1000]
+    whole = ~np.isnan(measured.samples.ys).any(axis=1)
+    ys = measured.guess[whole | ~whole.any()]
+    ys = ys[:: 1 + len(ys) // _CHECKED]
     values = jax.vmap(lambda y: jnp.asarray(invariants(y)))(jnp.asarray(ys))
     if values.ndim > 2 or not np.isfinite(values).all():
         raise ValueError(

@@ -1,105 +1,180 @@
-"""Holding data out, and comparing models by their rollouts on it."""
+"""Holding data out, and comparing models by their forecasts of it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from .._data._noise import fill_gaps
 from .._data._trajectories import Samples
-from ._model import rollouts
+from .._estimate import Problem
+from .._estimate import rollouts as host_rollouts
+from ._dynamics import Dynamics
+from ._history import best_states
+from ._rollouts import Schedule, projected, rollouts
 
-_LENGTH, _MAX_ROLLOUTS = 100, 32
-# An error below this share of the spread is that of the solver, and decides nothing.
-_ROUNDING = 1e-4
+# One part in so many is held out: whole runs if there are so many, or else their ends.
+_PARTS, _FEWEST_RUNS = 6, 4
+# A stretch spans at most so many time scales and samples, but at least so many samples.
+_HORIZON, _LONGEST, _SHORTEST = 30.0, 200, 3
+# No more stretches than this are forecast, and fewer than this decide nothing.
+_MOST_STRETCHES, FEWEST_STRETCHES = 32, 3
+# The solver's tolerance. Errors below the second share of the spread count as equal,
+# and so do errors above the third.
+_TOLERANCE, _NEGLIGIBLE, _USELESS = 1e-6, 1e-4, 1e2
+_MAX_STEPS = 20_000
+# One model is clearly better if its error is lower by so many standard errors, and by
+# at least this share.
+_STANDARD_ERRORS, _WORTHWHILE = 1.5, 0.03
 
 
-class HeldOut(NamedTuple):
-    """Stretches of held-out runs, padded to one length, each with a whole first state.
-
-    `rows` is the sample that each starts at.
-    """
-
-    rows: np.ndarray
-    ts: np.ndarray
-    starts: np.ndarray
-    observed: np.ndarray
-    description: str
-
-
-def split(samples: Samples, rng: np.random.Generator) -> tuple[np.ndarray, str]:
-    """Which samples to hold out: a sixth of the runs, or of few runs their ends."""
-    lengths = np.diff(samples.starts)
-    if len(lengths) >= 4:
-        count = min(-(-len(lengths) // 6), _MAX_ROLLOUTS)
+def split(
+    samples: Samples, rng: np.random.Generator
+) -> tuple[Bool[np.ndarray, " samples"], str]:
+    """Which samples to hold out, and what they are in words."""
+    lengths, measured = np.diff(samples.starts), ~np.isnan(samples.ys).all(axis=0)
+    ys = samples.ys[:, measured]
+    if len(lengths) >= _FEWEST_RUNS:
+        count = min(-(-len(lengths) // _PARTS), _MOST_STRETCHES)
         # A run that sets a column's range stays, or the model would extrapolate.
-        extreme = [f(samples.ys, axis=0) for f in (np.nanargmin, np.nanargmax)]
+        extreme = [f(ys, axis=0) for f in (np.nanargmin, np.nanargmax)]
         stays = np.isin(np.arange(len(lengths)), samples.run[np.array(extreme)])
         held = np.isin(samples.run, np.argsort(stays + rng.random(len(stays)))[:count])
         description = f"{count} held-out run{'s' * (count > 1)}"
     else:
-        position = np.arange(len(samples.ts)) - samples.starts[samples.run]
-        held = (position >= 5 * lengths[samples.run] // 6) & (
-            lengths[samples.run] >= 18
-        )
+        left = samples.starts[samples.run + 1] - np.arange(len(ys))
+        spared = lengths[samples.run] // _PARTS
+        held = (left <= spared) & (spared >= _SHORTEST)
         description = "the held-out last sixth of each run"
-    kept = np.bincount(samples.run, ~np.isnan(samples.ys).all(axis=1) & ~held)
-    if kept.max() < 2 or np.isnan(samples.ys[~held]).all(axis=0).any():
+    kept = np.bincount(samples.run, ~np.isnan(ys).all(axis=1) & ~held)
+    if kept.max() < 2 or np.isnan(ys[~held]).all(axis=0).any():
         held[:] = False
     return held, description
 
 
-def select(samples: Samples, rows: np.ndarray) -> Samples:
-    return samples.take(rows)
-
-
-def hold_out(samples: Samples, description: str) -> HeldOut | None:
-    """Stretches of `samples` to roll out; `None` if there is none."""
-    if len(samples.ts) == 0:
-        return None
-    filled = samples.ys
-    if np.isnan(filled).any(axis=1).mean() > 0.8:
-        filled = fill_gaps(samples)
-    whole, pieces = ~np.isnan(filled.sum(axis=1)), []
-    for run in np.split(np.arange(len(whole)), samples.starts[1:-1]):
-        for piece in np.array_split(run, len(run) // (_LENGTH + 1) + 1):
-            piece = piece[np.cumsum(whole[piece]) > 0]
-            if not np.isnan(samples.ys[piece[1:]]).all():
-                pieces.append(piece)
-    if not pieces:
-        return None
-    pieces = pieces[:: -(-len(pieces) // _MAX_ROLLOUTS)]
-    index = np.arange(max(map(len, pieces)))
-    rows = np.stack([p[np.minimum(index, len(p) - 1)] for p in pieces])
-    observed = samples.ys[rows]
-    observed[:, 0] = observed[:, 1:][np.diff(rows) == 0] = np.nan
-    ts = samples.ts[rows]
-    return HeldOut(
-        rows[:, 0], ts - ts[:, :1], filled[rows[:, 0]], observed, description
-    )
-
-
 class Errors(NamedTuple):
-    """Squared errors by rollout, time and column; infinite where one failed."""
+    """Squared errors by stretch, time and column; infinite where a solve failed."""
 
-    squares: np.ndarray
+    squares: Float[np.ndarray, "stretches times state"]
 
-    def columns(self) -> np.ndarray:
+    @property
+    def failures(self) -> int:
+        return int(np.isinf(self.squares).any(axis=(1, 2)).sum())
+
+    def columns(self) -> Float[np.ndarray, " state"]:
+        """Each column's root mean square; NaN if it was never observed."""
         seen = np.sum(~np.isnan(self.squares), axis=(0, 1))
-        return np.sqrt(np.nansum(self.squares, axis=(0, 1)) / np.maximum(seen, 1))
+        return np.sqrt(
+            np.nansum(self.squares, axis=(0, 1)) / np.where(seen, seen, np.nan)
+        )
 
     def against(self, other: "Errors") -> tuple[float, float]:
         """The log of these RMS errors over the other's, and its standard error.
 
-        Taking logs of each rollout's error keeps the fastest one from deciding alone.
+        Taking logs of each stretch's error keeps the fastest one from deciding alone.
         """
         squares = lambda e: np.nanmean(e.squares, axis=(1, 2))
-        size = lambda e: np.log(np.clip(squares(e), _ROUNDING**2, 1e4)) / 2
+        size = lambda e: np.log(np.clip(squares(e), _NEGLIGIBLE**2, _USELESS**2)) / 2
         ratio = size(self) - size(other)
         return float(ratio.mean()), float(ratio.std() / np.sqrt(max(len(ratio) - 1, 1)))
 
+    def beats(self, other: "Errors") -> bool:
+        """Whether these errors are clearly the lower."""
+        if self.failures != other.failures:
+            return self.failures < other.failures
+        change, error = self.against(other)
+        return change < -max(_STANDARD_ERRORS * error, _WORTHWHILE)
 
-def errors(field: Callable, held: HeldOut) -> Errors:
-    options = {"rtol": np.asarray(1e-6), "max_steps": 20_000}
-    predicted = np.asarray(rollouts(field, held.ts, held.starts, False, options), float)
-    return Errors((predicted - held.observed) ** 2)
+
+class HeldOut(NamedTuple):
+    """Stretches of held-out samples, padded to one length by repeating their last row.
+
+    Each is predicted from the state that best explains its first half, and whatever
+    came before that in its run.
+
+    Attributes:
+        problem: All the data.
+        observed: The stretches' standardised states; NaN in the padding.
+        noise: The noise on those.
+    """
+
+    problem: Problem
+    rows: Int[np.ndarray, "stretches times"]
+    observed: Float[np.ndarray, "stretches times state"]
+    noise: Float[np.ndarray, "stretches times state"]
+
+    @property
+    def floor(self) -> Errors:
+        """The errors of a perfect model."""
+        return Errors(self.noise**2 + 0 * self.observed)
+
+    def starts(self, dynamics: Dynamics) -> Float[np.ndarray, "stretches latent"]:
+        samples, (first, last) = self.problem.samples, self.rows[:, [0, -1]].T
+        earliest = np.maximum(samples.starts[samples.run[first]], first - _LONGEST)
+        states = self.problem._replace(
+            samples=samples._replace(dys=None), derivative_variance=None
+        )
+        return best_states(dynamics, states, first, earliest, (first + last) // 2)
+
+    def errors(
+        self,
+        dynamics: Dynamics,
+        starts: Float[np.ndarray, "stretches latent"],
+        invariants: Callable | None = None,
+        damping: float = 0.0,
+    ) -> Errors:
+        """The errors of `dynamics`, projected if there are `invariants` of `x`."""
+        samples, latent = self.problem.samples, dynamics.latent
+        ts, us, slopes = (
+            x[self.rows] for x in (samples.ts, samples.us, samples.slopes)
+        )
+        if invariants is None:
+            # With nothing to project there is nothing to compile.
+            zs = host_rollouts(dynamics.field, starts, ts, us, slopes, _TOLERANCE)
+            lost = ~np.isfinite(zs).all(axis=-1, keepdims=True)
+            xs = latent.decode_rows(np.where(lost, 0, zs).reshape(ts.size, -1))
+            xs = np.where(lost, np.inf, xs.reshape(self.observed.shape))
+        else:
+            padded = Dynamics(latent, dynamics.field.padded(), dynamics.decay)
+            options = {
+                "throw": False,
+                "rtol": np.asarray(_TOLERANCE),
+                "max_steps": _MAX_STEPS,
+            }
+            schedule = Schedule(ts - ts[:, :1], us, slopes)
+            field = projected(padded, invariants, damping)
+            xs = np.asarray(
+                rollouts(field, schedule, latent.decode_rows(starts), options), float
+            )
+        return Errors((xs - self.observed) ** 2)
+
+
+def hold_out(
+    problem: Problem,
+    held: Bool[np.ndarray, " samples"],
+    standardised: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> HeldOut | None:
+    """Stretches of the `held` samples; `None` if there is none.
+
+    `standardised` gives the states and the noise at some rows.
+    """
+    samples, rows = problem.samples, np.flatnonzero(held)
+    runs = np.split(rows, np.flatnonzero(np.diff(samples.run[rows])) + 1)
+    pieces = []
+    for run in filter(len, runs):
+        span = samples.ts[run[-1]] - samples.ts[run[0]]
+        count = max(span / _HORIZON, len(run) / _LONGEST, FEWEST_STRETCHES / len(runs))
+        pieces += np.array_split(
+            run, max(min(int(np.ceil(count)), len(run) // _SHORTEST), 1)
+        )
+    seen = ~np.isnan(samples.ys).all(axis=1)
+    halves = lambda p: np.split(seen[p], [(len(p) + 1) // 2])
+    pieces = [p for p in pieces if all(half.any() for half in halves(p))]
+    if not pieces:
+        return None
+    pieces = pieces[:: -(-len(pieces) // _MOST_STRETCHES)]
+    index = np.arange(max(map(len, pieces)))
+    rows = np.stack([p[np.minimum(index, len(p) - 1)] for p in pieces])
+    observed, noise = standardised(rows)
+    observed[:, 1:][np.diff(rows) == 0] = np.nan
+    return HeldOut(problem, rows, observed, noise)

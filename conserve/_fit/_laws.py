@@ -1,114 +1,211 @@
-"""What `fit` does with discovered invariants: use, sharpen, and choose among them."""
+"""What `fit` does with invariants: use them, choose among them, and keep them."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from .._discover import Discovery, describe, is_simple, natural_coefficients, scatter
-from .._terms._terms import Expansion, term_gradients
-from ._draft import Draft
-from ._features import velocities
-from ._model import Law
+from .._data._coordinates import Coordinates
+from .._discover import Discovery, describe
+from .._estimate import Estimate, Problem
+from .._fields._functions import Composed, compose
+from .._terms import Expansion
+from .._terms._formula import supported, symbolic_terms, symbols, term_units
+from ._conditioning import Conditioned, condition, root
+from ._held_out import Errors
+from ._report import NO_FORMULA
+
+Mask = Bool[np.ndarray, " laws"]
+
+# The field and the laws come from the same data, so a law's own errors are widened by
+# this factor, lest that data count twice.
+_WEAK_PRIOR = 10.0
+# The share by which a coefficient that was rounded may move, if the field insists.
+_UNROUNDED = 0.005
 
 
-def outputs(h: Expansion, chosen: np.ndarray) -> Expansion:
-    """Some outputs of `h`, without the terms that only the others use."""
-    coefficients = h.coefficients[chosen]
-    used = coefficients.any(axis=0)
-    return Expansion(h.terms[used], coefficients[:, used], h.origin, h.scale)
+class Laws(NamedTuple):
+    """Invariants of the user's state, and what is known of them.
+
+    Attributes:
+        covariances: That of each one's coefficients, which have no terms unless
+            `function` is an `Expansion`.
+    """
+
+    function: Callable
+    covariances: Float[np.ndarray, "laws terms terms"]
+
+    @staticmethod
+    def given(function: Callable, count: int) -> "Laws":
+        terms = len(function.terms) if isinstance(function, Expansion) else 0
+        return Laws(function, np.zeros((count, terms, terms)))
+
+    @staticmethod
+    def discovered(found: Discovery) -> "Laws":
+        shape = found.n_invariants, *[len(found.invariants.terms)] * 2
+        if not hasattr(found, "_covariances"):  # TEMP
+            from .._terms._formula import is_simple
+
+            h = found.invariants
+            c = h.coefficients
+            return Laws(
+                h,
+                np.reshape(
+                    [
+                        np.diag(
+                            (1e-3 * r * ~is_simple(r * term_units(h.terms, h.scale)))
+                            ** 2
+                        )
+                        for r in c
+                    ],
+                    shape,
+                ),
+            )
+        return Laws(found.invariants, np.reshape(found._covariances, shape))
+
+    @property
+    def errors(self) -> Float[np.ndarray, "laws terms"]:
+        """The coefficients' standard errors."""
+        return np.sqrt(np.maximum(np.einsum("mtt->mt", self.covariances), 0))
+
+    def take(self, mask: Mask) -> "Laws":
+        h = self.function
+        if not isinstance(h, Expansion):
+            return self
+        used = np.asarray(h.coefficients)[mask].any(axis=0)
+        return Laws(h.outputs(mask), self.covariances[np.ix_(mask, used, used)])
+
+    def standardised(self, coordinates: Coordinates, mask: Mask) -> Callable:
+        """As functions of `x`, of which those outside `mask` are zero.
+
+        Any mask gives the same shapes, so that comparing masks compiles once.
+        """
+        h = compose(self.function, coordinates.origin, coordinates.scale)
+        if not isinstance(h, Expansion):
+            return h
+        return dataclasses.replace(
+            h, coefficients=h.coefficients * mask[:, None]
+        ).padded()
+
+    def factor(self) -> Float[np.ndarray, "laws terms rank"]:
+        """Their errors as a matrix times standard Gaussians, each law with its own."""
+        roots = list(map(root, self.covariances))
+        edges = np.cumsum([0, *(r.shape[1] for r in roots)])
+        factor = np.zeros((*self.covariances.shape[:2], edges[-1]))
+        for i, block in enumerate(roots):
+            factor[i, :, edges[i] : edges[i + 1]] = block
+        return factor
+
+
+def in_latent(function: Callable, coordinates: Coordinates) -> Expansion | Composed:
+    """A function of the user's state, as a function of `z`."""
+    return compose(
+        function, coordinates.origin, coordinates.scale[:, None] * coordinates.decoder
+    )
 
 
 def potentials(found: Discovery) -> Expansion | None:
     """The functions whose gradients may be part of the field.
 
     A formula gives its terms one by one, so that the field does not inherit the errors
-    of its coefficients. The path has polynomials of its own.
+    of its coefficients. The field has polynomials of its own.
     """
-    h, short = found.invariants, np.array([f is not None for f in found.formulas], bool)
-    single = h.coefficients[short].any(axis=0) & ~h.terms.polynomial()
-    rows = np.vstack([np.eye(len(single))[single], h.coefficients[~short]])
+    h, short = found.invariants, np.array(found._short, bool)
+    coefficients = np.asarray(h.coefficients)
+    single = coefficients[short].any(axis=0) & ~h.terms.polynomial()
+    rows = np.vstack([np.eye(len(single))[single], coefficients[~short]])
     if len(rows) == 0:
         return None
-    return outputs(dataclasses.replace(h, coefficients=rows), np.arange(len(rows)))
+    return dataclasses.replace(h, coefficients=rows).outputs(np.arange(len(rows)))
 
 
-def masked(h: Expansion, mask: np.ndarray) -> Expansion:
-    """`h` with some outputs zero, which switches them off with nothing to compile."""
-    return dataclasses.replace(h, coefficients=h.coefficients * mask[:, None])
+def built_in(
+    laws: Laws, estimate: Estimate, problem: Problem, coordinates: Coordinates
+) -> Conditioned | None:
+    """The field adjusted to keep `laws` by itself, if the data allow that.
 
-
-def sharpen(found: Discovery, draft: Draft) -> Expansion:
-    """Refit each invariant's coefficients so that the draft's field conserves it.
-
-    Trajectories fix a field more tightly than level sets fix an invariant. And where
-    two gradients are nearly parallel, a small disagreement with the field does great
-    harm. The new coefficients are kept only if they fit the observed states as well.
+    In principal components they never do: a law acts on the whole state.
     """
-    h, measured, fitted = found.invariants, draft.measured, draft.fitted
-    units, latent, reduced = draft.coordinates
-    if reduced or not fitted.exact:
-        return h
-    z = fitted.states[:: 1 + len(fitted.states) // 3000]
-    ys = z @ latent.decoder.T * units.scale + units.mean
-    dys = velocities(fitted.path, z) @ latent.decoder.T * units.scale
-    slopes = term_gradients(h.terms, (ys - h.origin) / h.scale) / h.scale[:, None, None]
-    rates = np.einsum("dsf,sd->sf", slopes, dys)
-    speed = np.linalg.norm(dys / measured.spread, axis=1)
-    coefficients = h.coefficients.copy()
-    for i, (row, formula) in enumerate(
-        zip(h.coefficients, found.formulas, strict=True)
-    ):
-        used = np.flatnonzero(row)
-        if len(used) < 2 or found.evidence[i].verdict != "conserved":
-            continue
-        length = np.linalg.norm((slopes @ row).T * measured.spread, axis=1)
-        size = length * speed
-        design = rates[:, used] * row[used] / (size + 0.1 * np.median(size))[:, None]
-        target = -design.sum(axis=1)
-        if formula is None:
-            # Of all the functions of the invariant, stay near this one.
-            moved = slopes[..., used] * row[used] * measured.spread[:, None, None]
-            moved = 1e-3 * moved.reshape(-1, len(used)) / np.median(length)
-            design, target = np.vstack([design, moved]), np.pad(target, (0, len(moved)))
-            free = np.ones(len(used), bool)
-        else:
-            # Small ratios stay, and one of them sets the formula's scale.
-            free = ~is_simple(natural_coefficients(h.terms, row, h.scale))[used]
-        if not np.isfinite(design).all():
-            continue
-        trial = row.copy()
-        trial[used[free]] *= 1 + np.linalg.lstsq(design[:, free], target, rcond=1e-7)[0]
-        both = dataclasses.replace(h, coefficients=np.stack([row, trial]))
-        before, after = scatter(both, measured)
-        if after < 1.005 * before:
-            coefficients[i] = trial
-    return dataclasses.replace(h, coefficients=coefficients)
+    if coordinates.reduced:
+        return None
+    h = in_latent(laws.function, coordinates)
+    errors = laws.errors
+    attempts = [_WEAK_PRIOR * errors]
+    if isinstance(h, Expansion) and len(h.terms):
+        size = np.abs(h.coefficients)
+        loose = np.where(errors > 0, attempts[0], _UNROUNDED * size)
+        # One fixed coefficient of each law stays so, and sets its scale.
+        loose[np.arange(len(size)), np.argmax(size * (errors == 0), axis=1)] = 0
+        attempts.append(loose)
+    for freedom in attempts:
+        if result := condition(estimate, problem, h, freedom):
+            return result
+    return None
 
 
 def choose(
-    found: Discovery, h: Expansion, draft: Draft, damping: float, required: bool
-) -> tuple[np.ndarray, tuple[Law, ...]]:
-    """Which of the invariants `h` to enforce, and why.
+    found: Discovery,
+    keeps: Callable[[Mask], bool],
+    errors: Callable[[Mask], Errors] | None,
+) -> tuple[Mask, list[str]]:
+    """Which of the invariants to enforce, and why.
 
-    A conserved one is enforced unless that clearly hurts the held-out rollouts, and an
-    approximate one only if it clearly helps.
+    One that the field `keeps` is enforced. Otherwise a conserved one is enforced unless
+    that clearly hurts the held-out forecasts, and an approximate one only if it clearly
+    helps.
     """
-    mask = np.array([required or e.verdict == "conserved" for e in found.evidence])
-    reason = "the count was given" if required else "no data were held out to test it"
-    reasons = [reason] * len(mask)
-    errors = lambda mask: draft.errors(masked(h, mask), damping, denoised=True)
-    current = None if required else errors(mask)
-    for i in reversed(range(len(mask))):
-        other = mask ^ (np.arange(len(mask)) == i)
-        if current is None or (trial := errors(other)) is None:
-            break
-        change, error = trial.against(current)
+    index = np.arange(found.n_invariants)
+    mask = np.array([e.verdict == "conserved" for e in found.evidence])
+    kept = mask.copy() if mask.any() and keeps(mask) else np.zeros_like(mask)
+    for i in index[~kept]:
+        kept[i] = keeps(kept | (index == i))
+    mask |= kept
+    reasons = [
+        "the fitted equations keep it" if k else "no data were held out to test it"
+        for k in kept
+    ]
+    if errors is None or kept.all():
+        return mask, reasons
+    current = errors(mask)
+    for i in index[~kept][::-1]:
+        trial = errors(other := mask ^ (index == i))
+        change, _ = trial.against(current)
         ratio = np.exp(-change if mask[i] else change)
         reasons[i] = f"enforcing it multiplies the held-out error by {ratio:.2f}"
-        if change < -max(1.5 * error, 0.05):
+        if trial.beats(current):
             mask, current = other, trial
-    formulas = dataclasses.replace(found, invariants=h).formulas
-    rows = zip(formulas, found.evidence, mask, reasons, strict=True)
-    return mask, tuple(
-        Law(describe(f), e.verdict, bool(m), why) for f, e, m, why in rows
-    )
+    return mask, reasons
+
+
+def written(
+    h: Expansion,
+    errors: Float[np.ndarray, "laws terms"],
+    short: Mask,
+    names: tuple[str, ...],
+) -> list[str]:
+    """Each law as text, to the digits that its standard errors support."""
+    import sympy
+
+    texts, units = [], term_units(h.terms, h.scale)
+    for row, error, is_short in zip(
+        h.coefficients * units, errors * np.abs(units), short, strict=True
+    ):
+        if not is_short:
+            texts.append(NO_FORMULA)
+            continue
+        used = np.flatnonzero(row)
+        parts = symbolic_terms(h.terms[used], h.origin, h.scale, symbols(names))
+        pairs = zip(used, parts, strict=True)
+        texts.append(
+            describe(
+                sympy.Add(
+                    *(
+                        supported(float(row[j]), float(error[j])) * part
+                        for j, part in pairs
+                    )
+                )
+            )
+        )
+    return texts

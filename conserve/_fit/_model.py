@@ -1,69 +1,86 @@
 """The result of `fit`."""
 
-import textwrap
-import warnings
+import dataclasses
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._devices import on_device
+from .._fields import Frame
+from .._fields._functions import compose
+from .._neural._fixed import AbstractPartlyFixed
 from .._projection._field import ProjectedField
-from .._projection._solve import solve
-from ._dynamics import StandardField, Units, UserField
+from .._terms import Expansion, Expr, Numbers
+from .._terms._formula import symbols
+from . import _arguments, _tuning
+from ._drift import warn_of_drift
+from ._dynamics import Dynamics, Units, UserField, join_coordinates
+from ._forecast import forecast_samples
+from ._history import aligned
+from ._report import Report, text
+from ._rollouts import Schedule, is_traced, projected, rollouts
 
 
-class Law(NamedTuple):
-    """One invariant that `fit` considered, and what became of it, in words."""
-
-    formula: str
-    verdict: str
-    enforced: bool
-    reason: str
-
-
-class Report(NamedTuple):
-    """What `print(model)` shows.
+class Uncertainty(eqx.Module):
+    """The coefficients' errors, as these matrices times one standard Gaussian vector.
 
     Attributes:
-        error: Each column's RMS error on held-out data, if there was any.
-        held_out: What that data was.
+        laws: For the coefficients of the invariants, if those are an `Expansion`.
     """
 
-    laws: tuple[Law, ...]
-    error: tuple[float, ...] | None
-    held_out: str
-    notes: tuple[str, ...]
+    field: Float[Numbers, "parameters rank"]
+    laws: Float[Numbers, "invariants terms rank"] | None
 
 
-class Model(eqx.Module):
-    """A fitted system, in the user's units. Print it to see what it keeps and why.
+class Model(AbstractPartlyFixed):
+    """A fitted system, in the user's units. Print it for its equations and its laws.
 
     It is an equinox module, and `predict` works under `jit`, `vmap` and `grad`.
+
+    ```python
+    model = conserve.fit(data, key=key)
+    future = model.forecast(data[0], np.linspace(10, 20, 101))
+    ```
 
     Attributes:
         invariants: A function from a state to the invariants that are enforced.
         n_invariants: How many they are.
         names: The columns' names.
+        input_names: The inputs' names.
     """
 
     invariants: Callable
-    _dynamics: StandardField
+    _dynamics: Dynamics
     _units: Units
-    _range: Any
+    _range: Float[Numbers, "2 arguments"]
+    _uncertainty: Uncertainty | None
     n_invariants: int = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    _hold_inputs: bool = eqx.field(static=True)
+    _velocities: tuple[tuple[int, int], ...] = eqx.field(static=True)
     _damping: float = eqx.field(static=True)
-    _report: Report = eqx.field(static=True)
+    _as_fitted: Report = eqx.field(static=True)
+    # Of the numbers that `_as_fitted` and `_uncertainty` describe.
+    _fingerprint: str = eqx.field(static=True, default="")
+
+    def trainable(self) -> PyTree:
+        h = self.invariants
+        return self._dynamics.trainable(), h.coefficients if isinstance(
+            h, Expansion
+        ) else h
 
     @property
     def field(self) -> Callable:
-        """The diffrax vector field: a `ProjectedField`, if there are invariants."""
+        """The diffrax vector field: a `ProjectedField`, if there are invariants.
+
+        With inputs, its `args` are their values, or a diffrax path of them.
+        """
         field = UserField(self._dynamics, self._units)
         if self.n_invariants == 0:
             return field
@@ -72,21 +89,68 @@ class Model(eqx.Module):
         )
 
     @property
+    def equations(self) -> list[Expr] | None:
+        """A SymPy right-hand side for each column, to the digits that the data support.
+
+        It is `None` if the field has a network, a latent space, or the gradient of a
+        function of your own. The projection is not part of it.
+        """
+        import sympy
+
+        field, latent = self._dynamics.field, self._dynamics.latent
+        if latent.reduced:
+            return None
+        c, moving = (
+            join_coordinates(self._units, latent),
+            np.argmax(latent.encoder, axis=1),
+        )
+        frame = Frame(
+            np.append(c.origin[moving], c.input_origin),
+            np.append(c.scale[moving], c.input_scale),
+            c.time,
+            symbols([*(self.names[j] for j in moving), *self.input_names]),
+        )
+        errors = np.zeros(len(field.parameters))
+        if self._uncertainty is not None and not _tuning.is_tuned(self):
+            errors = np.linalg.norm(self._uncertainty.field, axis=1).astype(float)
+        if (rates := _tuning.on_host(field).equations(frame, errors)) is None:
+            return None
+        found = dict(zip(moving, rates, strict=True))
+        return [found.get(j, sympy.Integer(0)) for j in np.arange(len(self.names))]
+
+    @property
     def held_out_error(self) -> Float[np.ndarray, " state"] | None:
-        """Each column's RMS error on held-out data, noise included."""
-        return None if self._report.error is None else np.array(self._report.error)
+        """Each column's RMS error on held-out data, noise included.
+
+        It is NaN for a column that was not measured. After fine-tuning it is `None`.
+        """
+        error = self._report.error
+        return None if error is None else np.array(error, float)
+
+    @property
+    def _report(self) -> Report:
+        return _tuning.report(self) if _tuning.is_tuned(self) else self._as_fitted
 
     def predict(
-        self, ts: Any, y0: Any, *, throw: bool = True, **options: Any
+        self,
+        ts: Any,
+        y0: Any,
+        *,
+        inputs: Any = None,
+        throw: bool = True,
+        **options: Any,
     ) -> Float[Array, "*batch times state"]:
         """The states at the times `ts`, from `y0` at `ts[0]`.
 
-        Every one lies on the level set of `y0`. A start far outside the data gives a
-        warning.
+        Every one lies on the level set of `y0`; a warning says if one does not. A start
+        far outside the data gives a warning too.
 
         Args:
             ts: Increasing or decreasing times.
             y0: One state `(n,)`, or a batch `(B, n)`.
+            inputs: If the model has any: `(T, k)` at `ts`, `(k,)` if constant, or
+                `(B, T, k)`. Between the times they are held or interpolated as the
+                data's were.
             throw: Whether a failed solve is an error. If not, states that were not
                 reached are `inf`.
             **options: `solver`, `rtol`, `max_steps` or `adjoint`, as in `solve`.
@@ -94,101 +158,135 @@ class Model(eqx.Module):
         Returns:
             `(T, n)`, or `(B, T, n)`.
         """
-        units = self._units
-        # On the host where possible: float32 has no digits to spare for an epoch time.
-        traced = any(isinstance(x, Tracer) for x in jax.tree.leaves((ts, y0, units)))
-        xp = jnp if traced else np
-        ts, y0 = (x if isinstance(x, Tracer) else _array(x) for x in (ts, y0))
-        if y0.ndim not in (1, 2) or y0.shape[-1] != len(self.names):
-            raise ValueError(
-                f"`y0` has shape {y0.shape}. Pass one state of {len(self.names)} "
-                "numbers, or a batch with a state in each row."
-            )
-        if ts.ndim != 1 or len(ts) == 0:
-            raise ValueError(f"`ts` has shape {ts.shape}. Pass a vector of times.")
-        if not traced:
-            self._check(ts, y0)
-        x0 = xp.atleast_2d((y0 - units.mean) / units.scale)
-        field = projected(
-            self._dynamics,
-            units.standardise(self.invariants) if self.n_invariants else None,
-            self._damping,
-        )
-        xs = rollouts(field, (ts - ts[0]) / units.time, x0, throw, options)
-        ys = xs * jnp.asarray(units.scale, xs.dtype) + jnp.asarray(units.mean, xs.dtype)
-        return ys if y0.ndim == 2 else ys[0]
+        fixed = self.with_fixed_parts()
+        schedule, x0 = _arguments.standardise(fixed, ts, y0, inputs)
+        return _solve(fixed, schedule, x0, {"throw": throw, **options})
 
-    def _check(self, ts: np.ndarray, y0: np.ndarray) -> None:
-        if not np.isfinite(y0).all():
-            raise ValueError("`y0` is not finite. A prediction needs a whole state.")
-        steps = np.diff(ts)
-        if not np.isfinite(ts).all() or (np.any(steps > 0) and np.any(steps < 0)):
-            raise ValueError("`ts` must be finite, and increasing or decreasing.")
-        low, high = np.asarray(self._range)
-        margin = np.where(high > low, high - low, self._units.scale) / 2
-        outside = np.atleast_2d((y0 < low - margin) | (y0 > high + margin))
-        if outside.any():
-            i, j = np.argwhere(outside)[0]
-            warnings.warn(
-                f"{self.names[j]} = {np.atleast_2d(y0)[i, j]:.4g} is far outside the "
-                f"data ({low[j]:.4g} to {high[j]:.4g}), so the prediction is an "
-                "extrapolation.",
-                stacklevel=5,  # Equinox adds a frame to each method.
+    def forecast(
+        self, history: Any, ts: Any, *, inputs: Any = None, **options: Any
+    ) -> Float[Array, "runs times state"]:
+        """Predict each run from the state that best explains all of its samples.
+
+        That state has far less noise than one sample, and includes velocities that were
+        not measured. It is estimated on the host, so this does not work under `jit`.
+
+        Args:
+            history: Runs with the model's columns and inputs. They may have gaps.
+            ts: Times on the history's clock, `(T,)` or `(runs, T)`. They may lie after
+                the history, or within it.
+            inputs: As in `predict`. By default, those of a history in which they are
+                constant.
+            **options: As in `predict`.
+
+        Returns:
+            `(runs, T, n)`.
+        """
+        samples = aligned(
+            history, self.names, self._velocities, self.input_names, self._hold_inputs
+        )
+        return forecast_samples(self, samples, ts, inputs, options)
+
+    def sample(
+        self,
+        ts: Any,
+        y0: Any,
+        *,
+        key: PRNGKeyArray,
+        n: int = 100,
+        inputs: Any = None,
+        throw: bool = True,
+        **options: Any,
+    ) -> Float[Array, "n times state"]:
+        """Predictions with coefficients drawn from their uncertainty.
+
+        Their spread leaves out a wrong choice of terms, the weights of a network, the
+        error in `y0`, and the noise on new measurements.
+
+        ```python
+        ys = model.sample(ts, y0, key=key)
+        low, high = np.quantile(ys, [0.05, 0.95], axis=0)
+        ```
+
+        Args:
+            ts: Increasing or decreasing times.
+            y0: One state.
+            key: Draws the coefficients.
+            n: How many predictions.
+            inputs: As in `predict`.
+            throw: As in `predict`.
+            **options: As in `predict`.
+
+        Returns:
+            `(n, T, n_states)`.
+        """
+        if self._uncertainty is None or _tuning.is_tuned(self):
+            raise ValueError(
+                "This model does not know its uncertainty: it was fine-tuned, saved by "
+                "an older release, or too large to estimate it for. Fit it again."
             )
+        schedule, x0 = _arguments.standardise(self, ts, y0, inputs)
+        if x0.ndim != 1 or operator.index(n) < 1:
+            raise ValueError(
+                "`sample` takes one state as `y0`, and an `n` of 1 or more."
+            )
+        draws = jax.random.normal(key, (n, self._uncertainty.field.shape[1]))
+        return _solve(
+            self, schedule, x0 + np.zeros((n, 1)), {"throw": throw, **options}, draws
+        )
+
+    def with_field(self, field: Callable) -> "Model":
+        """The model with a fine-tuned copy of its `field`, to predict with or to save.
+
+        ```python
+        field, _ = conserve.train_through_solver(model.field, data, optimiser, key=key)
+        model = model.with_field(field)
+        ```
+        """
+        return _tuning.with_field(self, field)
 
     def __repr__(self) -> str:
-        report, field = self._report, self._dynamics.field
-        latent, count = field.path.coefficients.shape[0], self.n_invariants
-        lines = [
-            f"A model of {len(self.names)} states that keeps {count} "
-            f"invariant{'s' * (count != 1)}.",
-            f"Field: {np.count_nonzero(field.path.coefficients)} fitted terms"
-            + " and a network" * (field.network is not None)
-            + f", in {latent} coordinates" * (latent < len(self.names))
-            + ".",
-        ]
-        for law in report.laws:
-            action = "Enforced" if law.enforced else "Not enforced"
-            lines += [f"{action}: {law.formula}", f"  {law.verdict}; {law.reason}"]
-        if report.error is None:
-            lines.append("The data were too few to hold any out.")
-        else:
-            errors = [
-                f"{n} {e:.3g}" for n, e in zip(self.names, report.error, strict=True)
-            ]
-            if len(errors) > 8:
-                errors = [f"{min(report.error):.3g} to {max(report.error):.3g}"]
-            text = (
-                f"RMS error on {report.held_out}, noise included: {', '.join(errors)}."
-            )
-            lines.append(textwrap.fill(text, 88))
-        return "\n".join(lines + [textwrap.fill(note, 88) for note in report.notes])
+        if is_traced(self):
+            return f"A traced model of {len(self.names)} states."
+        latent = len(self._dynamics.latent.encoder)
+        field = _tuning.on_host(self._dynamics.field).describe()
+        field += f", in {latent} coordinates" * (latent < len(self.names))
+        return text(self._report, self.names, field, self.equations)
 
 
-def _array(x: Any) -> Any:
-    leaves = jax.tree.leaves(x) if isinstance(x, list | tuple) else []
-    traced = any(isinstance(leaf, Tracer) for leaf in leaves)
-    return jnp.asarray(x) if traced else np.asarray(x, float)
+def sealed(model: Model) -> Model:
+    """`model`, whose report and uncertainty describe its present numbers."""
+    return dataclasses.replace(model, _fingerprint=_tuning.fingerprint(model))
 
 
-def projected(
-    field: StandardField, invariants: Callable | None, damping: float
-) -> Callable:
-    if invariants is None:
-        return field
-    return ProjectedField(field, invariants, damping=damping)
-
-
-def rollouts(
-    field: Callable, ts: Any, x0: Any, throw: bool, options: dict[str, Any]
-) -> Float[Array, "batch times state"]:
-    """Solve from each start, at times that are shared or each start's own."""
-    return _rollouts(*on_device((field, ts, x0, throw, options)))
-
-
-@eqx.filter_jit
-def _rollouts(
-    field: Callable, ts: Array, x0: Array, throw: bool, options: dict[str, Any]
-) -> Float[Array, "batch times state"]:
-    one = lambda ts, x: solve(field, ts, x, throw=throw, **options)
-    return jax.vmap(one, (0 if ts.ndim == 2 else None, 0))(ts, x0)
+def _solve(
+    model: Model,
+    schedule: Schedule,
+    x0: Numbers,
+    options: dict[str, Any],
+    draws: Array | None = None,
+) -> Float[Array, "..."]:
+    units, h = model._units, None
+    if model.n_invariants:
+        h = compose(model.invariants, units.origin, units.scale)
+    field, varying = projected(model._dynamics, h, model._damping), None
+    if draws is not None and (uncertainty := model._uncertainty) is not None:
+        parameters = model._dynamics.field.parameters
+        changes = [(parameters, uncertainty.field)]
+        if isinstance(h, Expansion) and uncertainty.laws is not None:
+            changes.append((h.coefficients, uncertainty.laws))
+        drawn = {
+            id(x): x + jnp.einsum("...r,nr->n...", factor, draws, precision="highest")
+            for x, factor in changes
+        }
+        varying = jax.tree.map(lambda x: drawn.get(id(x)), field)
+    xs = rollouts(field, schedule, x0.reshape(-1, x0.shape[-1]), options, varying)
+    xp = np if isinstance(xs, np.ndarray) else jnp
+    if (
+        isinstance(xs, np.ndarray)
+        and h is not None
+        and model._damping
+        and draws is None
+    ):
+        warn_of_drift(h, xs)
+    ys = xs * xp.asarray(units.scale, xs.dtype) + xp.asarray(units.origin, xs.dtype)
+    return jax.device_put(ys if x0.ndim == 2 else ys[0])

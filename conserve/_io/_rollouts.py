@@ -1,12 +1,24 @@
 """Predicting observed runs, for the command line and the plots."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._data._trajectories import Trajectories
+from .._data._trajectories import Trajectories, join
 from .._fit import Model
+from .._fit._forecast import forecast_samples
+from .._fit._history import aligned
+
+
+class Run(NamedTuple):
+    """An observed run, in a model's columns and inputs."""
+
+    label: str
+    ts: Float[np.ndarray, " times"]
+    ys: Float[np.ndarray, "times state"]
+    us: Float[np.ndarray, "times inputs"]
 
 
 class Rollout(NamedTuple):
@@ -17,25 +29,15 @@ class Rollout(NamedTuple):
     ys: Float[np.ndarray, "times state"]
 
 
-def columns(data: Trajectories, names: tuple[str, ...]) -> list[int]:
-    """Where `data` has each of `names`. Columns without names are taken in order."""
-    if not isinstance(data, Trajectories):
-        raise TypeError(f"Expected `conserve.Trajectories`, got {type(data).__name__}.")
-    for key in (str, str.casefold):
-        index = {key(name): j for j, name in enumerate(data.names)}
-        order = [index.get(key(name), -1) for name in names]
-        if -1 not in order and len(set(order)) == len(names):
-            return order
-    numbered = lambda xs: all(x[:1] in "cy" and x[1:].isdecimal() for x in xs)
-    ordered = not set(names) & set(data.names) and len(names) == data.state_size
-    if ordered and (numbered(names) or numbered(data.names)):
-        return list(range(len(names)))
-    listed = lambda xs: ", ".join(map(repr, xs[:8])) + ", ..." * (len(xs) > 8)
-    absent = [name for name in names if name not in data.names]
-    raise ValueError(
-        f"The data have no column {listed(absent)}; they have {listed(data.names)}. "
-        "Name the columns as in the data that were fitted."
+def runs_of(
+    model: Model, data: Trajectories, names: Sequence[str] | None = None
+) -> list[Run]:
+    """The runs of `data`, in which the model's columns may go by other `names`."""
+    samples = aligned(data, names or model.names, model._velocities, model.input_names)
+    parts = (
+        np.split(x, samples.starts[1:-1]) for x in (samples.ts, samples.ys, samples.us)
     )
+    return [Run(*run) for run in zip(data.labels, *parts, strict=True)]
 
 
 def first_whole(ys: Float[np.ndarray, "times state"]) -> int | None:
@@ -44,12 +46,24 @@ def first_whole(ys: Float[np.ndarray, "times state"]) -> int | None:
     return int(whole[0]) if len(whole) else None
 
 
-def roll_out(model: Model, label: str, ts: np.ndarray, y0: np.ndarray) -> Rollout:
-    # Each length is compiled anew, so runs are padded to one of very few.
-    length = 1024
-    while length < len(ts):
-        length *= 8
-    padded = np.pad(ts, (0, length - len(ts)), "edge")
-    ys = np.asarray(model.predict(padded, y0, throw=False), float)[: len(ts)]
-    reached = np.isfinite(ys).all(axis=1, keepdims=True)
-    return Rollout(label, ts, np.where(reached, ys, np.nan))
+def follow(
+    model: Model, run: Run, ts: np.ndarray, us: np.ndarray, *, history: float
+) -> Rollout:
+    """Predict from the state that best explains the share `history` of the run.
+
+    With a share of zero, that is its first sample.
+    """
+    inputs = us if model.input_names else None
+    if history == 0:
+        ys = model.predict(ts, run.ys[0], inputs=inputs, throw=False)
+    else:
+        seen = np.flatnonzero(~np.isnan(run.ys).all(axis=1))
+        end = seen[int(np.ceil(history * (len(seen) - 1)))] + 1
+        known = join(
+            [run.ts[:end]], [run.ys[:end]], None, [run.us[:end]], model._hold_inputs
+        )
+        ys = forecast_samples(model, known, ts, inputs, {"throw": False})
+    ys = np.asarray(ys, float).reshape(len(ts), -1)
+    return Rollout(
+        run.label, ts, np.where(np.isfinite(ys).all(axis=1, keepdims=True), ys, np.nan)
+    )

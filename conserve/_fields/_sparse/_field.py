@@ -102,7 +102,7 @@ class SparseField(AbstractKind):
         )
 
     def describe(self) -> str:
-        count = np.count_nonzero(_matrix(self, np))
+        count = int(np.count_nonzero(_matrix(self, np)))
         return f"{count} fitted term{'s' * (count != 1)}"
 
     def equations(

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from ..._data._trajectories import Trajectories
 from ..._discover import Discovery, describe
 from ..._fit import Model
+from ..._fit._history import columns
 from ..._terms import Expansion
-from .._rollouts import columns
 from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
 
 _MAX_ROWS, _MAX_RUNS, _MAX_SAMPLES, _GRID = 8, 40, 500, 80
@@ -45,7 +45,7 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
         raise TypeError(
             f"Expected a result of `discover` or `fit`, got {type(result).__name__}."
         )
-    order, names = columns(data, result.names), result.names
+    order, names = columns(_checked(data).names, result.names), result.names
     ts, ys = [], []
     for i in spaced(len(data), _MAX_RUNS):
         rows = spaced(len(data.ts[i]), _MAX_SAMPLES)
@@ -87,6 +87,12 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
     if result.n_invariants > count:
         figure.suptitle(f"The first {count} of {result.n_invariants} invariants")
     return figure
+
+
+def _checked(data: object) -> Trajectories:
+    if not isinstance(data, Trajectories):
+        raise TypeError(f"Expected `conserve.Trajectories`, got {type(data).__name__}.")
+    return data
 
 
 def _evidence(ax: Axes, found: Discovery) -> None:

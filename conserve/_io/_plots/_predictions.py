@@ -8,14 +8,18 @@ from matplotlib.figure import Figure
 
 from ..._data._trajectories import Trajectories
 from ..._fit import Model
-from .._rollouts import Rollout, columns, first_whole, roll_out
+from .._rollouts import Rollout, follow, runs_of
 from ._drawing import LITERAL, draw_paths, plain, spaced
 
 _MAX_RUNS, _MAX_COLUMNS = 4, 6
 
 
 def plot_predictions(model: Any, data: Trajectories) -> Figure:
-    """Draw runs, and what `model` predicts from the first whole sample of each.
+    """Draw runs, and what `model` predicts from the first half of each.
+
+    ```python
+    conserve.plot_predictions(model, data).savefig("predictions.png")
+    ```
 
     Args:
         model: A result of `fit` or `load`.
@@ -27,18 +31,12 @@ def plot_predictions(model: Any, data: Trajectories) -> Figure:
     """
     if not isinstance(model, Model):
         raise TypeError(f"Expected a result of `fit`, got {type(model).__name__}.")
-    order = columns(data, model.names)
-    starts = {i: first_whole(ys[:, order]) for i, ys in enumerate(data.ys)}
-    usable = [(i, start) for i, start in starts.items() if start is not None]
+    usable = [run for run in runs_of(model, data) if not np.isnan(run.ys).all()]
     if not usable:
-        raise ValueError(
-            "No run has a sample without a gap, to start a prediction from."
-        )
-    rollouts, observed = [], []
-    for i, start in (usable[k] for k in spaced(len(usable), _MAX_RUNS)):
-        ts, ys = data.ts[i][start:], data.ys[i][start:, order]
-        rollouts.append(roll_out(model, data.labels[i], ts, ys[0]))
-        observed.append((ts, ys))
+        raise ValueError("No run has an observation to start a prediction from.")
+    shown = [usable[k] for k in spaced(len(usable), _MAX_RUNS)]
+    rollouts = [follow(model, run, run.ts, run.us, history=0.5) for run in shown]
+    observed = [(run.ts, run.ys) for run in shown]
     return plot_rollouts(model.names, rollouts, observed)
 
 
@@ -69,7 +67,7 @@ def plot_rollouts(
             draw_paths(panels[-1], ys[:, pair], path, [names[j] for j in pair])
         failed = " (the solver failed)" * bool(np.isnan(predicted).any())
         panels[0].set_title(plain(f"run {name}", 24) + failed, fontsize=10, **LITERAL)
-    title = "Predictions (lines) from one sample (●), against the data (dots)"
+    title = "Predictions (lines) against the data (dots), which start at ●"
     if len(shown) < len(names):
         title += f"\n{len(shown)} of {len(names)} columns"
     figure.suptitle(title, fontsize=11)

@@ -1,60 +1,68 @@
 """From a `Model` to a document of the newest format."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
 
+from ..._document import Document
+from ..._fields._codec import (
+    arrays,
+    exactly,
+    name_of,
+    write_autoencoder,
+    write_function,
+)
+from ..._fields._kind import write_field
 from ..._fit import Model
-from ..._fit._dynamics import Given, Latent, LatentField, Path, StandardField
-from ..._neural._networks import MLP, Autoencoder, InvariantNet
-from ..._terms._expression import Tree
-from ..._terms._terms import Atoms, Expansion, Terms
+from ..._fit._dynamics import Dynamics, Latent
+from ..._fit._report import Report
+from ..._fit._tuning import is_tuned
 from . import _external
-from ._words import ACTIVATIONS, ATOMS, OPERATIONS, word
-
-Document = dict[str, Any]
-Part = TypeVar("Part")
 
 
 def encode(model: Model) -> tuple[Document, Callable | None]:
     """The document, and the user's function that it leaves out, if there is one."""
-    dynamics = _exactly(StandardField, model._dynamics)
-    latent = _exactly(Latent, dynamics.latent)
-    field = _exactly(LatentField, dynamics.field)
-    path, report = _exactly(Path, field.path), model._report
-    left_out: list[Callable] = []
+    dynamics = exactly(Dynamics, model._dynamics)
+    latent, units, size = (
+        exactly(Latent, dynamics.latent),
+        model._units,
+        len(model.names),
+    )
+    extent, left_out = np.asarray(model._range), []
+    uncertainty = None if is_tuned(model) else model._uncertainty
     document = {
-        "names": list(model.names),
-        "units": _arrays(model._units, "mean", "scale", "time"),
-        "range": np.asarray(model._range),
-        "n_invariants": int(model.n_invariants),
-        "invariants": _function(model.invariants, left_out),
-        "damping": float(model._damping),
-        "latent": {**_arrays(latent, "encoder", "decoder"), "bend": _bend(latent.bend)},
-        "field": {
-            "terms": _terms(path.terms),
-            "potentials": _potentials(path.potentials, left_out),
-            **_arrays(path, "embedding", "coefficients"),
-            "network": None if field.network is None else _network(field.network),
-            "gain": None if field.network is None else np.asarray(field.gain),
+        "columns": {
+            "names": list(model.names),
+            **arrays(units, "origin", "scale"),
+            "range": extent[:, :size],
+            "velocities": [list(pair) for pair in model._velocities],
         },
-        "decay": np.asarray(dynamics.decay),
-        "report": {
-            "laws": [
-                {
-                    "formula": law.formula,
-                    "verdict": law.verdict,
-                    "enforced": law.enforced,
-                    "reason": law.reason,
-                }
-                for law in report.laws
-            ],
-            "error": None if report.error is None else np.array(report.error, float),
-            "held_out": report.held_out,
-            "notes": list(report.notes),
+        "inputs": {
+            "names": list(model.input_names),
+            "origin": np.asarray(units.input_origin),
+            "scale": np.asarray(units.input_scale),
+            "range": extent[:, size:],
+            "held": model._hold_inputs,
         },
+        "time": np.asarray(units.time),
+        "laws": {
+            "count": int(model.n_invariants),
+            "function": write_function(model.invariants, left_out),
+            "damping": float(model._damping),
+        },
+        "latent": {
+            **arrays(latent, "encoder", "decoder"),
+            "autoencoder": latent.autoencoder and write_autoencoder(latent.autoencoder),
+            "decay": np.asarray(dynamics.decay),
+        },
+        "field": write_field(dynamics.field, left_out),
+        "uncertainty": uncertainty
+        and {
+            "field": np.asarray(uncertainty.field),
+            "laws": None if uncertainty.laws is None else np.asarray(uncertainty.laws),
+        },
+        "report": _report(model._report),
         "external": None,
     }
     if not left_out:
@@ -62,102 +70,23 @@ def encode(model: Model) -> tuple[Document, Callable | None]:
     function = left_out[0]
     if function is not left_out[-1] and not eqx.tree_equal(*left_out):
         raise TypeError(
-            f"The model holds two functions of your own, `{_external.name(function)}` "
-            f"and `{_external.name(left_out[-1])}`, and `load` asks for one only. Save "
+            f"The model holds two functions of your own, `{name_of(function)}` "
+            f"and `{name_of(left_out[-1])}`, and `load` asks for one only. Save "
             "it as `fit` returned it."
         )
-    states, values = _external.probe(function, np.asarray(model._range))
+    states, values = _external.probe(function, extent[:, :size])
     document["external"] = {
-        "name": str(_external.name(function)),
+        "name": name_of(function),
         "states": states,
         "values": values,
     }
     return document, function
 
 
-def _exactly(kind: type[Part], part: Any) -> Part:
-    """A subclass may compute something else, so it does not pass."""
-    if type(part) is not kind:
-        raise _refusal(part)
-    return part
-
-
-def _refusal(part: Any) -> TypeError:
-    return TypeError(
-        f"The model holds `{_external.name(part)}`, which a model file cannot store. "
-        "Save the model as `fit` returned it, or use `equinox.tree_serialise_leaves`."
-    )
-
-
-def _word(words: dict, meaning: Any) -> str:
-    if (found := word(words, meaning)) is None:
-        raise _refusal(meaning)
-    return found
-
-
-def _arrays(part: Any, *names: str) -> Document:
-    return {name: np.asarray(getattr(part, name)) for name in names}
-
-
-def _function(function: Any, left_out: list[Callable]) -> Document:
-    if type(function) is Expansion:
-        return {
-            "kind": "expansion",
-            "terms": _terms(function.terms),
-            **_arrays(function, "coefficients", "origin", "scale"),
-        }
-    if type(function) is InvariantNet:
-        try:
-            return {"kind": "network", **_network(function.mlp)}
-        except TypeError:
-            pass
-    left_out.append(function)
-    return {"kind": "external"}
-
-
-def _potentials(potentials: Any, left_out: list[Callable]) -> Document | None:
-    if potentials is None:
-        return None
-    if type(potentials) is not Given:
-        return _function(_exactly(Expansion, potentials), left_out)
+def _report(report: Report) -> Document:
     return {
-        "kind": "rescaled",
-        "function": _function(potentials.function, left_out),
-        **_arrays(potentials, "mean", "scale"),
+        "laws": [law._asdict() for law in report.laws],
+        "error": None if report.error is None else np.array(report.error, float),
+        "held_out": report.held_out,
+        "notes": list(report.notes),
     }
-
-
-def _terms(terms: Terms) -> Document:
-    atoms = [_atoms(group) for group in terms.atoms]
-    return {"atoms": atoms, "factors": np.asarray(terms.factors)}
-
-
-def _atoms(group: Atoms) -> Document:
-    arrays = _arrays(group, "weight", "bias")
-    if isinstance(group.kind, tuple):
-        return {"kind": "expression", "expression": _expression(group.kind), **arrays}
-    return {"kind": _word(ATOMS, group.kind), **arrays}
-
-
-def _expression(tree: Tree) -> Any:
-    if not isinstance(tree, tuple):
-        return float(tree)
-    if tree[0] == "column":
-        return ["input", int(tree[1])]
-    return [_word(OPERATIONS, tree[0]), *map(_expression, tree[1:])]
-
-
-def _bend(bend: Any) -> Document | None:
-    if bend is None:
-        return None
-    bend = _exactly(Autoencoder, bend)
-    return {"encoder": _network(bend.encoder), "decoder": _network(bend.decoder)}
-
-
-def _network(network: Any) -> Document:
-    layers = []
-    for layer in _exactly(MLP, network).layers:
-        layers.append(_arrays(_exactly(eqx.nn.Linear, layer), "weight", "bias"))
-        if any(x.dtype not in ("f4", "f8") for x in layers[-1].values()):
-            raise _refusal(layer)
-    return {"activation": _word(ACTIVATIONS, network.activation), "layers": layers}

@@ -1,7 +1,6 @@
 """Recognising a function that is not stored, by its values at a few states."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,6 @@ import numpy as np
 
 # Leaves room for constants that were rounded to float32 in one process only.
 _TOLERANCE = 1e-5
-
-
-def name(function: Any) -> str:
-    return getattr(function, "__name__", type(function).__name__)
 
 
 def probe(function: Callable, extent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

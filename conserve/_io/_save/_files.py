@@ -5,16 +5,21 @@ import os
 from typing import Any
 
 from ..._atomic import replacing
+from ..._document import pack, unpack
 from ..._fit import Model
-from ._archive import pack, unpack
 from ._decode import decode
 from ._encode import encode
+from ._format_1 import migrate
 
 
 def save(path: Any, model: Any) -> None:
     """Write `model` to one file. An older file is replaced only by a whole new one.
 
     Invariants that are a function of your own are not stored, and `load` asks for them.
+
+    ```python
+    conserve.save("pendulum.conserve", model)
+    ```
 
     Args:
         path: The file's name, taken as it is. `.conserve` is the usual ending.
@@ -44,6 +49,10 @@ def save(path: Any, model: Any) -> None:
 def load(path: str | os.PathLike, *, invariants: Any = None) -> Model:
     """Read a model that `save` wrote. Nothing in the file is run as code.
 
+    ```python
+    model = conserve.load("pendulum.conserve")
+    ```
+
     Args:
         path: The file.
         invariants: The function that `fit` was given, if it was one of your own. It is
@@ -61,6 +70,9 @@ def load(path: str | os.PathLike, *, invariants: Any = None) -> Model:
         )
     with open(os.path.expanduser(path), "rb") as file:
         try:
-            return decode(unpack(file), invariants)
+            root = unpack(file)
+            return decode(
+                migrate(root) if root["version"].value == 1 else root, invariants
+            )
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from error.__cause__

@@ -1,0 +1,107 @@
+"""Checking the arguments of a model's methods, and standardising them."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._terms import Numbers
+from ._rollouts import Schedule, is_traced
+
+if TYPE_CHECKING:
+    from ._model import Model
+else:
+    Model = object
+
+
+def as_array(x: object) -> Numbers:
+    """On the host if possible: float32 has no digits to spare for an epoch time."""
+    return jnp.asarray(x) if is_traced(x) else np.asarray(x, float)
+
+
+def check_times(ts: Numbers) -> None:
+    if ts.ndim != 1 or len(ts) == 0:
+        raise ValueError(f"`ts` has shape {ts.shape}. Pass a vector of times.")
+    if isinstance(ts, np.ndarray):
+        steps = np.diff(ts)
+        if not np.isfinite(ts).all() or (np.any(steps > 0) and np.any(steps < 0)):
+            raise ValueError("`ts` must be finite, and increasing or decreasing.")
+
+
+def check_inputs(model: Model, inputs: object, times: int) -> Float[Numbers, "..."]:
+    """The inputs at each of so many times, perhaps with a leading axis of starts."""
+    names = model.input_names
+    if inputs is None and not names:
+        return np.zeros((times, 0))
+    if not names:
+        raise ValueError(
+            "This model has no inputs. Leave `inputs` out, or fit it to data that have "
+            "them."
+        )
+    wanted = f"({times}, {len(names)}) at `ts`, or ({len(names)},) if they are constant"
+    if inputs is None:
+        raise ValueError(
+            f"This model is driven by {', '.join(names)}. Pass `inputs`: {wanted}."
+        )
+    us = as_array(inputs)
+    if us.shape == (len(names),):
+        us = us + np.zeros((times, 1))
+    if us.ndim > 3 or us.shape[-2:] != (times, len(names)):
+        raise ValueError(f"`inputs` has shape {us.shape}, not {wanted}.")
+    if isinstance(us, np.ndarray) and not np.isfinite(us).all():
+        raise ValueError("`inputs` has a gap or is infinite. Fill it in.")
+    return us
+
+
+def standardise(
+    model: Model, ts: object, y0: object, inputs: object
+) -> tuple[Schedule, Float[Numbers, "..."]]:
+    """The schedule and the starts of a prediction, with a warning if far outside."""
+    ts, y0, units = as_array(ts), as_array(y0), model._units
+    if y0.ndim not in (1, 2) or y0.shape[-1] != len(model.names):
+        raise ValueError(
+            f"`y0` has shape {y0.shape}. Pass one state of {len(model.names)} "
+            "numbers, or a batch with a state in each row."
+        )
+    check_times(ts)
+    us = check_inputs(model, inputs, len(ts))
+    if us.ndim == 3 and us.shape[:1] != y0.shape[:-1]:
+        raise ValueError(f"`inputs` has {len(us)} runs, but `y0` has shape {y0.shape}.")
+    xp = jnp if is_traced((ts, y0, us, units)) else np
+    if xp is np:
+        units = type(units)(*(np.asarray(x, float) for x in vars(units).values()))
+        _check_range(model, np.asarray(y0), np.asarray(us))
+    times = (ts - ts[0]) / units.time
+    us = (us - units.input_origin) / units.input_scale
+    dt, change = xp.diff(times)[:, None], xp.diff(us, axis=-2)
+    last = us[..., -1:, :]
+    if model._hold_inputs:
+        # Backwards, an interval still has the value of its earlier end.
+        held = xp.concatenate([us[..., :-1, :] + (dt < 0) * change, last], axis=-2)
+        schedule = Schedule(times, held, 0 * us)
+    else:
+        slopes = change / xp.where(dt == 0, np.inf, dt)
+        schedule = Schedule(times, us, xp.concatenate([slopes, 0 * last], axis=-2))
+    return schedule, (y0 - units.origin) / units.scale
+
+
+def _check_range(model: Model, y0: np.ndarray, us: np.ndarray) -> None:
+    if not np.isfinite(y0).all():
+        raise ValueError("`y0` is not finite. A prediction needs a whole state.")
+    (low, high), units = np.asarray(model._range), model._units
+    margin = (
+        np.where(high > low, high - low, np.append(units.scale, units.input_scale)) / 2
+    )
+    extremes = lambda x: [f(x, axis=tuple(range(x.ndim - 1))) for f in (np.min, np.max)]
+    if y0.size == 0:
+        return
+    values = np.hstack([extremes(y0), extremes(us)])
+    for i, j in np.argwhere((values < low - margin) | (values > high + margin))[:1]:
+        name = (*model.names, *model.input_names)[j]
+        warnings.warn(
+            f"{name} = {values[i, j]:.4g} is far outside the data ({low[j]:.4g} to "
+            f"{high[j]:.4g}), so the prediction is an extrapolation.",
+            stacklevel=5,  # Equinox adds a frame to each method.
+        )

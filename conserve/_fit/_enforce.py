@@ -1,0 +1,148 @@
+"""From a chosen field and its laws to a model."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from .._discover import Discovery
+from .._estimate import Estimate, Problem
+from .._fields import AbstractKind, Context, NeuralField
+from .._terms import Expansion
+from . import _laws
+from ._conditioning import Conditioned, root
+from ._dynamics import split_coordinates
+from ._held_out import Errors, HeldOut
+from ._laws import Laws, Mask
+from ._model import Model, Uncertainty
+from ._report import Law, Report
+from ._search import Choice
+
+
+def enforce(
+    choice: Choice,
+    laws: Laws,
+    found: Discovery | None,
+    required: bool,
+    damping: float,
+    problem: Problem,
+    held_out: HeldOut | None,
+    context: Context,
+) -> Model:
+    """Choose among `laws`, fit the field to all the data, and put the two together.
+
+    Laws that were not `found` by `discover`, or are `required`, are all enforced.
+    """
+    observations, coordinates = context.observations, context.coordinates
+    tested = choice.candidate.estimate
+
+    def built_in(estimate: Estimate, mask: Mask) -> Conditioned | None:
+        if not mask.any() or isinstance(estimate.field, NeuralField):
+            return None
+        return _laws.built_in(laws.take(mask), estimate, problem, coordinates)
+
+    def errors(mask: Mask) -> Errors:
+        assert held_out and choice.errors and choice.starts is not None
+        # Projecting changes nothing where the field keeps the laws by itself.
+        if not mask.any() or keeps(mask):
+            return choice.errors
+        h = laws.standardised(coordinates, mask)
+        return held_out.errors(choice.dynamics, choice.starts, h, damping)
+
+    known: dict[bytes, bool] = {}
+
+    def keeps(mask: Mask) -> bool:
+        if mask.tobytes() not in known:
+            known[mask.tobytes()] = built_in(tested, mask) is not None
+        return known[mask.tobytes()]
+
+    mask = np.ones(len(laws.covariances), bool)
+    reasons = ["always enforced" if found is None else "the count was given"] * len(
+        mask
+    )
+    if found is not None and not required:
+        mask, reasons = _laws.choose(found, keeps, errors if held_out else None)
+    error, notes = None, ()
+    if held_out:
+        final = errors(mask)
+        error = tuple(
+            None if np.isnan(e) else float(e)
+            for e in final.columns() * coordinates.scale
+        )
+        if final.failures:
+            notes = (
+                f"Do not trust this model: {final.failures} held-out rollouts failed.",
+            )
+            warnings.warn(notes[0], stacklevel=3)
+
+    estimate = _on_all_data(choice, problem) if held_out else tested
+    field, h, uncertainty = _joined(estimate, laws.take(mask), built_in(estimate, mask))
+    if found is None:
+        texts = [f"output {i + 1} of the given function" for i in range(len(mask))]
+        verdicts = ["given"] * len(mask)
+    else:
+        short, names = np.array(found._short, bool), observations.names
+        texts = np.array(
+            _laws.written(found.invariants, laws.errors, short, names), object
+        )
+        if (
+            uncertainty is not None
+            and uncertainty.laws is not None
+            and isinstance(h, Expansion)
+        ):
+            texts[mask] = _laws.written(
+                h, np.linalg.norm(uncertainty.laws, axis=2), short[mask], names
+            )
+        verdicts = [e.verdict for e in found.evidence]
+    rows = zip(texts, verdicts, mask.tolist(), reasons, strict=True)
+    ranged = np.hstack([observations.guess, observations.samples.us])
+    return Model(
+        invariants=h,
+        _dynamics=dataclasses.replace(choice.dynamics, field=field),
+        _units=split_coordinates(coordinates)[0],
+        _range=np.stack([ranged.min(axis=0), ranged.max(axis=0)]),
+        _uncertainty=uncertainty,
+        n_invariants=int(mask.sum()),
+        names=observations.names,
+        input_names=observations.input_names,
+        _hold_inputs=observations.hold_inputs,
+        _velocities=observations.velocities,
+        _damping=damping,
+        _as_fitted=Report(tuple(Law(*row) for row in rows), error, "", notes),
+    )
+
+
+def _on_all_data(choice: Choice, problem: Problem) -> Estimate:
+    """The field refitted with the held-out data, or as it was if that fails."""
+    try:
+        return choice.candidate.refit(problem)
+    except np.linalg.LinAlgError:
+        return choice.candidate.estimate
+
+
+def _joined(
+    estimate: Estimate, laws: Laws, conditioned: Conditioned | None
+) -> tuple[AbstractKind, Callable, Uncertainty | None]:
+    """The field, its invariants, and their uncertainty."""
+    field, h = estimate.field, laws.function
+    if conditioned is not None:
+        field, factors = (
+            conditioned.field,
+            (conditioned.field_factor, conditioned.law_factor),
+        )
+        if isinstance(h, Expansion) and isinstance(conditioned.laws, Expansion):
+            h = dataclasses.replace(h, coefficients=conditioned.laws.coefficients)
+    elif np.isfinite(estimate.covariance).all():
+        own, theirs = root(estimate.covariance), laws.factor()
+        factors = (
+            np.pad(own, ((0, 0), (0, theirs.shape[2]))),
+            np.pad(theirs, ((0, 0), (0, 0), (own.shape[1], 0))),
+        )
+    else:
+        factors = None
+    assert isinstance(field, AbstractKind)
+    uncertainty = factors and Uncertainty(
+        factors[0], factors[1] if isinstance(h, Expansion) else None
+    )
+    return field, h, uncertainty or None

@@ -1,0 +1,143 @@
+"""The state that best explains a history of observations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._data._coordinates import Coordinates
+from .._data._gaps import guess_states
+from .._data._noise import Noise, estimate_noise
+from .._data._observations import without_spikes
+from .._data._trajectories import Samples, Trajectories, join
+from .._estimate import Problem, pose, smooth
+from .._fields._functions import batched, call
+from ._dynamics import Dynamics, Latent
+
+# A state is estimated from at most so many samples on either side, and from fewer if
+# their Jacobians would have more than so many entries.
+_MOST_SAMPLES, _MOST_ENTRIES = 1000, 2_000_000
+
+
+def columns(available: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where `available` has each of `names`. Unnamed columns are taken in order."""
+    for key in (str, str.casefold):
+        index = {key(name): j for j, name in enumerate(available)}
+        order = [index.get(key(name), -1) for name in names]
+        if -1 not in order and len(set(order)) == len(names):
+            return order
+    numbered = lambda xs: all(x[:1] in "cyu" and x[1:].isdecimal() for x in xs)
+    ordered = not set(names) & set(available) and len(names) == len(available)
+    if ordered and (numbered(names) or numbered(available)):
+        return list(range(len(names)))
+    listed = lambda xs: ", ".join(map(repr, xs[:8])) + ", ..." * (len(xs) > 8)
+    absent = [name for name in names if name not in available]
+    raise ValueError(
+        f"The data have no column {listed(absent)}; they have {listed(available)}. "
+        "Name the columns as in the data that were fitted."
+    )
+
+
+def aligned(
+    data: object,
+    names: Sequence[str],
+    velocities: Sequence[tuple[int, int]],
+    input_names: Sequence[str] = (),
+    hold_inputs: bool = False,
+) -> Samples:
+    """The samples of `data` in a model's columns, with gaps for absent velocities."""
+    if not isinstance(data, Trajectories):
+        raise TypeError(f"Expected `conserve.Trajectories`, got {type(data).__name__}.")
+    absent = [v for _, v in velocities if names[v] not in data.names]
+    present = [j for j in range(len(names)) if j not in absent]
+    order = np.full(len(names), -1)
+    order[present] = columns(data.names, [names[j] for j in present])
+    ys = [np.where(order < 0, np.nan, y[:, order]) for y in data.ys]
+    inputs = None
+    if input_names:
+        if data.inputs is None:
+            raise ValueError(
+                f"The model is driven by {', '.join(input_names)}, but the data have "
+                "no inputs. Name them with `inputs=`."
+            )
+        chosen = columns(data.input_names, input_names)
+        inputs = [us[:, chosen] for us in data.inputs]
+    return join(data.ts, ys, None, inputs, hold_inputs)
+
+
+def latent_problem(
+    samples: Samples,
+    coordinates: Coordinates,
+    latent: Latent,
+    noise: Noise,
+    derivative_noise: Noise | None,
+    velocities: tuple[tuple[int, int], ...],
+) -> Problem:
+    """The problem of `samples`, through the autoencoder if there is one."""
+    problem = pose(samples, coordinates, noise, derivative_noise, velocities)
+    if latent.autoencoder is None:
+        return problem
+    xs = (guess_states(samples) - coordinates.origin) / coordinates.scale
+    extra = np.asarray(batched(call, latent.autoencoder.encoder, xs, np))
+    return problem._replace(
+        samples=problem.samples._replace(ys=problem.samples.ys + extra),
+        guess=problem.guess + extra,
+    )
+
+
+def best_states(
+    dynamics: Dynamics,
+    problem: Problem,
+    rows: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+) -> Float[np.ndarray, "rows latent"]:
+    """The latent state at each of `rows`, from the samples `first` to `last`."""
+    reach = max(
+        min(_MOST_SAMPLES, _MOST_ENTRIES // (len(rows) * problem.guess.shape[1] ** 2)),
+        1,
+    )
+    first, last = np.maximum(first, rows - reach), np.minimum(last, rows + reach)
+    lengths = last - first + 1
+    run, starts = np.repeat(np.arange(len(rows)), lengths), np.cumsum(lengths) - lengths
+    history = problem.take(np.arange(len(run)) + (first - starts)[run], run)
+    return smooth(dynamics.field, history)[starts + rows - first]
+
+
+def starts(
+    dynamics: Dynamics,
+    coordinates: Coordinates,
+    samples: Samples,
+    velocities: tuple[tuple[int, int], ...],
+    rows: np.ndarray,
+) -> Float[np.ndarray, "runs state"]:
+    """For each run of a history in the user's units, its state at one of `rows`."""
+    ys = np.empty((len(rows), len(coordinates.origin)))
+    idle = ~coordinates.encoder.any(axis=0)
+    for i, row in enumerate(rows):
+        # Each run has its own noise and window, so that no other changes its forecast.
+        first, end = samples.starts[i : i + 2]
+        near = np.arange(max(first, row - _MOST_SAMPLES), min(end, row + _MOST_SAMPLES))
+        run = samples.take(near)
+        if np.isnan(run.ys[:, ~idle]).all():
+            raise ValueError(
+                f"Run {i} of the history has no observation. Leave it out."
+            )
+        run = run._replace(ys=without_spikes(run, estimate_noise(run, run.ys)))
+        unmeasured = tuple(
+            pair for pair in velocities if np.isnan(run.ys[:, pair[1]]).all()
+        )
+        noise = estimate_noise(run, run.ys)
+        problem = latent_problem(
+            run, coordinates, dynamics.latent, noise, None, unmeasured
+        )
+        z = best_states(
+            dynamics, problem, *np.array([[row - near[0]], [0], [len(near) - 1]])
+        )
+        ys[i] = (
+            coordinates.origin + coordinates.scale * dynamics.latent.decode_rows(z)[0]
+        )
+        # A column that never moved in the fit keeps the value that this run gives it.
+        seen = idle & ~np.isnan(run.ys).all(axis=0)
+        ys[i, seen] = np.nanmean(run.ys[:, seen], axis=0)
+    return ys

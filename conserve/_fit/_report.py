@@ -1,0 +1,85 @@
+"""What a model says of itself."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._terms import Expr
+
+NO_FORMULA = "(no short formula)"
+# Longer equations, and more columns than this, are summarised.
+_LONGEST_EQUATION, _MOST_LISTED = 12, 8
+_MOST_EQUATIONS = 40
+_WIDTH = 88
+
+
+class Law(NamedTuple):
+    """One invariant that `fit` considered, and what became of it, in words."""
+
+    formula: str
+    verdict: str
+    enforced: bool
+    reason: str
+
+
+class Report(NamedTuple):
+    """What `print(model)` shows beside the equations.
+
+    Attributes:
+        error: Each column's RMS error on held-out data, if there was any. It is `None`
+            for a column that was not measured.
+        held_out: What that data was; or, without an error, why there is none.
+    """
+
+    laws: tuple[Law, ...]
+    error: tuple[float | None, ...] | None
+    held_out: str
+    notes: tuple[str, ...]
+
+
+def write(expression: Expr) -> str:
+    """An expression whose numbers were rounded, as one line."""
+    import sympy
+
+    return sympy.sstr(expression, full_prec=False)
+
+
+def text(
+    report: Report, names: Sequence[str], field: str, equations: Sequence[Expr] | None
+) -> str:
+    """The whole report, where `field` says what the field is made of."""
+    import sympy
+
+    count = sum(law.enforced for law in report.laws)
+    plural = lambda n, word: f"{n} {word}{'s' * (n != 1)}"
+    lines = [
+        f"A model of {plural(len(names), 'state')} that keeps "
+        f"{plural(count, 'invariant')}.",
+        f"Field: {field}.",
+    ]
+    if equations is not None:
+        longest = max(len(sympy.Add.make_args(e)) for e in equations)
+        if longest > _LONGEST_EQUATION or len(names) > _MOST_EQUATIONS:
+            lines.append("  Its equations are too long to show; see `model.equations`.")
+        else:
+            lines += [
+                f"  {n}' = {write(e)}" for n, e in zip(names, equations, strict=True)
+            ]
+    for law in report.laws:
+        action = "Enforced" if law.enforced else "Not enforced"
+        lines += [f"{action}: {law.formula}", f"  {law.verdict}; {law.reason}"]
+    if report.error is None:
+        summary = report.held_out or "The data were too few to hold any out."
+    else:
+        known = {
+            n: e for n, e in zip(names, report.error, strict=True) if e is not None
+        }
+        errors = [f"{n} {e:.3g}" for n, e in known.items()]
+        if len(errors) > _MOST_LISTED:
+            errors = [f"{min(known.values()):.3g} to {max(known.values()):.3g}"]
+        summary = (
+            f"RMS error on {report.held_out}, noise included: {', '.join(errors)}."
+        )
+    return "\n".join(
+        lines + [textwrap.fill(x, _WIDTH) for x in (summary, *report.notes)]
+    )

@@ -1,0 +1,108 @@
+"""Choosing a field by its forecasts of held-out data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from .._estimate import Estimate, Problem
+from .._estimate._integrate import flow
+from .._fields import KINDS, AbstractKind, Candidate, Context
+from ._dynamics import Dynamics, Latent
+from ._held_out import FEWEST_STRETCHES, Errors, HeldOut
+from ._network import Training, add_network
+
+# The field's rates are taken at so many states.
+_RATE_STATES = 20
+
+
+class Choice(NamedTuple):
+    """A field, and how it does on held-out data if there are any.
+
+    Attributes:
+        starts: The held-out stretches' first states, as this field estimates them.
+    """
+
+    candidate: Candidate
+    dynamics: Dynamics
+    starts: Float[np.ndarray, "stretches latent"] | None
+    errors: Errors | None
+
+
+def lift(
+    field: AbstractKind, latent: Latent, problem: Problem, context: Context
+) -> Dynamics:
+    """What principal components do not resolve decays as fast as any of them."""
+    rate = 0.0
+    if context.coordinates.reduced:
+        some = problem.take(
+            np.arange(0, len(problem.guess), 1 + len(problem.guess) // _RATE_STATES)
+        )
+        us, z = some.samples.us, some.guess
+        jacobians = flow(
+            field, z, us, us, np.zeros(len(z)), np.ones(z.shape[1]), parameters=False
+        ).jacobian
+        rate = np.median(
+            np.abs(np.linalg.eigvals(np.nan_to_num(jacobians))).max(axis=1)
+        )
+    return Dynamics(latent, field, context.observations.moving * rate)
+
+
+def choose_field(
+    problem: Problem,
+    held_out: HeldOut | None,
+    latent: Latent,
+    context: Context,
+    key: PRNGKeyArray,
+    training: Training,
+) -> tuple[Choice, list[str]]:
+    """The first field that leaves only noise, or else the one that forecasts best.
+
+    Returns:
+        The choice, and notes for the user.
+    """
+
+    def judge(candidate: Candidate) -> Choice:
+        field = candidate.estimate.field
+        assert isinstance(field, AbstractKind)
+        dynamics = lift(field, latent, problem, context)
+        if held_out is None:
+            return Choice(candidate, dynamics, None, None)
+        starts = held_out.starts(dynamics)
+        return Choice(candidate, dynamics, starts, held_out.errors(dynamics, starts))
+
+    best = None
+    for candidate in (
+        c for kind in KINDS.values() for c in kind.propose(problem, context)
+    ):
+        choice = judge(candidate)
+        if best is None or _replaces(choice, best):
+            best = choice
+        if best.candidate.estimate.exact and not (best.errors and best.errors.failures):
+            return best, []
+    assert best is not None
+    if held_out is None or best.errors is None or len(held_out.rows) < FEWEST_STRETCHES:
+        return best, []
+    if not held_out.floor.beats(best.errors):
+        return best, []
+    try:
+        field = add_network(best.dynamics.field, problem, context, key, training)
+    except FloatingPointError:
+        return best, ["A network was tried on what the field leaves, but it diverged."]
+    # The network rests on the field as it is, so more data do not refit that.
+    estimate: Estimate = best.candidate.estimate._replace(field=field)
+    richer = judge(Candidate(estimate, lambda problem: estimate))
+    return (richer if richer.errors and richer.errors.beats(best.errors) else best), []
+
+
+def _replaces(new: Choice, old: Choice) -> bool:
+    """A later field must be clearly better, or of another kind, shorter and no worse."""
+    size = lambda choice: len(choice.dynamics.field.parameters)
+    shorter = type(new.dynamics.field) is not type(old.dynamics.field) and size(
+        new
+    ) < size(old)
+    if new.errors is None or old.errors is None:
+        return shorter
+    return new.errors.beats(old.errors) or (
+        shorter and not old.errors.beats(new.errors)
+    )
