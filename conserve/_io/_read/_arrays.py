@@ -94,7 +94,9 @@ def from_arrays(
         if given is not None and _STATES.fullmatch(key):
             if given.shape != (size,):
                 raise ValueError(f"'names' has {given.size} entries for {size} states.")
-            names += list(given.astype(str))
+            names += list(
+                _column(given) if given.dtype.kind == "S" else given.astype(str)
+            )
         elif array.ndim == len(lead) or key in clocks:
             names += [{"ts": "t", "labels": "run"}.get(key, key)] * size
         else:
@@ -141,9 +143,12 @@ def _samples_shape(
 
 
 def _column(values: Any) -> np.ndarray:
-    if isinstance(values, np.ndarray) and values.dtype.kind in "SUfiu":
-        kind = np.float64 if values.dtype.kind in "fiu" else str
-        values = values.astype(kind)
+    if isinstance(values, np.ndarray) and values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8", "replace")
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
+        # A signalling NaN would raise a warning in every later step.
+        with np.errstate(all="ignore"):
+            values = np.where(np.isnan(values), np.nan, values).astype(np.float64)
     series: Any = pd.Series(values)
     kind = series.dtype.kind
     if kind == "c":

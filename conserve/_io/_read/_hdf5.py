@@ -69,6 +69,8 @@ def _is_readable(h5py: Any, dataset: Any) -> bool:
     """Whether it holds numbers or words, and holds them itself."""
     if dataset.shape is None or dataset.external or dataset.is_virtual:
         return False
+    if _overlaps(dataset.dtype):
+        raise ValueError(f"the fields of {dataset.name!r} overlap")
     # MATLAB stores its text and its objects as integers.
     kind = dataset.attrs.get("MATLAB_class", b"double")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
@@ -77,6 +79,18 @@ def _is_readable(h5py: Any, dataset: Any) -> bool:
     if "MATLAB_empty" in dataset.attrs:
         return False
     return not dataset.dtype.hasobject or bool(h5py.check_string_dtype(dataset.dtype))
+
+
+def _overlaps(dtype: np.dtype) -> bool:
+    """h5py widens an odd float in place, and would then write past the array's end."""
+    end = 0
+    for field, offset, *_ in sorted(
+        (dtype.base.fields or {}).values(), key=lambda x: x[1]
+    ):
+        if offset < end or _overlaps(field):
+            return True
+        end = offset + field.itemsize
+    return end > dtype.base.itemsize
 
 
 def _natural(name: str) -> list[str]:

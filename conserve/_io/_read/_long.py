@@ -38,6 +38,11 @@ def widen(table: Table) -> Table:
     if found is None:
         return table
     variable, value = found
+    blank = (labels(table, variable[0])[0] < 0) & np.isnan(numbers(table, value))
+    if blank.any() and not blank.all():
+        notes = [*table.notes, f"skipped {table.show_lines(blank)} (no variable)"]
+        table = table.select(np.flatnonzero(~blank), range(len(table.names)))
+        table.notes = notes
     codes, names = _variables(table, variable)
     # An input is one of the variables, or else a column of its own.
     beside = [x for x in table.items("inputs") if isinstance(x, str) and x not in names]

@@ -18,7 +18,7 @@ from ._names import (
 from ._numbers import is_numeric, sample
 from ._runs import group_rows, labels
 from ._table import Table
-from ._times import times
+from ._times import holds_dates, times
 
 
 def long_columns(table: Table) -> tuple[list[int], int] | None:
@@ -86,10 +86,14 @@ def _one_row_a_time(table: Table, taken: list[int]) -> bool:
 
 def _holds_names(table: Table, j: int) -> bool:
     """Whether a column repeats words, or numbers the channels of a logger."""
-    numbered = stem(table.names[j]) in ("channel", "variable")
-    if is_numeric(table, j) and not numbered:
+    if is_numeric(table, j):
+        numbered = stem(table.names[j]) in ("channel", "variable")
+        return numbered and holds_labels(table, j)
+    if is_time(table.names[j]) or holds_dates(table, j):
         return False
-    return not is_time(table.names[j]) and holds_labels(table, j)
+    codes, names = labels(table, j)
+    # Remarks on a few rows are no names.
+    return max(len(names), len(codes) / 2) < int(np.count_nonzero(codes >= 0))
 
 
 def _labels_runs(table: Table, j: int) -> bool:

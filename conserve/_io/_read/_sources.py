@@ -21,6 +21,14 @@ from ._table import Table
 from ._text import read_text
 from ._xyz import is_xyz, read_xyz
 
+_ARCHIVE_ERRORS = (
+    EOFError,
+    NotImplementedError,
+    UnicodeError,
+    zlib.error,
+    gzip.BadGzipFile,
+    zipfile.BadZipFile,
+)
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
     b"\x80\x04": "a pickle",
@@ -75,7 +83,7 @@ def read_tables(source: Any, options: Options) -> dict[str, Table]:
         members = []
         if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+    except _ARCHIVE_ERRORS as error:
         raise ValueError(f"the archive is damaged or cut short ({error}).") from None
     # zipfile never unpacks more than a member declares.
     check_limit("bytes", sum(member.file_size for member in members))

@@ -7,17 +7,20 @@ from typing import NamedTuple
 
 from ._names import fold, is_time
 
+_CAMEL = r"(?=(?-i:[A-Z]))"
 # Only early letters count runs, since "sim_x" and "traj_e" are quantities.
 _LETTER = r"(?<=[ _#])(?-i:[A-H])|(?:(?<=run[ _])|(?<=trial[ _]))[a-h]"
-_NUMBERED = rf"[ _.-]*(?:(?:no|nr)\.? ?|# ?)?(\d+|{_LETTER})(?![^\W_])"
+_END = rf"(?:(?![^\W_])|(?<=\d){_CAMEL})"
+_NUMBERED = rf"[ _.-]*(?:(?:no|nr)\.? ?|# ?)?(\d+|{_LETTER}){_END}"
+_START = rf"(?:(?<![^\W_])|(?<=(?-i:[a-z])){_CAMEL})"
 _RUN_TAG = re.compile(
-    r"(?<![^\W_])(?:run|trial|traj|trajectory|exp|experiment|rep|replicate|episode"
+    rf"{_START}(?:run|trial|traj|trajectory|exp|experiment|rep|replicate|episode"
     rf"|rollout|sim|simulation|data ?set|lauf|versuch|messung|essai){_NUMBERED}",
     re.IGNORECASE,
 )
 # These number runs as often as they number the bodies or the probes of one run.
 _VAGUE_TAG = re.compile(
-    rf"(?<![^\W_])(?:track|series|sample|test|set|take|#){_NUMBERED}", re.IGNORECASE
+    rf"{_START}(?:track|series|sample|test|set|take|#){_NUMBERED}", re.IGNORECASE
 )
 _UNIT = r"(?= ?[(\[][^()\[\]]*[)\]]$|$)"
 _BARE_TAGS = (

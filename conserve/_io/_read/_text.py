@@ -1,6 +1,7 @@
 """From the bytes of a text file to rows of cells.
 
-`pandas.read_csv` pads short rows and keeps no line numbers, so `csv` splits the lines.
+`pandas.read_csv` pads short rows, keeps no line numbers, and with `thousands="."` reads
+"1.5" as 15. So `csv` splits the lines, and `_numbers` checks grouped digits.
 """
 
 import codecs

@@ -98,6 +98,9 @@ def test_every_format_gives_the_same_numbers(name):
 def test_names_may_be_stored_beside_the_states():
     assert read(mat(t=TS, y=YS[0], names=cells(["q", "pq"]))).names == ("q", "pq")
     assert read(hdf5({"t": TS, "y": YS[0], "names": ["q", "pq"]})).names == ("q", "pq")
+    names = np.array(["θ".encode(), b"\xff"])
+    np.savez(file := io.BytesIO(), t=TS, y=YS[0], names=names)
+    assert read(file.getvalue()).names == ("θ", "\ufffd")
 
 
 @pytest.mark.parametrize(
@@ -172,7 +175,14 @@ def test_extended_xyz_keeps_momenta_as_they_are_written(caplog):
     assert "left out 'tags'" in caplog.text and "periodic" in caplog.text
 
 
+def odd_floats():
+    """Records whose first float has an exponent bias that float64 has not."""
+    raw = hdf5({"log": FRAME[["t", "x"]].to_records(False)})
+    return raw.replace(b"\x34\xff\x03\0\0", b"\x34\xff\x07\0\0", 1)
+
+
 BAD = {
+    "fields of '/log' overlap": odd_floats,
     "time_step=": lambda: xyz("a comment"),
     "line 21 does not begin a whole frame": lambda: xyz().rsplit(b"H", 1)[0],
     "line 5 lists other particles": lambda: xyz().replace(b"O", b"C", 1),

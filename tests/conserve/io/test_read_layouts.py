@@ -90,6 +90,11 @@ def test_words_that_annotate_one_state_make_no_long_table(words):
     np.testing.assert_array_equal(data.ys, YS[..., :1])
 
 
+def test_a_long_table_may_have_a_filler_row_or_a_variable_measured_once():
+    data = read("t,variable,value/ -,,-/ 0,a,1/ 1,a,2/ 0.5,b,3")
+    np.testing.assert_array_equal(data.ys, [[[1, np.nan], [np.nan, 3], [2, np.nan]]])
+
+
 def test_options_name_a_long_tables_columns_and_choose_its_variables(caplog):
     frame = TIDY.drop(columns="run").set_axis(["t", "gene", "level"], axis=1)
     assert len(read_trajectories(frame[TIDY.run == 1])) == 2
@@ -131,6 +136,7 @@ OWN_CLOCKS = [
     each("Trial @,,") + "\n" + each("Time,x,v"),
 ]
 ONE_CLOCK = [
+    "t," + each("xRun@,vRun@"),
     "t," + each("run_@_x,run_@_v", "abc"),
     "t," + each("x Run #@,v Run #@"),
     "t," + each("run@_x,run@_v"),

@@ -121,6 +121,9 @@ BAD = {
     "does not fit": lambda: saved(np.savez, ts=TS[:4], ys=YS),
     "NumPy file is damaged": lambda: io.BytesIO(saved(np.save, YS).read(200)),
     "cut short": lambda: io.BytesIO(workbook(data=ROWS).read(900)),
+    "zip file version": lambda: io.BytesIO(
+        saved(np.savez, ys=YS).read().replace(b"PK\1\2-\3-", b"PK\1\2-\3\xff")
+    ),
     "formula": lambda: workbook(data=[*ROWS, [2, 9, "=1+1", 0]]),
     r"\.xls ": lambda: io.BytesIO(b"\xd0\xcf\x11\xe0\0"),
     "no rows": lambda: io.StringIO("t,x\n"),
