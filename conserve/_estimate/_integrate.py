@@ -22,6 +22,8 @@ Inputs = Float[np.ndarray, "intervals inputs"]
 _STIFF = 30.0
 # An interval has failed after so many attempts at a step, or this far from zero.
 _MAX_STEPS, _ESCAPE = 60, 1e4
+# Between the times of a rollout, which lie further apart, so many are allowed.
+_MAX_ROLLOUT_STEPS = 600
 # The step size controller of Hairer, Nørsett and Wanner, "Solving Ordinary Differential
 # Equations I", §II.4.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _ERROR_ORDER = 0.9, 0.2, 5.0, 5
@@ -61,6 +63,7 @@ def flow(
     tolerance: Float[np.ndarray, " latent"],
     *,
     parameters: bool = True,
+    max_steps: int = _MAX_STEPS,
 ) -> Flow:
     """Solve from `states` for the times `dt`, with the inputs `us + slopes * t`.
 
@@ -87,13 +90,13 @@ def flow(
     rate = np.sqrt(np.linalg.norm(first_jacobian @ first_jacobian, axis=(1, 2)))
     failed, stiff = ~np.isfinite(rate), rate * dt > _STIFF
     turn = (tolerance.min() / _ERROR_CONSTANT) ** (1 / _ERROR_ORDER)
-    left, wanted = dt.copy(), np.where(stiff, dt, np.minimum(dt, 2 * turn / rate))
+    left, wanted = dt.copy(), np.where(stiff, dt, np.minimum(dt, turn / rate))
     errors = np.zeros((size, count))
     by_start = np.tile(np.eye(size), (count, 1, 1))
     by_parameters = np.zeros((count, size, len(field.parameters) * parameters))
     for stepper, chosen in ((dormand_prince, ~stiff), (rosenbrock, stiff)):
         rows = np.flatnonzero(chosen & ~failed & (dt > 0))
-        for attempt in range(_MAX_STEPS):
+        for attempt in range(max_steps):
             if len(rows) == 0:
                 break
             if attempt:
@@ -150,7 +153,14 @@ def rollouts(
     states, tolerances = [starts], np.full(starts.shape[1], tolerance)
     for i, dt in enumerate(np.diff(ts).T):
         step = flow(
-            field, states[-1], us[:, i], slopes[:, i], dt, tolerances, parameters=False
+            field,
+            states[-1],
+            us[:, i],
+            slopes[:, i],
+            dt,
+            tolerances,
+            parameters=False,
+            max_steps=_MAX_ROLLOUT_STEPS,
         )
         states.append(np.where(step.failed[:, None], np.inf, step.end))
     return np.stack(states, axis=1)

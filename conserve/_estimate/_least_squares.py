@@ -22,7 +22,7 @@ _MAX_ITERATIONS = 15
 # The iteration ends when a step is within this χ² of the optimum for each parameter,
 # and moves no run by more than so many standard deviations of the noise, or gains
 # nothing.
-_CONVERGED, _SETTLED = 0.1, 0.5
+_CONVERGED, _SETTLED = 0.5, 0.5
 # The dampings that are tried in turn (Marquardt, 1963), each with half the last one's
 # step in the states.
 _DAMPINGS = (RIDGE, 1e-6, 1e-3, 1.0)

@@ -85,15 +85,14 @@ def fit(
     mesh = flat_mesh(mesh)
     options = repr((n_invariants, count, latent_size, float(effort), own))
     require_agreement(mesh, observations, key, options)
-    discover_key, host_key, autoencoder_key, network_key = jax.random.split(key, 4)
     coordinates = choose_coordinates(observations)
     found = None
     if invariants is None and n_invariants != 0:
-        found = find(observations, coordinates, own, n_invariants, discover_key)
+        found = find(observations, coordinates, own, n_invariants, key)
     if latent_size is not None:
         coordinates = choose_coordinates(observations, latent_size)
 
-    store, samples, rng = None, observations.samples, generator(host_key)
+    store, samples, rng = None, observations.samples, generator(key).spawn(1)[0]
     held, description = split(samples, rng)
     if checkpoint is not None:
         stated = None if noise is None else np.asarray(noise, float)
@@ -110,7 +109,7 @@ def fit(
         seen = seen._replace(ys=standardised(seen.ys), dys=None)
         variance = float(np.mean((observations.typical_noise / coordinates.scale) ** 2))
         with contextlib.suppress(FloatingPointError):
-            latent = add_autoencoder(latent, seen, variance, autoencoder_key, training)
+            latent = add_autoencoder(latent, seen, variance, key, training)
     noises = observations.noise, observations.derivative_noise
     problem = latent_problem(
         samples, coordinates, latent, *noises, observations.velocities
@@ -131,7 +130,7 @@ def fit(
     )
     context = Context(observations, coordinates, own, potentials, effort, rng)
     seen = problem.take(~held) if held_out else problem
-    choice, notes = choose_field(seen, held_out, latent, context, network_key, training)
+    choice, notes = choose_field(seen, held_out, latent, context, key, training)
 
     if found is not None:
         laws, damping = Laws.discovered(found), _DAMPING

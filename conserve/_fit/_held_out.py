@@ -19,9 +19,14 @@ _PARTS, _FEWEST_RUNS = 6, 4
 _HORIZON, _LONGEST, _SHORTEST = 30.0, 200, 3
 # No more stretches than this are forecast, and fewer than this decide nothing.
 _MOST_STRETCHES, FEWEST_STRETCHES = 32, 3
-# The solver's tolerance. Errors below the second share of the spread count as equal,
-# and so do errors above the third.
-_TOLERANCE, _NEGLIGIBLE, _USELESS = 1e-6, 1e-4, 1e2
+# A stretch is compared at about so many times, unless inputs make the solver stop at
+# all.
+_COMPARED = 24
+# Errors below the first share of the spread count as equal, as do those above the
+# second.
+_NEGLIGIBLE, _USELESS = 1e-4, 1e2
+# The solver's tolerance is the first share of the noise, within the other two.
+_TOLERANCE, _TIGHTEST, _LOOSEST = 1e-3, 1e-7, 1e-5
 _MAX_STEPS = 20_000
 # One model is clearly better if its error is lower by so many standard errors, and by
 # at least this share.
@@ -128,9 +133,11 @@ class HeldOut(NamedTuple):
         ts, us, slopes = (
             x[self.rows] for x in (samples.ts, samples.us, samples.slopes)
         )
+        noise = np.sqrt(np.median(self.problem.variance))
+        tolerance = float(np.clip(_TOLERANCE * noise, _TIGHTEST, _LOOSEST))
         if invariants is None:
             # With nothing to project there is nothing to compile.
-            zs = host_rollouts(dynamics.field, starts, ts, us, slopes, _TOLERANCE)
+            zs = host_rollouts(dynamics.field, starts, ts, us, slopes, tolerance)
             lost = ~np.isfinite(zs).all(axis=-1, keepdims=True)
             xs = latent.decode_rows(np.where(lost, 0, zs).reshape(ts.size, -1))
             xs = np.where(lost, np.inf, xs.reshape(self.observed.shape))
@@ -138,7 +145,7 @@ class HeldOut(NamedTuple):
             padded = Dynamics(latent, dynamics.field.padded(), dynamics.decay)
             options = {
                 "throw": False,
-                "rtol": np.asarray(_TOLERANCE),
+                "rtol": np.asarray(tolerance),
                 "max_steps": _MAX_STEPS,
             }
             schedule = Schedule(ts - ts[:, :1], us, slopes)
@@ -169,11 +176,17 @@ def hold_out(
         )
     seen = ~np.isnan(samples.ys).all(axis=1)
     halves = lambda p: np.split(seen[p], [(len(p) + 1) // 2])
+    # Samples with nothing in them are passed over, unless the inputs need them.
+    pieces = [p[seen[p] | bool(samples.us.size)] for p in pieces]
     pieces = [p for p in pieces if all(half.any() for half in halves(p))]
     if not pieces:
         return None
     pieces = pieces[:: -(-len(pieces) // _MOST_STRETCHES)]
     index = np.arange(max(map(len, pieces)))
+    if not np.any(np.diff(samples.us, axis=0)[problem.dt[:-1] > 0]):
+        # Golden-ratio steps cannot resonate with a periodic motion.
+        spread = index * (np.sqrt(5) - 1) / 2 % 1 < _COMPARED / len(index)
+        index = index[spread | (index == index[-1])]
     rows = np.stack([p[np.minimum(index, len(p) - 1)] for p in pieces])
     observed, noise = standardised(rows)
     observed[:, 1:][np.diff(rows) == 0] = np.nan

@@ -240,7 +240,7 @@ def add_autoencoder(
     error = lambda m: float(np.mean((rebuilt(m) - xs) ** 2))
     if len(xs) == 0 or error(latent) < _BEYOND_NOISE * noise + RESOLUTION**2:
         return latent
-    (build, shuffle), (size, count) = jax.random.split(key), latent.decoder.shape
+    (*_, build, shuffle), (size, count) = jax.random.split(key, 5), latent.decoder.shape
 
     def make() -> Document:
         net = Autoencoder(size, count, widths=_AUTOENCODER_WIDTHS, key=build)

@@ -88,7 +88,7 @@ def choose_field(
     try:
         field = add_network(best.dynamics.field, problem, context, key, training)
     except FloatingPointError:
-        return best, ["A network was tried on what the field leaves, but it diverged."]
+        return best, ["A network was tried, but its training diverged."]
     # The network rests on the field as it is, so more data do not refit that.
     estimate: Estimate = best.candidate.estimate._replace(field=field)
     richer = judge(Candidate(estimate, lambda problem: estimate))

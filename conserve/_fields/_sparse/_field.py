@@ -183,9 +183,11 @@ def features(
 ) -> Float[Numbers, "samples features"]:
     """What the matrix multiplies."""
     values = term_values(field.terms, w, xp)
-    if field.potentials is None:
+    if (h := field.potentials) is None:
         return values
-    slopes = field.potentials.gradients(w[:, : len(field.known)], xp).transpose(1, 2, 0)
+    # Unbound, since binding a module's method costs more than the arithmetic.
+    gradients: Callable = type(h).gradients
+    slopes = gradients(h, w[:, : len(field.known)], xp).transpose(1, 2, 0)
     return xp.concatenate([values.T, slopes[*field.derivatives.T]]).T
 
 
