@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._terms import NO_TERMS, Numbers, Terms, product, term_gradients, term_values
+from ._terms import Numbers, Terms, product, term_gradients, term_values, union
 
 
 class Expansion(eqx.Module):
@@ -68,10 +68,8 @@ def stack(
     functions: Sequence[tuple[Terms, np.ndarray]], origin: np.ndarray, scale: np.ndarray
 ) -> Expansion:
     """One function whose outputs are the given sums of terms."""
-    total = sum((terms for terms, _ in functions), NO_TERMS)
+    total, places = union([terms for terms, _ in functions])
     coefficients = np.zeros((len(functions), len(total)))
-    for row, (terms, values) in zip(coefficients, functions, strict=True):
-        _, ours, theirs = total._join(terms)
-        position = {tuple(sorted(filter(None, f))): i for i, f in enumerate(ours)}
-        row[[position[tuple(sorted(filter(None, f)))] for f in theirs]] = values
+    for row, place, (_, values) in zip(coefficients, places, functions, strict=True):
+        row[place] = values
     return Expansion(total, coefficients, origin, scale)

@@ -4,6 +4,7 @@ Searching among them changes shapes all the time, so it runs in NumPy, in float6
 with nothing to compile. The same code evaluates them in JAX once they are in a model.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
@@ -12,10 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ._families import Linear
-from ._family import FAMILIES, AbstractFamily, Domain, Rows
+from ._family import FAMILIES, AbstractFamily, Domain, Rows, Shape
 
 Points = Float[np.ndarray, "samples state"]
 Numbers = np.ndarray | Array
@@ -59,20 +60,20 @@ class Terms(eqx.Module):
         return len(self.factors)
 
     def __add__(self, other: "Terms") -> "Terms":
-        atoms, ours, theirs = self._join(other)
-        return _distinct(atoms, ours + theirs)
+        return union([self, other])[0]
 
     def __mul__(self, other: "Terms") -> "Terms":
-        atoms, ours, theirs = self._join(other)
+        atoms, (ours, theirs) = _joint_numbering([self, other])
         return _distinct(atoms, (a + b for a in ours for b in theirs))
 
     def __getitem__(self, index: np.ndarray | list[int] | slice) -> "Terms":
         """Some of the terms, without the groups of atoms that they do not use."""
         factors = np.asarray(self.factors)[index]
         atoms, kept, start = [], [0], 1
+        used = set(factors.ravel().tolist())
         for group in self.atoms:
             numbers = range(start, start := start + len(group))
-            if np.isin(factors, numbers).any():
+            if not used.isdisjoint(numbers):
                 atoms.append(group)
                 kept.extend(numbers)
         factors = np.searchsorted(kept, factors).astype(np.int32)
@@ -91,24 +92,41 @@ class Terms(eqx.Module):
         linear = [a.family == Linear() for a in self.atoms for _ in range(len(a))]
         return np.array([True, *linear])[self.factors].min(axis=1)
 
+    def degrees(self) -> Int[np.ndarray, " terms"]:
+        """How many atoms each term is a product of."""
+        return np.count_nonzero(self.factors, axis=1)
+
+    def support(self) -> Bool[np.ndarray, "terms state"]:
+        """Which coordinates each term depends on."""
+        groups = [np.asarray(a.weight) != 0 for a in self.atoms]
+        rows = [
+            used if len(used) == len(a) else np.tile(used.any(axis=0), (len(a), 1))
+            for a, used in zip(self.atoms, groups, strict=True)
+        ]
+        return np.vstack([np.zeros_like(rows[0][0]), *rows])[self.factors].any(axis=1)
+
     def after(self, weight: np.ndarray) -> "Terms":
         """The terms as functions of `z`, where `x = weight @ z`."""
         atoms = (Atoms(a.family, a.weight @ weight, a.bias) for a in self.atoms)
         return Terms(tuple(atoms), self.factors)
 
-    def _join(self, other: "Terms") -> tuple[list[Atoms], list, list]:
-        """The atoms of both, and the factors of each in their joint numbering."""
-        atoms, numbers = list(self.atoms), [0]
-        for group in other.atoms:
-            if not any(group is a for a in atoms):
-                atoms.append(group)
-            before = itertools.takewhile(lambda a, group=group: a is not group, atoms)
-            start = 1 + sum(map(len, before))
-            numbers.extend(range(start, start + len(group)))
-        return atoms, self.factors.tolist(), np.array(numbers)[other.factors].tolist()
-
 
 NO_TERMS = Terms((), np.zeros((0, 1), np.int32))
+
+
+def union(parts: Sequence[Terms]) -> tuple[Terms, list[Int[np.ndarray, " _"]]]:
+    """The distinct terms of all the `parts`, and where those of each part are."""
+    atoms, factors = _joint_numbering(parts)
+    position: dict[tuple[int, ...], int] = {}
+    places = [
+        [
+            position.setdefault(tuple(sorted(filter(None, f))), len(position))
+            for f in rows
+        ]
+        for rows in factors
+    ]
+    total = _distinct(atoms, map(list, position))
+    return total, [np.array(place, int) for place in places]
 
 
 def proposals(domain: Domain) -> Iterator[Terms]:
@@ -116,6 +134,12 @@ def proposals(domain: Domain) -> Iterator[Terms]:
     for family in FAMILIES.values():
         for group in family.propose(domain):
             yield Terms.powers(Atoms(*group))
+
+
+def shapes(domain: Domain) -> Iterator[Shape]:
+    """Each shape that some family proposes for `domain`."""
+    for family in FAMILIES.values():
+        yield from family.shapes(domain)
 
 
 # These are functions because binding a module's method costs more than the arithmetic
@@ -160,8 +184,73 @@ def term_gradients(
     return result.transpose(0, 2, 1)
 
 
+def sum_gradient(
+    terms: Terms, coefficients: Float[np.ndarray, " terms"], x: Points
+) -> Float[np.ndarray, "state samples"]:
+    """The gradient of `terms @ coefficients`, in reverse mode: no term's is formed."""
+    rows, atoms = _atoms(terms, x)
+    factors, adjoint = np.asarray(terms.factors), np.zeros_like(atoms)
+    for k, column in enumerate(factors.T):
+        used = np.flatnonzero(column)
+        scatter = np.zeros((len(atoms), len(used)))
+        scatter[column[used], np.arange(len(used))] = coefficients[used]
+        others = [atoms[c] for c in np.delete(factors[used], k, axis=1).T]
+        if others:
+            adjoint += scatter @ functools.reduce(np.multiply, others)
+        else:
+            adjoint += scatter.sum(axis=1, keepdims=True)
+    result, start = np.zeros(x.shape[::-1]), 1
+    for group, u in zip(terms.atoms, rows, strict=True):
+        part = slice(start, start := start + len(group))
+        weight = np.asarray(group.weight)
+        result += group.family.pullback(u, atoms[part], weight, adjoint[part])
+    return result
+
+
+def term_steepness(
+    terms: Terms, x: Points, unit: Float[np.ndarray, " state"]
+) -> Float[np.ndarray, "samples terms"]:
+    """About `‖unit · ∇term‖²`: the product rule, without its cross terms."""
+    rows, atoms = _atoms(terms, x)
+    slopes, start = np.zeros_like(atoms), 1
+    for group, u in zip(terms.atoms, rows, strict=True):
+        part = slice(start, start := start + len(group))
+        weight = np.asarray(group.weight) * unit
+        slopes[part] = group.family.steepness(u, atoms[part], weight)
+    atoms **= 2
+    first, *others = terms.factors.T
+    partial, result = atoms[first], slopes[first]
+    for column in others:
+        result *= atoms[column]
+        result += partial * slopes[column]
+        partial *= atoms[column]
+    return result.T
+
+
+def _atoms(
+    terms: Terms, x: Points
+) -> tuple[list[Rows], Float[np.ndarray, "atoms samples"]]:
+    """The rows of each group, and all the atoms after a row of ones."""
+    rows = [_rows(group, x, np) for group in terms.atoms]
+    groups = (a.family.values(u, np) for a, u in zip(terms.atoms, rows, strict=True))
+    return rows, np.concatenate([np.ones((1, len(x))), *groups])
+
+
 def _rows(group: Atoms, x: Float[Numbers, "samples state"], xp: ModuleType) -> Rows:
     return product(group.weight, x.T, xp) + xp.asarray(group.bias, x.dtype)[:, None]
+
+
+def _joint_numbering(parts: Sequence[Terms]) -> tuple[list[Atoms], list[list]]:
+    atoms, starts, end, factors = [], {}, 1, []
+    for part in parts:
+        numbers = [0]
+        for group in part.atoms:
+            if id(group) not in starts:
+                atoms.append(group)
+                starts[id(group)], end = end, end + len(group)
+            numbers.extend(range(starts[id(group)], starts[id(group)] + len(group)))
+        factors.append(np.array(numbers)[part.factors].tolist())
+    return atoms, factors
 
 
 def _distinct(atoms: Sequence[Atoms], rows: Iterable[list[int]]) -> Terms:

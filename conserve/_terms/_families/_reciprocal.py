@@ -4,27 +4,26 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 
-import numpy as np
-
 from .._family import (
     AbstractElementwise,
-    AbstractFamily,
-    Bias,
     Domain,
     Expr,
+    Group,
     Rows,
-    Weight,
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class Reciprocal(AbstractElementwise):
     name = "reciprocal"
-    homogeneity = -1
+
+    @property
+    def homogeneity(self) -> float:
+        return -1
 
     @classmethod
-    def propose(cls, domain: Domain) -> Iterator[tuple[AbstractFamily, Weight, Bias]]:
-        if (positive := np.all(domain.columns > 0, axis=0)).any():
+    def propose(cls, domain: Domain) -> Iterator[Group]:
+        if (positive := domain.positive()).any():
             yield cls(), domain.weight[positive], domain.bias[positive]
 
     def values(self, u: Rows, xp: ModuleType) -> Rows:

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._family import (
     AbstractElementwise,
-    AbstractFamily,
-    Bias,
     Domain,
     Expr,
+    Group,
     Rows,
-    Weight,
+    Shape,
+    wells,
 )
 
 # Over a narrower range a wave is a quadratic, and over a wider one mostly aliasing.
@@ -23,7 +23,7 @@ NARROWEST_ANGLE, WIDEST_ANGLE = 0.3, 300.0
 @dataclasses.dataclass(frozen=True)
 class AbstractWave(AbstractElementwise):
     @classmethod
-    def propose(cls, domain: Domain) -> Iterator[tuple[AbstractFamily, Weight, Bias]]:
+    def propose(cls, domain: Domain) -> Iterator[Group]:
         width = np.ptp(domain.columns, axis=0)
         if (angles := (width > NARROWEST_ANGLE) & (width < WIDEST_ANGLE)).any():
             yield cls(), domain.weight[angles], domain.bias[angles]
@@ -48,6 +48,11 @@ class Sine(AbstractWave):
 @dataclasses.dataclass(frozen=True)
 class Cosine(AbstractWave):
     name = "cos"
+
+    @classmethod
+    def shapes(cls, domain: Domain) -> Iterator[Shape]:
+        """`cos(k y)` and `cos(k (y - c))`: an angle in any unit, from any zero."""
+        return wells(cls(), domain)
 
     def values(self, u: Rows, xp: ModuleType) -> Rows:
         return xp.cos(u)
