@@ -121,6 +121,34 @@ def measured(session: nox.Session) -> None:
 
 
 @nox.session
+def coverage(session: nox.Session) -> None:
+    """Print how often the 90 % intervals hold the truth."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.coverage", *session.posargs)
+
+
+@nox.session
+def recordings(session: nox.Session) -> None:
+    """Print the laws and forecasts of the recordings in CONSERVE_DATA_DIR."""
+    _install(session, "experiments")
+    session.run("python", "-m", "experiments.suites.recordings", *session.posargs)
+
+
+@nox.session
+def odebench(session: nox.Session) -> None:
+    """Print the scores on ODEBench, beside PySINDy."""
+    _install(session, "experiments")
+    session.run("python", "-m", "experiments.suites.odebench", *session.posargs)
+
+
+@nox.session
+def driven(session: nox.Session) -> None:
+    """Print the errors on systems with inputs, beside PySINDy."""
+    _install(session, "experiments")
+    session.run("python", "-m", "experiments.suites.driven", *session.posargs)
+
+
+@nox.session
 def solver(session: nox.Session) -> None:
     """Print the drift, cost and precision of `ProjectedSolver`."""
     _install(session)
@@ -129,6 +157,6 @@ def solver(session: nox.Session) -> None:
 
 @nox.session
 def benchmark(session: nox.Session) -> None:
-    """Print the speed against PyTorch, and how time and memory scale."""
-    _install(session, "benchmark")
+    """Print the speed against PyTorch, PySINDy and the release, and how it scales."""
+    _install(session, "benchmark", "experiments")
     session.run("python", "-m", "experiments.benchmark", *session.posargs)

@@ -1,6 +1,9 @@
 """Benchmark systems, as seeded data generators with their true invariants."""
 
 from ._chemical import chemical, chemical_small
+from ._converter import converter
+from ._driven import Driven as Driven
+from ._driven_pendulum import lengths, torque
 from ._duffing import duffing
 from ._enzyme import enzyme
 from ._fput import fput_4, fput_16
@@ -52,3 +55,5 @@ WIDER = {
 }
 
 SYSTEMS = COUNTING | SMALL | WIDER | {"duffing": duffing}
+
+DRIVEN = {"torque": torque, "lengths": lengths, "converter": converter}

@@ -4,11 +4,14 @@ The manual says where each file comes from.
 """
 
 import dataclasses
+import json
 import os
 import pathlib
 
 import numpy as np
+import sympy
 from jaxtyping import Float
+from scipy.integrate import solve_ivp
 
 import conserve
 
@@ -58,3 +61,27 @@ def network(name: str) -> Network:
     with np.load(data_path(f"networks/{name}.npz")) as file:
         names = tuple(map(str, file["names"]))
         return Network(file["ts"], file["ys"], names, file["laws"])
+
+
+def odebench_ids() -> list[int]:
+    """The numbers of the ODEBench systems at hand."""
+    return list(_odebench())
+
+
+def odebench(
+    number: int,
+) -> tuple[Float[np.ndarray, " times"], Float[np.ndarray, "2 times state"]]:
+    """The noise-free runs of an ODEBench system, from its two starts."""
+    system, ts = _odebench()[number], np.linspace(0, 10, 512)
+    symbols = sympy.symbols(f"x_:{len(system['rhs'])}")
+    field = sympy.lambdify([sympy.Dummy(), symbols], sympy.sympify(system["rhs"]))
+    runs = [
+        solve_ivp(field, (0, 10), y0, "DOP853", ts, rtol=1e-11, atol=1e-12).y.T
+        for y0 in system["inits"]
+    ]
+    return ts, np.stack(runs)
+
+
+def _odebench() -> dict[int, dict[str, list]]:
+    systems = json.loads(data_path("odebench.json").read_text())
+    return {system["id"]: system for system in systems}

@@ -9,7 +9,7 @@ import conserve
 
 from .. import metrics
 from ..settings import Settings
-from .report import Spread, Table, ratio, speed_up
+from .report import Spread, Table, ratio
 from .timing import fresh, timed
 
 LADDER = (0.02, 0.1, 0.3, 1.0)
@@ -44,7 +44,7 @@ def theirs(settings: Settings) -> Trial:
 
 
 def ours(settings: Settings, effort: float) -> Trial:
-    data = settings.truth.observe(settings.seed)
+    data = settings.truth.observe(settings.seed, derivatives=settings.derivatives)
     fit = lambda: conserve.fit(
         data, key=jax.random.key(settings.seed), effort=effort, progress=False
     )
@@ -60,9 +60,11 @@ def as_good(trial: Trial, goal: Trial) -> bool:
     return bool(within and np.isfinite([trial.error, trial.violation]).all())
 
 
-def _climb(settings: Settings) -> tuple[Trial, float | None, dict[float, Trial]]:
+def _climb(
+    settings: Settings, goal: Trial
+) -> tuple[Trial, float | None, dict[float, Trial]]:
     """PyTorch's result, the first effort that matches it, and the efforts tried."""
-    goal, tried, first = fresh(theirs, settings), {}, None
+    tried, first = {}, None
     for effort in LADDER:
         if first is None or effort == 1:
             tried[effort] = fresh(ours, settings, effort)
@@ -71,7 +73,7 @@ def _climb(settings: Settings) -> tuple[Trial, float | None, dict[float, Trial]]
     return goal, first, tried
 
 
-def _cells(trials: list[Trial]) -> dict[str, Any]:
+def cells(trials: list[Trial]) -> dict[str, Any]:
     return {
         "state error": Spread([t.error for t in trials]),
         "violation": Spread([t.violation for t in trials]),
@@ -82,24 +84,27 @@ def _cells(trials: list[Trial]) -> dict[str, Any]:
 def compare(trials: list[Trial], goals: list[Trial]) -> dict[str, Any]:
     """The cells of `fit`. Speed counts only if every seed got there."""
     eager, reached = [goal.cold for goal in goals], sum(map(as_good, trials, goals))
-    cells = _cells(trials) | {
+    row = cells(trials) | {
         "compiling": Spread([t.compiling for t in trials], "s"),
         "warm": Spread([t.warm for t in trials], "s"),
         "as good": f"{reached} of {len(goals)}",
-        "warm speed-up": ratio(eager, [t.warm for t in trials]),
-        **speed_up(eager, [t.cold for t in trials], 50),
     }
-    return cells if reached == len(goals) else cells | {"target": "missed: not as good"}
+    if reached == len(goals):
+        row["warm speed-up"] = ratio(eager, [t.warm for t in trials])
+        row["speed-up"] = ratio(eager, [t.cold for t in trials])
+    return row
 
 
-def measure(repeats: int, quick: bool) -> list[Table]:
+def measure(repeats: int, quick: bool, references: int) -> list[Table]:
     rows = []
     for system in ("spring", "chemical"):
-        seeds = [_climb(Settings(system, s, quick=quick)) for s in range(repeats)]
+        cases = [Settings(system, seed, quick=quick) for seed in range(references)]
+        pairs = [(case, fresh(theirs, case)) for case in cases]
+        seeds = [_climb(*pairs[i % references]) for i in range(repeats)]
         goals = [goal for goal, _, _ in seeds]
         efforts = ", ".join(f"{e:g}" if e else "none" for _, e, _ in seeds)
         methods = {
-            "PyTorch recipe": _cells(goals),
+            "PyTorch recipe": cells(goals),
             f"`fit`, effort {efforts}": compare(
                 [t[e or 1] for _, e, t in seeds], goals
             ),
@@ -107,7 +112,8 @@ def measure(repeats: int, quick: bool) -> list[Table]:
         }
         rows += [{"system": system, "method": m} | c for m, c in methods.items()]
     note = (
-        f"Each repeat is another seed. Its effort is the first of {LADDER} that is as "
+        f"PyTorch ran once on each of {references} seeds, which the repeats share. "
+        f"A repeat's effort is the first of {LADDER} that is as "
         "good as PyTorch on that seed in both measures; the lower ones are not "
         "charged. Cold is the first call in a fresh process, compiling included, and "
         "the speed-up is that of the cold call."

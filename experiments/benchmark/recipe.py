@@ -11,7 +11,7 @@ import conserve
 
 from ..paper.recipe import concernet
 from ..settings import Settings
-from .report import Spread, Table, ratio, speed_up
+from .report import Spread, Table, ratio
 from .timing import Timed, fresh, timed
 
 
@@ -42,9 +42,11 @@ def theirs(settings: Settings) -> list[Timed]:
     return [*stages, Timed(sum(stage.seconds for stage in stages), 0, None)]
 
 
-def measure(repeats: int, quick: bool) -> list[Table]:
-    cases = [Settings("kepler", seed, quick=quick) for seed in range(repeats)]
-    pairs = [(fresh(ours, case), fresh(theirs, case)) for case in cases]
+def measure(repeats: int, quick: bool, references: int) -> list[Table]:
+    cases = [Settings("kepler", seed, quick=quick) for seed in range(references)]
+    eagers = [fresh(theirs, case) for case in cases]
+    seeds = [i % references for i in range(repeats)]
+    pairs = [(fresh(ours, cases[seed]), eagers[seed]) for seed in seeds]
     times, losses = [], []
     for i, stage in enumerate(("invariant", "field", "both")):
         we, they = ([pair[side][i] for pair in pairs] for side in (0, 1))
@@ -59,7 +61,7 @@ def measure(repeats: int, quick: bool) -> list[Table]:
             "speed-up in running": ratio(eager, running),
             "speed-up": ratio(eager, cold),
         }
-        times.append(row | speed_up(eager, cold, 25) if stage == "both" else row)
+        times.append(row)
         if stage != "both":
             losses.append(
                 {"stage": stage} | _work("PyTorch", they) | _work("conserve", we)
@@ -68,7 +70,8 @@ def measure(repeats: int, quick: bool) -> list[Table]:
         Table(
             "The paper's recipe on Kepler",
             times,
-            "Each repeat is another seed, in a fresh process for each side.",
+            f"Each side runs in a fresh process. PyTorch ran once on each of "
+            f"{references} seeds, which the repeats share.",
         ),
         Table(
             "The work that each side did",

@@ -1,4 +1,4 @@
-"""Measurements with their spread, beside their targets, as Markdown and JSON."""
+"""Measurements with their spread, as Markdown and JSON."""
 
 import dataclasses
 import json
@@ -27,12 +27,6 @@ class Spread:
             return text
         return f"{text} ({_number(self.values.min())}–{_number(self.values.max())})"
 
-    def at_least(self, target: float) -> str:
-        return f"≥ {self._with_unit(target)}: {_verdict(self.median >= target)}"
-
-    def at_most(self, target: float) -> str:
-        return f"≤ {self._with_unit(target)}: {_verdict(self.median <= target)}"
-
     def _with_unit(self, x: float) -> str:
         return f"{_number(x)}{' ' * (self.unit not in ('', '×'))}{self.unit}"
 
@@ -41,32 +35,21 @@ def _number(x: float) -> str:
     return f"{x:.0f}" if 100 <= abs(x) < 1e6 else f"{x:.3g}"
 
 
-def _verdict(met: bool) -> str:
-    return "met" if met else "missed"
-
-
 def ratio(numerators: Any, denominators: Any) -> Spread:
     """The ratio within each repeat."""
     return Spread(np.divide(numerators, denominators), "×")
 
 
-def speed_up(theirs: Any, ours: Any, target: float) -> dict[str, Any]:
-    """The cells that say how much faster we are, and whether that is enough."""
-    faster = ratio(theirs, ours)
-    return {"speed-up": faster, "target": faster.at_least(target)}
-
-
 def growth(sizes: Sequence[int], times: Sequence[Spread]) -> dict[str, Any]:
-    """The cells that say whether time is linear in size, within a tenth in the power.
+    """The power of size that time grows with.
 
-    Fixed costs flatten the slope over all sizes, so that of the last two is judged.
+    Fixed costs flatten the slope over all sizes, so that of the last two is given too.
     """
     x, y = np.log(sizes), np.log([time.median for time in times])
     last = Spread((y[-1] - y[-2]) / (x[-1] - x[-2]))
     return {
         "log–log slope": Spread(np.polyfit(x, y, 1)[0]),
         "of the last two": last,
-        "target": last.at_most(1.1),
     }
 
 

@@ -66,8 +66,7 @@ def measure(repeats: int, quick: bool) -> list[Table]:
             {"call": name, **cells, "compiling": compiling, **growth(sizes, times)}
         )
     peaks = {f"{n:,}": Spread([peak for _, peak in runs[n]], "GB") for n in sizes}
-    worst = Spread(max(peak for n in sizes for _, peak in runs[n]), "GB")
-    rows.append({"call": "peak memory of all", **peaks, "target": worst.at_most(4)})
+    rows.append({"call": "peak memory of all", **peaks})
     note = (
         "A pendulum's states, in a fresh process for each size and repeat. Times "
         "leave out compiling. `discover` and `fit` thin large data, so they grow less "

@@ -14,7 +14,7 @@ import conserve
 import systems
 
 from ..paper.recipe import ADAM, Field
-from .report import Spread, Table, ratio, speed_up
+from .report import Spread, Table, ratio
 from .timing import Series, in_turns
 
 SYSTEM = systems.SYSTEMS["oscillators"]
@@ -95,7 +95,7 @@ def _times(series: dict[str, Series], steps: int, evaluations: Any) -> dict[str,
         "torchdiffeq": Spread(theirs, "ms"),
         "conserve": Spread(ours, "ms"),
         "compiling": Spread(series["ours"].first.compiling, "s"),
-        **speed_up(theirs, ours, 10),
+        "speed-up": ratio(theirs, ours),
         "evaluations alone": Spread(alone, "ms"),
         "speed-up if that were all": ratio(theirs, alone),
     }

@@ -86,7 +86,6 @@ def _discovery(nodes: int, repeats: int) -> Table:
     right = sum(call.value == 1 and r2 > 0.999 for call, _, r2 in runs)
     row = {
         "time": time,
-        "target": time.at_most(60),
         "compiling": Spread([call.compiling for call in calls], "s"),
         "peak memory": Spread(peaks, "GB"),
         "invariants": Spread([call.value for call in calls]),

@@ -123,7 +123,6 @@ def measure(repeats: int, quick: bool) -> list[Table]:
                     "ratio": ratio(seconds, series["matrix products"].seconds),
                 }
             )
-        rows[-1]["target"] = rows[-1]["ratio"].at_most(1.5)
     note = (
         f"4-100-100-4 with tanh, batches of {POINTS_PER_BATCH}, calls of {steps} "
         "steps. The rate counts the products' operations alone."

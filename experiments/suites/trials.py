@@ -9,11 +9,13 @@ import pkgutil
 import re
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from tqdm import tqdm
+
+from systems.files import data_path
 
 from ..source import source_hash
 from ..store import LIBRARIES
@@ -33,15 +35,29 @@ class Trial(NamedTuple):
     arguments: tuple[str | int | float | None, ...]
 
 
-def parser(suite: str, description: str | None) -> argparse.ArgumentParser:
-    """A command line with the options of every suite."""
+def parser(
+    suite: str, description: str | None, methods: Sequence[str] = ()
+) -> argparse.ArgumentParser:
+    """A command line with the options of every suite, and any choice of `methods`."""
     parser = argparse.ArgumentParser(
         f"python -m experiments.suites.{suite}", description=description
     )
     add = parser.add_argument
     add("--jobs", type=int, default=len(cores()), help="processes, a core each")
     add("--out", type=pathlib.Path, default="results", help="where results are kept")
+    if methods:
+        text = "run only these; stored trials of the others are still shown"
+        add("--methods", nargs="*", choices=methods, default=methods, help=text)
     return parser
+
+
+def require_files(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:
+    """Stop before any work if a file of data is absent."""
+    try:
+        for name in names:
+            data_path(name)
+    except FileNotFoundError as error:
+        parser.error(str(error))
 
 
 def outcomes(
@@ -80,6 +96,18 @@ def outcomes(
         if "error" in outcome:
             tqdm.write(f"{trial.arguments}: {outcome['error']}", sys.stderr)
     return done
+
+
+def compared(
+    trials: Mapping[tuple[Any, ...], Trial], options: argparse.Namespace
+) -> dict[tuple[Any, ...], Outcome]:
+    """The outcomes of the chosen methods, and the stored ones of the rest.
+
+    Each key of `trials` starts with the name of its method.
+    """
+    chosen = [trial for key, trial in trials.items() if key[0] in options.methods]
+    done = outcomes(chosen, options, also=list(trials.values()))
+    return {key: done[trial] for key, trial in trials.items() if trial in done}
 
 
 def perform(trial: Trial) -> Outcome:

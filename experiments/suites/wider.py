@@ -3,7 +3,6 @@
 The networks are read from CONSERVE_DATA_DIR.
 """
 
-import os
 from collections.abc import Sequence
 
 import systems
@@ -72,8 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--seeds", nargs="+", type=int, default=range(5))
     options = parser.parse_args(arguments)
     names = options.systems or PARTS.get(options.part, every)
-    if set(names) & set(files.NETWORKS) and "CONSERVE_DATA_DIR" not in os.environ:
-        parser.error("set CONSERVE_DATA_DIR to the folder that has networks/")
+    networks = [f"networks/{name}.npz" for name in names if name in files.NETWORKS]
+    trials.require_files(parser, networks)
     cases = [
         (name, noise)
         for name in names

@@ -120,24 +120,21 @@ def test_calls_take_turns_after_warming_up():
 
 
 def test_a_speed_up_is_the_median_of_the_repeats_ratios():
-    cells = report.speed_up([30, 40, 900], [1, 2, 10], 25)
-    assert (str(cells["speed-up"]), cells["target"]) == ("30× (20–90)", "≥ 25×: met")
-    assert report.speed_up([24], [1], 25)["target"] == "≥ 25×: missed"
+    assert str(report.ratio([30, 40, 900], [1, 2, 10])) == "30× (20–90)"
 
 
 def test_a_fixed_cost_does_not_hide_quadratic_growth():
     cells = report.growth([1, 10, 100], [report.Spread(t) for t in (1, 1, 100)])
     assert cells["log–log slope"].median == pytest.approx(1)
     assert cells["of the last two"].median == pytest.approx(2)
-    assert cells["target"].endswith("missed")
 
 
 @pytest.mark.parametrize("errors", [(2, 0.5), (0.5, 2), (np.nan, 0.5)])
-def test_a_faster_but_worse_model_misses_the_target(errors):
+def test_a_faster_but_worse_model_is_given_no_speed_up(errors):
     goals, good = [accuracy.Trial(1, 1, 100)] * 2, accuracy.Trial(1, 0.5, 1)
-    assert accuracy.compare([good, good], goals)["target"] == "≥ 50×: met"
+    assert accuracy.compare([good, good], goals)["speed-up"].median == 100
     cells = accuracy.compare([good, accuracy.Trial(*errors, 1)], goals)
-    assert (cells["as good"], cells["target"]) == ("1 of 2", "missed: not as good")
+    assert cells["as good"] == "1 of 2" and "speed-up" not in cells
 
 
 def test_a_table_is_saved_with_every_repeat(tmp_path):
