@@ -4,11 +4,13 @@ A method is a function `(data, protocol, seed) -> forecaster`. A forecaster maps
 start of a run, and the times that follow it, to the measured columns at those times.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.interpolate import CubicSpline
 
 import conserve
 
@@ -59,9 +61,11 @@ class Protocol(NamedTuple):
             return data[~held], [_window(run, 1, len(run.ts[0])) for run in runs]
         cuts, windows = [int(share * len(ts)) for ts in data.ts], []
         for i, (ts, cut) in enumerate(zip(data.ts, cuts, strict=True)):
-            size = min(round(self.window / np.median(np.diff(ts))), len(ts) - cut)
-            starts = range(cut, len(ts) - size + 1, size)
-            windows += [_window(data[i], start, start + size) for start in starts]
+            # By the clock, since frames may have been dropped.
+            first = ts[cut - 1] + np.median(np.diff(ts)) / 2
+            count = max(1, int((ts[-1] - ts[cut - 1]) / self.window + 1e-9))
+            edges = np.searchsorted(ts, first + self.window * np.arange(count + 1))
+            windows += [_window(data[i], *pair) for pair in itertools.pairwise(edges)]
         return _before(data, cuts), windows
 
     def validation(
@@ -76,7 +80,7 @@ class Protocol(NamedTuple):
         windows: Sequence[Window],
         data: conserve.Trajectories,
     ) -> list[float]:
-        """Each window's RMS error in the deviations of `data`; infinite if it failed."""
+        """Each window's RMS error in deviations of `data`; infinite if it failed."""
         spread, errors = np.concatenate(data.ys).std(0), []
         for history, ts, ys in windows:
             try:
@@ -84,6 +88,34 @@ class Protocol(NamedTuple):
             except (RuntimeError, FloatingPointError):
                 errors.append(np.inf)
         return errors
+
+
+Method = Callable[[conserve.Trajectories, Protocol, int], Forecaster]
+
+
+def evenly(method: Method) -> Method:
+    """Let a method that needs even samples bridge dropped frames, by cubic splines."""
+
+    def bridged(
+        data: conserve.Trajectories, protocol: Protocol, seed: int
+    ) -> Forecaster:
+        step = np.median(np.diff(data.ts[0]))
+
+        def even(ts: np.ndarray, ys: np.ndarray) -> History:
+            grid = ts[-1] - step * np.arange(round((ts[-1] - ts[0]) / step), -1, -1)
+            return History(grid, CubicSpline(ts, ys)(grid) if len(ts) > 1 else ys)
+
+        ts, ys = zip(*map(even, data.ts, data.ys), strict=True)
+        inner = method(conserve.Trajectories(ts, ys, names=data.names), protocol, seed)
+
+        def forecast(history: History, ts: np.ndarray) -> np.ndarray:
+            steps = np.rint((ts - history.ts[-1]) / step).astype(int)
+            grid = history.ts[-1] + step * np.arange(1, steps[-1] + 1)
+            return inner(even(*history), grid)[steps - 1]
+
+        return forecast
+
+    return bridged
 
 
 def rms(errors: np.ndarray | Sequence[float]) -> float:

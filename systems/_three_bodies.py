@@ -21,7 +21,7 @@ def _unpack(y: States) -> tuple[Bodies, Bodies]:
 
 def _pack(z: Bodies, v: Bodies) -> States:
     both = np.concatenate([z, v], axis=-1)
-    return stack(both.real, both.imag).reshape(*z.shape[:-1], 12)
+    return stack(np.real(both), np.imag(both)).reshape(*z.shape[:-1], 12)
 
 
 def _field(y: States) -> States:

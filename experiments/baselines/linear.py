@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 import conserve
 
-from ..recording import History, Protocol
+from ..recording import History, Protocol, evenly
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 # An order is tried if each coefficient of an equation has this many samples.
@@ -38,6 +38,7 @@ def persistence(
     return Autoregression(np.eye(data.state_size + 1, data.state_size))
 
 
+@evenly
 def autoregression(
     data: conserve.Trajectories, protocol: Protocol, seed: int
 ) -> Autoregression:

@@ -5,7 +5,7 @@ import scipy.signal
 
 import conserve
 
-from ..recording import Forecaster, History, Protocol, rms
+from ..recording import Forecaster, History, Protocol, evenly, rms
 from .weak_sindy import THRESHOLDS, Library, Sindy, candidates
 
 # Noisy starts hide small differences, so the sparsest model this near the best wins.
@@ -18,7 +18,7 @@ def on_one_run(data: conserve.Trajectories, seed: int) -> Sindy:
     """Polynomials, chosen by the Bayesian information criterion of their solution."""
     np.random.seed(seed)
     ts, ys = data.ts[0], data.ys[0]
-    start = scipy.signal.savgol_filter(ys, 15, 3, axis=0)[:1]
+    start = np.asarray(scipy.signal.savgol_filter(ys, 15, 3, axis=0))[:1]
     degrees = (1, 2, 3, 5) if data.state_size < 3 else (1, 2, 3)
     scored = []
     for *_, models in candidates(data, list(map(Library, degrees)), (8, 25)):
@@ -48,6 +48,7 @@ def with_control(data: conserve.Trajectories, seed: int) -> Sindy:
     return next(candidates(data, [library], [width], [threshold]))[2].at(0)
 
 
+@evenly
 def forecaster(
     data: conserve.Trajectories, protocol: Protocol, seed: int
 ) -> Forecaster:
@@ -117,4 +118,4 @@ def _state(history: History, protocol: Protocol, span: int) -> np.ndarray:
         return history.ys
     step = float(np.median(np.diff(history.ts)))
     smooth = lambda k: scipy.signal.savgol_filter(history.ys, span, 4, k, step, axis=0)
-    return np.hstack([smooth(0), smooth(1)])
+    return np.hstack([np.asarray(smooth(k)) for k in (0, 1)])

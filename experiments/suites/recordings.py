@@ -57,7 +57,7 @@ def forecasts(method: Callable, file: str, seed: int) -> Outcome:
 
 
 def laws(discover: Callable, file: str) -> Outcome:
-    """What `discover` prints of a whole file, and its energy beside the published one."""
+    """What `discover` prints of a file, and its energy beside the published one."""
     found, seconds = discover(conserve.read_trajectories(data_path(file)), FILES[file])
     text = f"### {file}: `discover`, in {seconds:.1f} CPU s\n\n```text\n{found}\n```"
     formulas = [*(balance.formula for balance in found.balances), *found.formulas]
@@ -71,11 +71,11 @@ def beside(energy: sympy.Expr, published: dict[str, float]) -> str:
     """A table of the coefficients that the published terms have in `energy`."""
     terms = [*map(sympy.sympify, published), sympy.Integer(1)]
     # The library's symbols may carry assumptions.
-    energy = energy.xreplace({x: sympy.Symbol(str(x)) for x in energy.free_symbols})
-    symbols = sorted(sympy.Tuple(energy, *terms).free_symbols, key=str)
+    plain = energy.xreplace({x: sympy.Symbol(str(x)) for x in energy.free_symbols})
+    symbols = sorted(sympy.Tuple(plain, *terms).free_symbols, key=str)
     states = np.random.default_rng(0).uniform(-np.pi, np.pi, (len(symbols), 2000))
     *columns, values = np.broadcast_arrays(
-        *sympy.lambdify(symbols, [*terms, energy])(*states)
+        *sympy.lambdify(symbols, [*terms, plain])(*states)
     )
     fitted = np.linalg.lstsq(np.transpose(columns), values)[0][:-1]
     fitted *= next(iter(published.values())) / fitted[0]
