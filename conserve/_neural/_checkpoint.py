@@ -5,20 +5,23 @@ import json
 import os
 import pathlib
 import zipfile
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._atomic import replacing
 from .._devices import host_arrays, is_key
+from ._steps import update
+from ._types import Optimiser
 
 FORMAT = "conserve-checkpoint"
 VERSION = 1
+
+Mark = int | str | list
 
 
 class Checkpoint:
@@ -30,19 +33,19 @@ class Checkpoint:
             and are compared within rounding; the rest exactly.
     """
 
-    def __init__(self, folder: str | os.PathLike, identity: dict[str, Any]) -> None:
+    def __init__(self, folder: str | os.PathLike, identity: dict[str, Mark]) -> None:
         self.path = pathlib.Path(folder) / "checkpoint.npz"
         self.identity = identity
         self.path.parent.mkdir(parents=True, exist_ok=True)
 
-    def write(self, state: Any, losses: Float[np.ndarray, " done"]) -> None:
+    def write(self, state: PyTree, losses: Float[np.ndarray, " done"]) -> None:
         """Replace the checkpoint in one move, so that a crash leaves a whole one."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
-        arrays: Any = {f"state_{i}": x for i, x in enumerate(host_arrays(state))}
+        arrays: PyTree = {f"state_{i}": x for i, x in enumerate(host_arrays(state))}
         with replacing(self.path, self.path.with_suffix(".partial")) as file:
             np.savez(file, header=np.array(json.dumps(header)), losses=losses, **arrays)
 
-    def read(self, like: Any) -> tuple[Any, Float[np.ndarray, " done"]]:
+    def read(self, like: PyTree) -> tuple[PyTree, Float[np.ndarray, " done"]]:
         """The saved state and losses; `like` and no losses if nothing is saved."""
         if not self.path.exists():
             return like, np.zeros(0)
@@ -89,11 +92,11 @@ class AbstractPadded(eqx.Module):
     """A frozen part that was padded to save compiling, which does not change a run."""
 
     @abc.abstractmethod
-    def unpadded(self) -> Any:
+    def unpadded(self) -> PyTree:
         """The part as it was."""
 
 
-def unpadded(tree: Any) -> Any:
+def unpadded(tree: PyTree) -> PyTree:
     """`tree` as a checkpoint identifies it."""
     padded = lambda x: isinstance(x, AbstractPadded)
     return jax.tree.map(
@@ -103,7 +106,7 @@ def unpadded(tree: Any) -> Any:
 
 @eqx.filter_jit
 def response(
-    optimiser: optax.GradientTransformationExtraArgs, params: Any, steps: int
+    optimiser: Optimiser, params: PyTree, steps: int
 ) -> Float[Array, "counts gradients"]:
     """How far an optimiser moves on set gradients, at 17 points of its schedule.
 
@@ -111,9 +114,15 @@ def response(
     """
     params = jax.tree.map(jnp.ones_like, params)
 
-    def update(state: Any, size: Array) -> tuple[Any, Any]:
+    def move(state: PyTree, size: Array) -> tuple[PyTree, PyTree]:
         grads = jax.tree.map(lambda x: jnp.full_like(x, size), params)
-        updates, state = optimiser.update(grads, state, params, value=size)
+
+        def bowl(moved: PyTree) -> Array:
+            # For a line search: a loss with this value and gradient at `params`.
+            steps = [x.real - 1 for x in jax.tree.leaves(moved)]
+            return size + sum(jnp.sum(size * d + d**2, dtype=float) for d in steps)
+
+        updates, state = update(optimiser, grads, state, params, size, bowl)
         return state, sum(
             jnp.abs(x).mean(dtype=float) for x in jax.tree.leaves(updates)
         )
@@ -125,12 +134,16 @@ def response(
             jax.tree.map(jnp.asarray, optimiser.init(params)),
         )
         # Zero shows weight decay, a tiny gradient epsilon, and a huge one clipping.
-        return jax.lax.scan(update, state, jnp.array([0, 1e-7, 1e-2, 1e3, 1, 0]))[1]
+        return jax.lax.scan(move, state, jnp.array([0, 1e-7, 1e-2, 1e3, 1, 0]))[1]
 
-    return jax.lax.map(at, jnp.asarray(np.arange(17) * steps // 17))
+    moves = jax.lax.map(at, jnp.asarray(np.arange(17) * steps // 17))
+    if isinstance(optimiser, optax.MultiSteps):
+        # It may well only accumulate during so few gradients.
+        return jnp.concatenate([moves, response(optimiser.inner_opt, params, steps)])
+    return moves
 
 
-def _same(ours: Any, theirs: Any) -> bool:
+def _same(ours: Mark, theirs: PyTree) -> bool:
     if not isinstance(ours, list):
         return ours == theirs
     return np.shape(ours) == np.shape(theirs) and np.allclose(

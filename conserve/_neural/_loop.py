@@ -1,16 +1,14 @@
 """The training loop."""
 
 import itertools
-import os
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from .._devices import (
@@ -26,10 +24,7 @@ from .._devices import (
 from .._sizes import at_least
 from ._checkpoint import Checkpoint, response, unpadded
 from ._steps import advance, initialise
-
-Module = TypeVar("Module")
-History = Float[np.ndarray, " steps"]
-Folder = str | os.PathLike
+from ._types import Folder, Frozen, History, Mesh, Module, Optimiser
 
 # The steps in one compiled call. The host shows progress, saves and hears Ctrl-C
 # between calls.
@@ -40,26 +35,35 @@ SECONDS_BETWEEN_SAVES = 10.0
 @no_ambient_mesh()
 def train(
     module: Module,
-    loss: Callable[[Module, Any, PRNGKeyArray], Array],
-    items: Any,
-    optimiser: Any,
+    loss: Callable[[Module, PyTree, PRNGKeyArray], Array],
+    items: PyTree,
+    optimiser: Optimiser,
     *,
     key: PRNGKeyArray,
     steps: int,
     batch_size: int,
-    frozen: Callable[[Module], Any] | None = None,
+    frozen: Frozen[Module] | None = None,
     checkpoint: Folder | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | str = True,
 ) -> tuple[Module, History]:
     """Minimise any loss over shuffled batches. Every training stage runs this loop.
 
+    Example:
+        ```python
+        misfit = lambda w, batch, key: jnp.mean((batch[0] @ w - batch[1]) ** 2)
+        w, losses = conserve.train(
+            w, misfit, (xs, ys), optax.adam(1e-2), key=key, steps=500, batch_size=32
+        )
+        ```
+
     Args:
-        module: A pytree, whose floating-point arrays are trained.
+        module: A pytree, whose real and complex floating-point arrays are trained.
         loss: `loss(module, batch, key)` gives a scalar for a whole batch. To give it
             further arrays without compiling again, bind them with `eqx.Partial`.
         items: A pytree of arrays with one leading axis, from which batches are drawn.
-        optimiser: An optax optimiser. It is passed the batch's loss as `value`.
+        optimiser: An optax optimiser. It is passed the batch's loss as `value`, and for
+            a line search its `grad` and `value_fn`.
         key: Shuffles the items, and seeds the keys that `loss` gets.
         steps: The number of updates.
         batch_size: The items in a batch, or all of them if there are fewer. Each epoch
@@ -79,7 +83,7 @@ def train(
     """
     at_least(0, steps=steps)
     at_least(1, batch_size=batch_size)
-    if not isinstance(optimiser, optax.GradientTransformation):
+    if not isinstance(optimiser, optax.GradientTransformation | optax.MultiSteps):
         raise TypeError(
             f"Expected an optimiser such as `optax.adam(1e-3)`, got {optimiser!r}."
         )
@@ -99,7 +103,9 @@ def train(
     arrays = eqx.filter(problem, eqx.is_array)
     require_agreement(mesh, params, arrays, steps, batch_size)
 
-    def run(state: Any, batches: Iterator, start: int, count: int) -> tuple[Any, Any]:
+    def run(
+        state: PyTree, batches: Iterator, start: int, count: int
+    ) -> tuple[PyTree, PyTree]:
         indices = np.zeros((CHUNK, batch_size), np.int32)
         indices[:count] = list(itertools.islice(batches, count))
         chunk = to_devices((indices, np.array([start, count], np.int32)), mesh)
@@ -110,7 +116,7 @@ def train(
     store = None
     if checkpoint is not None:
         _, first = run(to_devices(state, mesh), _batches(seed, size, batch_size), 0, 1)
-        moves = response(optax.with_extra_args_support(optimiser), params, steps)
+        moves = response(optimiser, params, steps)
         identity = {
             "number of steps": int(steps),
             "batch size": int(batch_size),
@@ -159,7 +165,7 @@ def train(
     return eqx.combine(to_devices(latest[0][0], None), module), history
 
 
-def _partition(module: Any, frozen: Callable | None) -> tuple[Any, Any]:
+def _partition(module: PyTree, frozen: Callable | None) -> tuple[PyTree, PyTree]:
     """The arrays to train, and everything else."""
     leaves, structure = jax.tree.flatten(module)
     numbered = structure.unflatten(range(len(leaves)))

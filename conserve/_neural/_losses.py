@@ -14,6 +14,12 @@ def square_ratio_loss(h: ArrayLike, mask: ArrayLike | None = None) -> Float[Arra
     between them, and about `1 / trajectories` if `h` does not tell them apart. A
     constant `h`, for which the formula is 0/0, gets the latter value.
 
+    Example:
+        ```python
+        h = jax.vmap(jax.vmap(net))(ys)  # ys: (trajectories, times, state)
+        loss = conserve.square_ratio_loss(h)
+        ```
+
     Args:
         h: Candidate invariants, of shape `(trajectories, times, invariants)`.
         mask: Which samples count, of shape `(trajectories, times)`. The others may

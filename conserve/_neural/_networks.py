@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,7 +28,7 @@ class MLP(eqx.Module):
         )
         self.activation = activation
 
-    def __call__(self, x: Any) -> Float[Array, " outputs"]:
+    def __call__(self, x: ArrayLike | Sequence) -> Float[Array, " outputs"]:
         x, size = jnp.asarray(x), self.layers[0].in_features
         if x.shape != (size,):
             raise ValueError(
@@ -43,6 +42,12 @@ class MLP(eqx.Module):
 
 class InvariantNet(eqx.Module):
     """A network from one state to its `n_invariants` conserved quantities.
+
+    Example:
+        ```python
+        h = conserve.InvariantNet(4, 2, width=32, key=jax.random.key(0))
+        h(jnp.ones(4))  # two values
+        ```
 
     Args:
         state_size: The length of a state.
@@ -78,6 +83,12 @@ class Autoencoder(eqx.Module):
     """A pair of networks between states and a smaller latent space.
 
     `data.map(autoencoder.encode)` takes whole trajectories to the latent space.
+
+    Example:
+        ```python
+        net = conserve.Autoencoder(64, 3, key=jax.random.key(0))
+        net.decode(net.encode(jnp.ones(64)))
+        ```
 
     Args:
         state_size: The length of a state.

@@ -1,7 +1,8 @@
 """Solving a field across one window of samples."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -10,27 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._interval import Interval, Local, local_controller, local_field, local_solver
 from ._stages import velocity
 
 
 class Rollout(eqx.Module):
-    """Solves from each sample's time to the next, so that nothing is interpolated.
+    """Solves from each sample's time to the next, so that nothing is interpolated."""
 
-    Each interval is solved from time zero, and the field alone sees the absolute time:
-    float32 cannot resolve a step beside epoch seconds.
-    """
-
-    solver: Any
-    adjoint: Any
-    controller: Any
+    solver: diffrax.AbstractSolver
+    adjoint: diffrax.AbstractAdjoint | None
+    controller: diffrax.AbstractStepSizeController | None
     substeps: int
     max_steps: int
 
     def __call__(
         self,
-        field: Any,
-        ts: Float[Array, " intervals"],
-        dts: Float[Array, " intervals"],
+        field: Callable,
+        intervals: Interval,
         y0: Float[Array, " state"],
         *,
         forward: bool = False,
@@ -43,32 +40,35 @@ class Rollout(eqx.Module):
         explicit = issubclass(type(self.solver), diffrax.AbstractERK)
         plain = explicit and self.adjoint is None and self.controller is None
 
-        def interval(y: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        def across(y: Array, interval: Interval) -> tuple[Array, Array]:
             if plain:
-                y = self._fixed_steps(field, *span, y)
+                y = self._fixed_steps(field, interval, y)
             else:
                 # Padding has no length, which an implicit solver would divide by. It
                 # solves the first interval again, and keeps its state.
-                real = partial(jnp.where, span[1] > 0)
-                problem = map(real, (*span, y), (ts[0], dts[0], y0))
+                real = partial(jnp.where, interval.dt > 0)
+                first = jax.tree.map(lambda x: x[0], intervals)
+                problem = jax.tree.map(real, (interval, y), (first, y0))
                 y = real(self._diffeqsolve(field, *problem, forward=forward), y)
             return y, y
 
-        return jnp.concatenate([y0[None], jax.lax.scan(interval, y0, (ts, dts))[1]])
+        return jnp.concatenate([y0[None], jax.lax.scan(across, y0, intervals)[1]])
 
     def _diffeqsolve(
-        self, field: Any, t: Array, dt: Array, y: Array, forward: bool
+        self, field: Callable, interval: Interval, y: Array, forward: bool
     ) -> Array:
         adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint()
+        controller = self.controller or diffrax.ConstantStepSize()
+        controller, jumps = local_controller(controller, interval)
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(_shifted),
-            self.solver,
-            t0=jnp.zeros_like(dt),
-            t1=dt,
-            dt0=dt / self.substeps,
+            diffrax.ODETerm(local_field),
+            local_solver(self.solver),
+            t0=jnp.zeros_like(interval.dt),
+            t1=interval.dt,
+            dt0=interval.dt / self.substeps,
             y0=y,
-            args=(field, t),
-            stepsize_controller=self.controller or diffrax.ConstantStepSize(),
+            args=Local(field, interval, jumps),
+            stepsize_controller=controller,
             adjoint=diffrax.ForwardMode() if forward else adjoint,
             # Rounding can leave a sliver of the interval for one more step.
             max_steps=self.max_steps if self.controller else self.substeps + 1,
@@ -77,9 +77,10 @@ class Rollout(eqx.Module):
         succeeded = solution.result == diffrax.RESULTS.successful
         return jnp.where(succeeded, jnp.asarray(solution.ys)[0], jnp.nan)
 
-    def _fixed_steps(self, field: Any, t: Array, dt: Array, y: Array) -> Array:
+    def _fixed_steps(self, field: Callable, interval: Interval, y: Array) -> Array:
         """The solver's own steps, without the bookkeeping that adaptivity needs."""
-        tableau = self.solver.tableau
+        tableau = cast(diffrax.AbstractERK, self.solver).tableau
+        assert isinstance(tableau, diffrax.ButcherTableau)
         # Later stages serve only the error estimate.
         stages = np.flatnonzero(tableau.b_sol)[-1] + 1
         a = np.zeros((stages + 1, stages), y.dtype)
@@ -87,21 +88,18 @@ class Rollout(eqx.Module):
             a[i, :i] = row
         a[-1] = tableau.b_sol[:stages]
         c = np.array([tableau.c1, *tableau.c[: stages - 1]], y.dtype)
-        h = dt / self.substeps
+        h = interval.dt / self.substeps
 
-        def step(y: Array, t: Array) -> tuple[Array, None]:
-            def stage(sums: Array, column: Any) -> tuple[Array, None]:
+        def step(y: Array, elapsed: Array) -> tuple[Array, None]:
+            def stage(sums: Array, column: tuple) -> tuple[Array, None]:
                 i, weights, fraction = column
-                slope = velocity(field, t + fraction * h, y + h * sums[i])
+                t = interval.t + elapsed + fraction * h
+                u = interval.input(elapsed + fraction * h)
+                slope = velocity(field, t, y + h * sums[i], u)
                 return sums + weights[:, None] * slope.astype(y.dtype), None
 
             sums = jnp.zeros((stages + 1, len(y)), y.dtype)
             sums, _ = jax.lax.scan(stage, sums, (np.arange(stages), a.T, c))
             return y + h * sums[-1], None
 
-        return jax.lax.scan(step, y, t + h * np.arange(self.substeps, dtype=y.dtype))[0]
-
-
-def _shifted(t: Any, y: Array, args: Any) -> Array:
-    field, origin = args
-    return velocity(field, origin + t, y)
+        return jax.lax.scan(step, y, h * np.arange(self.substeps, dtype=y.dtype))[0]

@@ -1,7 +1,6 @@
 """Training a field through the solver, on short windows of states."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax.numpy as jnp
@@ -10,16 +9,17 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._data._trajectories import flatten
 from .._sizes import at_least
-from ._loop import Folder, History, Module, train
+from ._loop import train
 from ._rollout import Rollout
 from ._stages import complete_rows, label, projected_invariants
+from ._types import Data, Folder, Frozen, History, Mesh, Module, Optimiser
 from ._windows import Windows
 
 
 def train_through_solver(
     module: Module,
-    data: Any,
-    optimiser: Any,
+    data: Data,
+    optimiser: Optimiser,
     *,
     key: PRNGKeyArray,
     steps: int = 2000,
@@ -32,9 +32,9 @@ def train_through_solver(
     max_steps: int = 64,
     adjoint: diffrax.AbstractAdjoint | None = None,
     loss: Callable[[Array], Array] = jnp.square,
-    frozen: Callable[[Module], Any] | None = projected_invariants,
+    frozen: Frozen[Module] | None = projected_invariants,
     checkpoint: Folder | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | str = True,
 ) -> tuple[Module, History]:
     """Train a vector field so that its solutions pass through the observed states.
@@ -42,8 +42,16 @@ def train_through_solver(
     A window starts at every sample that has no gap, and is compared with each cell
     observed in it. A window whose solve fails or blows up is left out of its batch.
 
+    Example:
+        ```python
+        field, losses = conserve.train_through_solver(
+            field, data, optax.adam(3e-4), key=key, window=5, free_starts=True
+        )
+        ```
+
     Args:
-        module: A vector field, called as `module(t, y, None)`.
+        module: A vector field, called as `module(t, y, u)`. `u` is the vector of the
+            data's inputs at the time `t`, or `None` if they have none.
         data: `Trajectories`. Derivatives are not used.
         optimiser: An optax optimiser.
         key: Draws the batches.
@@ -57,6 +65,7 @@ def train_through_solver(
         solver: A diffrax solver.
         substeps: The equal steps from one sample to the next.
         stepsize_controller: Chooses the steps instead, after each interval's first.
+            Its `jump_ts` and `step_ts` are in the data's time.
         max_steps: The most steps that the controller may try in one interval.
         adjoint: A diffrax adjoint that supports reverse mode. The default
             backpropagates through the solver's steps.
@@ -77,6 +86,11 @@ def train_through_solver(
             "Training needs reverse mode, which `diffrax.ForwardMode` lacks. Leave "
             "`adjoint` out, or pass `diffrax.RecursiveCheckpointAdjoint()`."
         )
+    if isinstance(stepsize_controller, diffrax.StepTo):
+        raise ValueError(
+            "`diffrax.StepTo` describes one solve, but each window has its own. Pass "
+            "`substeps`, or a `diffrax.ClipStepSizeController` with `step_ts`."
+        )
     samples = flatten(data)
     window = int(min(window, np.diff(samples.starts).max()))
     firsts = complete_rows(samples)
@@ -92,6 +106,8 @@ def train_through_solver(
         ts=samples.ts,
         dts=np.diff(samples.ts, append=samples.ts[-1]),
         ys=samples.ys,
+        us=samples.us if samples.us.size else None,
+        slopes=samples.slopes if samples.us.size else None,
         reach=np.asarray(1e3 * np.nanmax(np.abs(samples.ys))),
         size=window,
         free_starts=free_starts,

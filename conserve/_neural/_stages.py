@@ -1,22 +1,22 @@
 """The stages that need no solver."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._data._trajectories import Samples, flatten
 from .._projection._field import ProjectedField
 from .._sizes import at_least
-from ._loop import Folder, History, Module, train
+from ._loop import train
 from ._losses import square_ratio_loss
+from ._types import Data, Folder, Frozen, History, Mesh, Module, Optimiser
 
 
-def projected_invariants(module: Any) -> list[Any]:
+def projected_invariants(module: PyTree) -> list[PyTree]:
     """The `invariants` and `scale` of every `ProjectedField` in `module`."""
     is_projected = lambda x: isinstance(x, ProjectedField)
     fields = filter(is_projected, jax.tree.leaves(module, is_leaf=is_projected))
@@ -25,6 +25,12 @@ def projected_invariants(module: Any) -> list[Any]:
 
 def complete_rows(samples: Samples) -> Int[np.ndarray, " rows"]:
     """The samples without a gap. Only these can be a network's input."""
+    if len(absent := np.flatnonzero(np.isnan(samples.ys).all(0))):
+        raise ValueError(
+            f"The columns {absent.tolist()} were never measured, like the velocities "
+            "that `with_velocities` adds, and training needs some whole states. Use "
+            "`conserve.fit`, which estimates them, or fill them in."
+        )
     rows = np.flatnonzero(~np.isnan(samples.ys).any(1))
     if len(rows) == 0:
         raise ValueError(
@@ -34,9 +40,11 @@ def complete_rows(samples: Samples) -> Int[np.ndarray, " rows"]:
     return rows
 
 
-def velocity(field: Any, t: Array, y: Float[Array, " state"]) -> Float[Array, " state"]:
+def velocity(
+    field: Callable, t: Array, y: Float[Array, " state"], u: Array | None
+) -> Float[Array, " state"]:
     """`field` at one state. A wrong shape would otherwise broadcast silently."""
-    return _like(y, field(t, y, None), "field")
+    return _like(y, field(t, y, u), "field")
 
 
 def label(progress: bool | str, default: str) -> bool | str:
@@ -46,19 +54,25 @@ def label(progress: bool | str, default: str) -> bool | str:
 
 def train_invariant(
     module: Module,
-    data: Any,
-    optimiser: Any,
+    data: Data,
+    optimiser: Optimiser,
     *,
     key: PRNGKeyArray,
     steps: int = 5000,
     batch_size: int = 10,
     samples_per_run: int = 256,
-    frozen: Callable[[Module], Any] | None = None,
+    frozen: Frozen[Module] | None = None,
     checkpoint: Folder | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | str = True,
 ) -> tuple[Module, History]:
     """Train `module(y)` to be conserved, on the square ratio loss.
+
+    Example:
+        ```python
+        h = conserve.InvariantNet(data.state_size, 1, key=key)
+        h, losses = conserve.train_invariant(h, data, optax.adam(1e-3), key=key)
+        ```
 
     Args:
         module: Maps one state to a scalar or a vector, as an `InvariantNet` does.
@@ -107,7 +121,7 @@ def train_invariant(
 
 
 def _invariant_loss(
-    ys: Array, slots: Array, module: Any, batch: Any, key: PRNGKeyArray
+    ys: Array, slots: Array, module: Callable, batch: tuple, key: PRNGKeyArray
 ) -> Float[Array, ""]:
     first, count = (x[:, None] for x in batch)
     spread = (slots + jax.random.uniform(key, count.shape)) * (count / len(slots))
@@ -120,16 +134,16 @@ def _invariant_loss(
 
 def train_field(
     module: Module,
-    data: Any,
-    optimiser: Any,
+    data: Data,
+    optimiser: Optimiser,
     *,
     key: PRNGKeyArray,
     steps: int = 50_000,
     batch_size: int = 100,
     loss: Callable[[Array], Array] = jnp.square,
-    frozen: Callable[[Module], Any] | None = projected_invariants,
+    frozen: Frozen[Module] | None = projected_invariants,
     checkpoint: Folder | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | str = True,
 ) -> tuple[Module, History]:
     """Train a vector field on the observed derivatives.
@@ -138,8 +152,15 @@ def train_field(
     midpoints. That errs by the square of the time step, which `train_through_solver`
     does not.
 
+    Example:
+        ```python
+        field = conserve.ProjectedField(network, h)
+        field, losses = conserve.train_field(field, data, optax.adam(1e-3), key=key)
+        ```
+
     Args:
-        module: A vector field, called as `module(t, y, None)`.
+        module: A vector field, called as `module(t, y, u)`. `u` is the vector of the
+            data's inputs at the time `t`, or `None` if they have none.
         data: `Trajectories`. A gap in a state leaves out the sample, and one in a
             derivative only that cell.
         optimiser: An optax optimiser.
@@ -171,12 +192,14 @@ def train_field(
     )
 
 
-def _derivatives(samples: Samples) -> tuple[np.ndarray, ...]:
-    """Times, states, their derivatives, and the weight of each cell's residual."""
-    ts, ys, dys, run = samples[:4]
+def _derivatives(samples: Samples) -> tuple[np.ndarray | None, ...]:
+    """Times, states, inputs, derivatives, and the weight of each cell's residual."""
+    ts, ys, dys, run = samples.ts, samples.ys, samples.dys, samples.run
     rows = complete_rows(samples)
     if dys is not None and len(seen := rows[~np.isnan(dys[rows]).all(1)]):
-        return ts[seen], ys[seen], np.nan_to_num(dys[seen]), 1.0 - np.isnan(dys[seen])
+        us = samples.us[seen] if samples.us.size else None
+        weights = 1.0 - np.isnan(dys[seen])
+        return ts[seen], ys[seen], us, np.nan_to_num(dys[seen]), weights
     same_run = run[rows[:-1]] == run[rows[1:]]
     a, b = rows[:-1][same_run], rows[1:][same_run]
     if len(a) == 0:
@@ -189,34 +212,46 @@ def _derivatives(samples: Samples) -> tuple[np.ndarray, ...]:
     # long intervals both count for less.
     ratio = dt / np.median(dt)
     weights = np.broadcast_to(np.minimum(ratio, ratio**-2), ys[a].shape)
-    return (ts[a] + ts[b]) / 2, (ys[a] + ys[b]) / 2, (ys[b] - ys[a]) / dt, weights
+    us = None
+    if samples.us.size:
+        # The mean input is that at the midpoint, unless a gap hides samples between.
+        dts = np.diff(ts, append=ts[-1])[:, None]
+        areas = (samples.us + samples.slopes * dts / 2) * dts
+        us = np.add.reduceat(areas, rows)[:-1][same_run] / dt
+    return (ts[a] + ts[b]) / 2, (ys[a] + ys[b]) / 2, us, (ys[b] - ys[a]) / dt, weights
 
 
 def _field_loss(
-    loss: Callable, field: Any, batch: Any, key: PRNGKeyArray
+    loss: Callable, field: Callable, batch: tuple, key: PRNGKeyArray
 ) -> Float[Array, ""]:
-    ts, ys, dys, weights = batch
-    predicted = jax.vmap(lambda t, y: velocity(field, t, y))(ts, ys)
+    ts, ys, us, dys, weights = batch
+    predicted = jax.vmap(lambda t, y, u: velocity(field, t, y, u))(ts, ys, us)
     return jnp.mean(loss(weights * (predicted - dys)), where=weights > 0)
 
 
 def train_autoencoder(
     module: Module,
-    data: Any,
-    optimiser: Any,
+    data: Data,
+    optimiser: Optimiser,
     *,
     key: PRNGKeyArray,
     steps: int = 20_000,
     batch_size: int = 100,
     loss: Callable[[Array], Array] = jnp.square,
-    frozen: Callable[[Module], Any] | None = None,
+    frozen: Frozen[Module] | None = None,
     checkpoint: Folder | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | str = True,
 ) -> tuple[Module, History]:
     """Train `module.decode(module.encode(y))` to give back `y`.
 
     The other stages then run in its latent space, on `data.map(module.encode)`.
+
+    Example:
+        ```python
+        net = conserve.Autoencoder(data.state_size, 2, key=key)
+        net, losses = conserve.train_autoencoder(net, data, optax.adam(1e-3), key=key)
+        ```
 
     Args:
         module: Has `encode` and `decode` methods for one state, as an `Autoencoder`.
@@ -251,13 +286,13 @@ def train_autoencoder(
 
 
 def _reconstruction_loss(
-    loss: Callable, module: Any, ys: Array, key: PRNGKeyArray
+    loss: Callable, module: PyTree, ys: Array, key: PRNGKeyArray
 ) -> Float[Array, ""]:
     rebuild = lambda y: _like(y, module.decode(module.encode(y)), "decoder")
     return jnp.mean(loss(jax.vmap(rebuild)(ys) - ys))
 
 
-def _like(y: Array, output: Any, name: str) -> Array:
+def _like(y: Array, output: PyTree, name: str) -> Array:
     if jnp.shape(output) != y.shape:
         raise ValueError(
             f"The {name} returned shape {jnp.shape(output)} for a state of shape "

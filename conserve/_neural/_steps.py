@@ -1,44 +1,44 @@
 """The compiled part of the training loop."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._devices import constrain
+from ._types import Optimiser
 
 
 @eqx.filter_jit
 def advance(
-    state: tuple[Any, Any],
-    problem: tuple[Any, Callable, Any, UInt32[Array, " words"]],
+    state: tuple[PyTree, PyTree],
+    problem: tuple[PyTree, Callable, PyTree, UInt32[Array, " words"]],
     chunk: tuple[Int[Array, "chunk batch"], Int[Array, "2"]],
-    optimiser: Any,
+    optimiser: Optimiser,
     mesh: Mesh | None,
-) -> tuple[tuple[Any, Any], Float[Array, " chunk"], Array]:
+) -> tuple[tuple[PyTree, PyTree], Float[Array, " chunk"], Array]:
     """The state and losses after some steps, and whether the weights are finite.
 
     `chunk` holds each step's items, then the first step's number and how many to take.
     These are values and not shapes, so that runs of any length share one compilation.
     """
     (rest, loss, items, seed), (indices, (start, count)) = problem, chunk
-    update = optax.with_extra_args_support(optimiser).update
     key = jax.random.wrap_key_data(jnp.resize(seed, (2,)), impl="threefry2x32")
 
-    def step(i: Array, carry: Any) -> Any:
+    def step(i: Array, carry: PyTree) -> PyTree:
         (params, moments), losses = carry
         batch = constrain(jax.tree.map(lambda x: x[indices[i]], items), mesh, "batch")
         step_key = jax.random.fold_in(key, start + i)
         objective = lambda params: loss(eqx.combine(params, rest), batch, step_key)
         value, grads = jax.value_and_grad(objective)(params)
         finite = _finite((value, grads))
-        grads = jax.tree.map(lambda g: jnp.where(finite, g, 0), grads)
-        updates, moments = update(grads, moments, params, value=value)
+        # For a complex weight, JAX's gradient is the conjugate of the steepest ascent.
+        grads = jax.tree.map(lambda g: jnp.where(finite, jnp.conj(g), 0), grads)
+        updates, moments = update(optimiser, grads, moments, params, value, objective)
         state = optax.apply_updates(params, updates), moments
         return state, losses.at[i].set(jnp.where(finite, value, jnp.nan))
 
@@ -47,10 +47,27 @@ def advance(
 
 
 @eqx.filter_jit
-def initialise(optimiser: Any, params: Any) -> Any:
+def initialise(optimiser: Optimiser, params: PyTree) -> PyTree:
     """The optimiser's first state, in one compilation instead of one for each shape."""
     return optimiser.init(params)
 
 
-def _finite(tree: Any) -> Array:
-    return jnp.isfinite(sum(jnp.sum(x, dtype=float) for x in jax.tree.leaves(tree)))
+def update(
+    optimiser: Optimiser,
+    grads: PyTree,
+    state: PyTree,
+    params: PyTree,
+    value: Array,
+    objective: Callable[[PyTree], Array],
+) -> tuple[PyTree, PyTree]:
+    """`optimiser.update`, given all that a schedule or a line search may ask for."""
+    if not isinstance(optimiser, optax.MultiSteps):
+        optimiser = optax.with_extra_args_support(optimiser)
+    extras = {"value": value, "grad": grads, "value_fn": objective}
+    return optimiser.update(grads, state, params, **extras)
+
+
+def _finite(tree: PyTree) -> Array:
+    real = lambda x: jnp.abs(x) if jnp.iscomplexobj(x) else x
+    leaves = map(real, jax.tree.leaves(tree))
+    return jnp.isfinite(sum(jnp.sum(x, dtype=float) for x in leaves))

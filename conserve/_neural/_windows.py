@@ -1,16 +1,20 @@
 """The loss on windows of samples, with observed or fitted initial states."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from ._interval import Interval
 from ._rollout import Rollout
 
 Flags = Bool[Array, " batch"]
+Spans = tuple[Int[Array, "*windows"], Int[Array, "*windows"]]
+# On the host until the loop moves it.
+Table = Array | np.ndarray
 
 
 class Windows(eqx.Module):
@@ -19,18 +23,22 @@ class Windows(eqx.Module):
     A solution further than `reach` from the data has blown up, even if it is finite.
     """
 
-    ts: Any
-    dts: Any
-    ys: Any
-    reach: Any
+    ts: Table
+    dts: Table
+    ys: Table
+    us: Table | None
+    slopes: Table | None
+    reach: Table
     size: int
     free_starts: bool
     rollout: Rollout
     loss: Callable
 
-    def __call__(self, field: Any, batch: Any, key: PRNGKeyArray) -> Float[Array, ""]:
+    def __call__(
+        self, field: Callable, batch: Spans, key: PRNGKeyArray
+    ) -> Float[Array, ""]:
         if not self.free_starts:
-            y0 = self.ys[batch[0]]
+            y0 = jnp.asarray(self.ys[batch[0]])
             attempt = eqx.Partial(self._loss, batch, y0)
             return _without_failures(field, attempt, jnp.ones(len(y0), bool))
         arrays, static = eqx.partition(field, eqx.is_array)
@@ -39,7 +47,11 @@ class Windows(eqx.Module):
         return self._loss(batch, y0, field, sound)[0]
 
     def _loss(
-        self, batch: Any, y0: Float[Array, "batch state"], field: Any, sound: Flags
+        self,
+        batch: Spans,
+        y0: Float[Array, "batch state"],
+        field: Callable,
+        sound: Flags,
     ) -> tuple[Float[Array, ""], Flags]:
         """The loss of the `sound` windows, and which of them prove to be so."""
         # Masking a failed window's loss is not enough, as its gradient is 0 × inf. So
@@ -54,40 +66,48 @@ class Windows(eqx.Module):
         return jnp.mean(self.loss(residuals), where=seen), sound & within
 
     def _residuals(
-        self, field: Any, span: Any, y0: Array, forward: bool = False
+        self, field: Callable, span: Spans, y0: Array, forward: bool = False
     ) -> tuple[Float[Array, "window state"], Bool[Array, "window state"]]:
         first, last = span
         rows = first + jnp.arange(self.size)
         inside, rows = rows <= last, jnp.minimum(rows, last)
         dts = jnp.where(inside[1:], self.dts[rows[:-1]], 0)
-        ys = self.rollout(field, self.ts[rows[:-1]], dts, y0, forward=forward)
+        pick = lambda x: jnp.asarray(x)[rows[:-1]]
+        ts, us, slopes = jax.tree.map(pick, (self.ts, self.us, self.slopes))
+        ys = self.rollout(field, Interval(ts, dts, us, slopes), y0, forward=forward)
         seen = inside[:, None] & ~jnp.isnan(self.ys[rows])
         # A failure must show even where nothing was observed.
         return jnp.where(seen, ys - self.ys[rows], 0 * ys), seen
 
     def _start(
-        self, field: Any, span: Any
+        self, field: Callable, span: Spans
     ) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
         """A window's fitted initial state, and whether the solve from it succeeds."""
         residuals = lambda y0: self._residuals(field, span, y0, forward=True)[0]
-        y0, r = _best_start(residuals, self.loss, self.ys[span[0]], self.size)
+        y0, r = _best_start(
+            residuals, self.loss, jnp.asarray(self.ys[span[0]]), self.size
+        )
         return y0, jnp.all(jnp.abs(r) <= self.reach)
 
 
 @eqx.filter_custom_vjp
-def _without_failures(field: Any, attempt: Callable, sound: Flags) -> Float[Array, ""]:
+def _without_failures(
+    field: Callable, attempt: Callable, sound: Flags
+) -> Float[Array, ""]:
     """The loss of the windows that an `attempt(field, sound)` leaves sound."""
     return attempt(field, attempt(field, sound)[1])[0].astype(float)
 
 
 @_without_failures.def_fwd
-def _forward(perturbed: Any, field: Any, attempt: Callable, sound: Flags) -> Any:
+def _forward(
+    perturbed: PyTree, field: Callable, attempt: Callable, sound: Flags
+) -> tuple:
     # Failures are rare, so the solve that finds none is also the one differentiated.
     # A loop compiles it once, but has no reverse mode: the gradient is taken inside.
     moving, fixed = eqx.partition(field, perturbed)
     zeros = jax.tree.map(jnp.zeros_like, moving)
 
-    def retry(carry: Any) -> Any:
+    def retry(carry: tuple) -> tuple:
         loss = lambda moving: attempt(eqx.combine(moving, fixed), carry[2])
         value, pull, sound = jax.vjp(loss, moving, has_aux=True)
         again = jnp.any(sound != carry[2])
@@ -101,7 +121,7 @@ def _forward(perturbed: Any, field: Any, attempt: Callable, sound: Flags) -> Any
 
 
 @_without_failures.def_bwd
-def _backward(grads: Any, cotangent: Array, *_: Any) -> Any:
+def _backward(grads: PyTree, cotangent: Array, *_: PyTree) -> PyTree:
     return jax.tree.map(lambda g: cotangent.astype(g.dtype) * g, grads)
 
 
@@ -116,7 +136,7 @@ def _best_start(
     """
     total = lambda r: jnp.sum(loss(r) - loss(jnp.zeros_like(r)))
 
-    def improve(carry: Any) -> Any:
+    def improve(carry: tuple) -> tuple:
         count, y0, _, _ = carry
         jacobian, r = jax.jacfwd(lambda y0: (residuals(y0),) * 2, has_aux=True)(y0)
         step, expected = _linear_fit(jacobian, r, total)
@@ -141,7 +161,7 @@ def _linear_fit(
 ) -> tuple[Float[Array, " state"], Float[Array, "window state"]]:
     """The step that minimises `total(r + jacobian @ step)`, and those residuals."""
 
-    def reweight(_: Any, carry: Any) -> Any:
+    def reweight(_: Array, carry: tuple) -> tuple:
         weighted = carry[0][..., None] * jacobian
         normal = jnp.einsum("tia,tib->ab", weighted, jacobian, precision="highest")
         slope = jnp.einsum("tia,ti->a", weighted, r, precision="highest")

@@ -117,3 +117,26 @@ def test_no_steps_change_nothing():
 def test_bad_options_are_named(options, error, message):
     with pytest.raises(error, match=message):
         fit(**options)
+
+
+def test_complex_weights_descend():
+    loss = lambda w, batch, key: jnp.abs(w - (1 + 2j)) ** 2
+    w, _ = train(jnp.array(0j), loss, ITEMS, SGD, key=KEY, steps=50, batch_size=6)
+    assert w == pytest.approx(1 + 2j)
+
+
+def test_accumulated_gradients_are_those_of_the_whole_batch(tmp_path):
+    options = {"steps": 12, "batch_size": 1, "checkpoint": tmp_path}
+    w, _ = fit(optimiser=optax.MultiSteps(SGD, 6), **options)
+    assert w == pytest.approx(2.5 * (1 - 0.5**2))
+    with pytest.raises(ValueError, match="differs in its optimiser"):
+        fit(optimiser=optax.MultiSteps(optax.sgd(0.1), 6), **options)
+
+
+def test_lbfgs_finds_rosenbrocks_minimum_and_stays_there(dtype, tmp_path):
+    loss = lambda w, batch, key: (1 - w[0]) ** 2 + 100 * (w[1] - w[0] ** 2) ** 2
+    options = {"key": KEY, "steps": 300, "batch_size": 6}
+    options["checkpoint"] = tmp_path if dtype == "float32" else None
+    w, history = train(jnp.zeros(2), loss, ITEMS, optax.lbfgs(), **options)
+    np.testing.assert_allclose(w, 1, atol=1e-4)
+    assert history[40:].max() < 1e-9

@@ -136,6 +136,83 @@ def test_bad_options_are_named(rotation, linear):
         fit(field, rotation(ts), window=1)
     with pytest.raises(ValueError, match="reverse mode"):
         fit(field, rotation(ts), adjoint=diffrax.ForwardMode())
+    with pytest.raises(ValueError, match="`step_ts`"):
+        fit(field, rotation(ts), stepsize_controller=diffrax.StepTo(ts))
+    with pytest.raises(ValueError, match=r"columns \[2, 3\] were never measured"):
+        fit(field, rotation(ts).with_velocities())
     ys = np.array([[1, np.nan, np.nan, 1]] * 2).T
     with pytest.raises(ValueError, match="Lengthen `window`"):
         fit(field, conserve.Trajectories(ts, [ys]), window=3)
+
+
+class Pulse(eqx.Module):
+    gain: jax.Array
+
+    def __call__(self, t, y, args):
+        return jnp.where((t > 1.4) & (t < 1.45) | (t >= 1.8), self.gain, 0)[None]
+
+
+def test_a_controllers_times_are_those_of_the_data(dtype):
+    ts = np.array([0.3, 1.0, 1.8, 2.1])
+    ys = 20 * (np.clip(ts - 1.4, 0, 0.05) + np.maximum(ts - 1.8, 0))
+    data = conserve.Trajectories(ts, [ys[:, None]])
+    pid = diffrax.PIDController(1e-6, 1e-6, jump_ts=[1.4, 1.8])
+    controller = diffrax.ClipStepSizeController(pid, step_ts=[2], jump_ts=[1.45])
+    # So few steps suffice only if no stage falls on the wrong side of a jump.
+    options = {"stepsize_controller": controller, "max_steps": 5, "window": 2}
+    loss, gradient = loss_and_gradient(Pulse(jnp.array(21.0)), data, **options)
+    expected = (0.05**2 + 0.3**2) / 3
+    assert (loss, gradient) == pytest.approx((expected, 2 * expected), rel=1e-4)
+
+
+class Driven(eqx.Module):
+    gains: jax.Array
+
+    def __call__(self, t, y, u):
+        return (self.gains @ u)[None]
+
+
+def driven(hold):
+    """Runs of `y' = 2 u₀ - u₁` at epoch times, in which a state is missing."""
+    rng = np.random.default_rng(0)
+    ts, us = rng.integers(1, 4, 12).cumsum() / 8, rng.normal(size=(3, 12, 2))
+    means = us[:, :-1] if hold else (us[:, :-1] + us[:, 1:]) / 2
+    ys = np.pad(np.cumsum(means @ [2, -1] * np.diff(ts), 1), ((0, 0), (1, 0)))
+    ys[:, 5] = np.nan
+    return conserve.Trajectories(1.7e9 + ts, ys[..., None], inputs=us, hold_inputs=hold)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"substeps": 2}, {"adjoint": diffrax.RecursiveCheckpointAdjoint()}],
+    ids=["plain", "diffeqsolve"],
+)
+def test_the_field_gets_the_inputs_held_or_interpolated(options):
+    for hold in (True, False):
+        field, losses = fit(Driven(jnp.zeros(2)), driven(hold), window=3, **options)
+        np.testing.assert_allclose(field.gains, [2, -1], atol=1e-3)
+        assert losses[-1] < 1e-6
+
+
+def test_derivatives_and_differences_are_matched_with_their_inputs():
+    data = driven(False)
+    dys = [us @ [[2], [-1]] for us in data.inputs]
+    observed = conserve.Trajectories(data.ts, data.ys, dys, inputs=data.inputs)
+    for each in (driven(True), data, observed):
+        field = Driven(jnp.zeros(2))
+        field, _ = conserve.train_field(field, each, ADAM, key=KEY, steps=500)
+        np.testing.assert_allclose(field.gains, [2, -1], atol=1e-3)
+
+
+def test_a_projected_solver_sees_the_datas_time_and_inputs():
+    # y - t² / 2 changes at the rate u - t, whatever the field says.
+    ts = 5 + np.arange(3.0)
+    data = conserve.Trajectories(ts, [ts[:, None] ** 2], inputs=[2 * ts[:, None]])
+    solver = conserve.ProjectedSolver(
+        diffrax.Heun(),
+        lambda t, y: y - t**2 / 2,
+        rate=lambda t, y, u: u - t,
+        with_time=True,
+    )
+    loss, _ = loss_and_gradient(Driven(jnp.zeros(1)), data, solver=solver, window=2)
+    assert loss < 1e-9
