@@ -5,21 +5,20 @@ missing torque, and the projection keeps the size of the angular momentum whatev
 network does.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jaxtyping import ArrayLike, PyTree
 
 import conserve
 
 
-def rigid_body(t: Any, y: jax.Array, args: None) -> jax.Array:
+def rigid_body(t: ArrayLike, y: jax.Array, args: None) -> jax.Array:
     return jnp.cross(y, y / jnp.array([2.0, 1.0, 2 / 3]))
 
 
-def with_rotor(t: Any, y: jax.Array, args: None) -> jax.Array:
+def with_rotor(t: ArrayLike, y: jax.Array, args: None) -> jax.Array:
     return rigid_body(t, y, args) + jnp.cross(y, jnp.array([0.0, 0.1, 0.3]))
 
 
@@ -30,20 +29,20 @@ def momentum(y: jax.Array) -> jax.Array:
 class Hybrid(eqx.Module):
     correction: eqx.nn.MLP
 
-    def __call__(self, t: Any, y: jax.Array, args: None) -> jax.Array:
+    def __call__(self, t: ArrayLike, y: jax.Array, args: None) -> jax.Array:
         return rigid_body(t, y, args) + self.correction(y)
 
 
 @eqx.filter_jit
-def train(model: Any, ys: jax.Array, dys: jax.Array, steps: int) -> Any:
+def train(model: PyTree, ys: jax.Array, dys: jax.Array, steps: int) -> PyTree:
     params, static = eqx.partition(model, eqx.is_inexact_array)
     optimiser = optax.adam(optax.cosine_decay_schedule(1e-2, steps))
 
-    def loss(params: Any) -> jax.Array:
+    def loss(params: PyTree) -> jax.Array:
         field = eqx.combine(params, static)
         return jnp.mean((jax.vmap(lambda y: field(0.0, y, None))(ys) - dys) ** 2)
 
-    def step(carry: Any, _: None) -> Any:
+    def step(carry: PyTree, _: None) -> PyTree:
         params, state = carry
         updates, state = optimiser.update(jax.grad(loss)(params), state)
         return (optax.apply_updates(params, updates), state), None

@@ -1,11 +1,12 @@
 """Add conservation to an existing diffrax neural ODE, in two lines."""
 
-from typing import Any
+from collections.abc import Callable
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
 
 import conserve
 
@@ -13,7 +14,7 @@ import conserve
 class Field(eqx.Module):
     mlp: eqx.nn.MLP
 
-    def __call__(self, t: Any, y: jax.Array, args: None) -> jax.Array:
+    def __call__(self, t: ArrayLike, y: jax.Array, args: None) -> jax.Array:
         return self.mlp(y)
 
 
@@ -21,7 +22,7 @@ def energy(y: jax.Array) -> jax.Array:
     return jnp.sum(y**2) / 2
 
 
-def rollout(field: Any, ts: jax.Array, y0: jax.Array, conserving: bool) -> Any:
+def rollout(field: Callable, ts: jax.Array, y0: jax.Array, conserving: bool) -> PyTree:
     solver = diffrax.Tsit5()
     if conserving:
         field = conserve.ProjectedField(field, energy)

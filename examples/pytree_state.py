@@ -1,16 +1,15 @@
 """Two bodies in orbit: a dictionary as the state, and invariants that read `args`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 import conserve
 
 State = dict[str, jax.Array]
 
 
-def gravity(t: Any, y: State, masses: jax.Array) -> State:
+def gravity(t: ArrayLike, y: State, masses: jax.Array) -> State:
     gap = y["position"][1] - y["position"][0]
     force = jnp.prod(masses) * gap / jnp.linalg.norm(gap) ** 3
     return {

@@ -8,13 +8,13 @@ detects, such as Slurm, start it on every node with `--distributed` and a shared
 
 import argparse
 import pathlib
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import ArrayLike, PyTree
 
 import conserve
 
@@ -22,7 +22,7 @@ import conserve
 class Field(eqx.Module):
     mlp: eqx.nn.MLP
 
-    def __call__(self, t: Any, y: jax.Array, args: None) -> jax.Array:
+    def __call__(self, t: ArrayLike, y: jax.Array, args: None) -> jax.Array:
         return self.mlp(y)
 
 
@@ -35,7 +35,7 @@ def observe(runs: int, noise: float, seed: int) -> conserve.Trajectories:
 
 
 def train(
-    data: conserve.Trajectories, seed: int, folder: pathlib.Path, **options: Any
+    data: conserve.Trajectories, seed: int, folder: pathlib.Path, **options: PyTree
 ) -> conserve.ProjectedField:
     """An invariant, and then a field that keeps it."""
     keys = jax.random.split(jax.random.key(seed), 4)
@@ -53,7 +53,7 @@ def train(
 
 
 @eqx.filter_jit
-def error(field: Any, ts: jax.Array, ys: jax.Array) -> jax.Array:
+def error(field: conserve.ProjectedField, ts: jax.Array, ys: jax.Array) -> jax.Array:
     predicted = jax.vmap(lambda y0: conserve.solve(field, ts, y0))(ys[:, 0])
     return jnp.mean((predicted - ys) ** 2)
 

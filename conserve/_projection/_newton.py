@@ -68,14 +68,16 @@ def restore(
     if it cannot be reached, or only by a step longer than `allowance` in `y / scale`.
     """
     finite = jnp.all(jnp.isfinite(start))
+    # A literal belongs to no mesh, so in a loop's carry it cannot join a sharded batch.
+    scalar = lambda x, dtype: jnp.where(finite, *[jnp.array(x, dtype)] * 2)
     zeros = jnp.zeros_like(level)
     rows = jnp.zeros((level.size, start.size), start.dtype)
-    unsolved = Restored(start, jnp.array(False, bool), zeros, zeros, rows, zeros)
+    unsolved = Restored(start, scalar(False, bool), zeros, zeros, rows, zeros)
     if level.size == 0:
         return unsolved._replace(ok=finite)
     eps, damping = jnp.finfo(start.dtype).eps, projection.owner.damping
     weak = min(_LET_GO * damping, _WEAK)
-    inf = jnp.array(jnp.inf, start.dtype)
+    inf = scalar(jnp.inf, start.dtype)
 
     def within(at: Restored, used: Mask, tolerance: Values) -> Flag:
         # An invariant that was left out follows the others, unless its level
@@ -141,9 +143,9 @@ def restore(
         at=unsolved,
         used=jnp.ones(level.size, bool),
         length=inf,
-        floor=jnp.array(eps, start.dtype),
-        left=jnp.array(_MAX_ITERATIONS, jnp.int32),
-        stalled=jnp.array(False, bool),
+        floor=scalar(eps, start.dtype),
+        left=scalar(_MAX_ITERATIONS, jnp.int32),
+        stalled=scalar(False, bool),
         done=~finite,
     )
     last = _loop((eqx.filter_closure_convert(iterate, first), first))

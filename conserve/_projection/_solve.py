@@ -13,6 +13,7 @@ from ._controller import StopWhenStuck
 from ._failures import raise_on_failure
 from ._field import ProjectedField, check_field
 from ._saved import project_saved, project_start
+from ._sharding import inferring_shardings
 from ._solver import BACKSOLVE, IMPLICIT, ProjectedSolver, check_solver, find_projected
 from ._types import Invariants, Rate, Scalar, Solver, Times, VectorField
 
@@ -104,7 +105,8 @@ def solve(
         lambda x: jnp.asarray(x, ts.dtype), (rtol, atol, dt0)
     )
     options.update(adjoint=adjoint, max_steps=max_steps)
-    solution = _solve(
+    solution = inferring_shardings(
+        _solve,
         field,
         solver,
         ts,

@@ -17,6 +17,7 @@ from ._isolate import isolate
 from ._level import Level
 from ._level_set import AbstractProjected, Projection
 from ._newton import Restored, restore
+from ._sharding import shared_if_sharded
 from ._terms import holds, true_time, with_level
 from ._types import Flag, Invariants, Rate, Solver, Time, Values
 
@@ -239,7 +240,13 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
         # diffrax would accept a NaN state if its error estimate were finite.
         y1, level1 = jax.tree.map(partial(jnp.where, ok), new, (y0, level0))
         error = jax.tree.map(lambda x: jnp.where(ok, x, jnp.inf), error)
-        return y1, error, info, ProjectedState(state1, level1), result
+        return (
+            y1,
+            error,
+            info,
+            ProjectedState(state1, level1),
+            shared_if_sharded(result),
+        )
 
     def given_level(self, values: Values) -> Values:
         """`level` as a vector like the invariants' `values`, or else those."""

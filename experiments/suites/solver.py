@@ -232,7 +232,40 @@ def cost_table(quick: bool, out: pathlib.Path) -> str:
     return table("Time for one step", [header, *rows])
 
 
-PARTS = {"drift": drift_table, "precision": precision_table, "cost": cost_table}
+def chain_times(bonds: int, repeats: int) -> tuple[float, float]:
+    """Median seconds to project a chain's velocity, by a dense solve and by us."""
+    lengths = lambda y: jnp.sum(jnp.diff(y.reshape(-1, 3), axis=0) ** 2, axis=1)
+
+    def dense(y: jax.Array, v: jax.Array) -> jax.Array:
+        rows = jax.jacrev(lengths)(y)
+        return v - jnp.linalg.solve(rows @ rows.T, rows @ v) @ rows
+
+    field = conserve.ProjectedField(lambda t, y, v: v, lengths)
+    links, v = np.random.default_rng(0).normal(size=(2, bonds + 1, 3))
+    state = jnp.asarray(links.cumsum(0).ravel()), jnp.asarray(v.ravel())
+    methods = dense, lambda y, v: field(0.0, y, v)
+    calls = {i: functools.partial(jax.jit(f), *state) for i, f in enumerate(methods)}
+    theirs, ours = (np.median(x.seconds) for x in in_turns(calls, repeats).values())
+    return float(theirs), float(ours)
+
+
+def chain_table(quick: bool, out: pathlib.Path) -> str:
+    rows = []
+    for dtype in ("float32", "float64"):
+        with jax.enable_x64(dtype == "float64"):
+            dense, ours = chain_times(199, 11 if quick else 301)
+        times = [f"{1e3 * dense:.2f}", f"{1e3 * ours:.2f}"]
+        rows.append([dtype, *times, f"{ours / dense:.2f}"])
+    header = ["dtype", "dense solve (ms)", "projected field (ms)", "ratio"]
+    return table("Time to project a chain of 199 bonds", [header, *rows])
+
+
+PARTS = {
+    "drift": drift_table,
+    "precision": precision_table,
+    "cost": cost_table,
+    "chain": chain_table,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -60,6 +60,14 @@ def test_damping_lets_go_of_a_nearly_dependent_invariant_only():
     np.testing.assert_allclose(got[:, :2], [[0, 0], [0, 1e-3]], atol=1e-7)
 
 
+def test_a_nearly_dependent_invariant_is_kept_within_the_allowance():
+    invariants = lambda y: (y[0], y[0] + 0.01 * y[1])
+    levels = jnp.array([[0, 1e-3], [0, 1e-2]])
+    got, ok = restore(invariants, jnp.zeros((2, 2)), levels, 0.5, damping=1e-4)
+    assert ok.all()
+    np.testing.assert_allclose(got, [[0, 0.1], [0, 0]], atol=1e-7)
+
+
 def test_an_invariant_on_the_verge_of_being_let_go_leaves_the_first_exact(x64):
     # The gradients' angle passes the threshold for letting go during the first step.
     invariants = lambda y: (

@@ -86,13 +86,27 @@ def test_nearly_dependent_fitted_invariants_neither_stall_nor_fail(dtype, error)
     np.testing.assert_allclose(np.ptp(angles, axis=1) / (2 * np.pi), turns, rtol=0.02)
     assert np.max(solution.stats["num_steps"] / turns) < 400
     # The energy comes first, so it is never let go.
-    energies = jax.vmap(jax.vmap(laws))(ys)[..., 0]
-    assert np.ptp(energies, axis=1).max() < 1000 * jnp.finfo(dtype).eps
+    values, rounding = jax.vmap(jax.vmap(laws))(ys), 1000 * jnp.finfo(dtype).eps
+    assert np.ptp(values[..., 0], axis=1).max() < rounding
+    # What was let go is reported. The steps between the samples may stray further.
+    strayed = np.abs(np.asarray(values) - np.asarray(values[:, :1])).max(axis=1)
+    assert strayed.max() > error / 10
+    assert np.all(strayed <= solution.stats["drift"] + rounding)
+    assert np.all(solution.stats["drift"] <= 2 * strayed + rounding)
 
     # Far from a circle all three are kept, unless the orbit's axis is along x.
     y0s = jnp.stack([pericentre(0.6, 0.4, angle) for angle in np.linspace(0, 1.5, 12)])
     drift = np.ptp(jax.vmap(jax.vmap(laws))(fitted(laws, ts, y0s).ys), axis=1)
     assert drift[-1].max() < 200 * jnp.finfo(dtype).eps and drift.max() < 10 * error
+
+
+def test_nearly_dependent_invariants_are_all_kept_if_they_do_not_obstruct(x64):
+    # On these orbits the gradients of energy and angular momentum are always within 3°.
+    y0s = jnp.stack([pericentre(e, 0.1, 0.7) for e in np.linspace(1e-3, 1e-2, 12)])
+    laws = Laws(jnp.ones(8))
+    solution = fitted(laws, jnp.linspace(0, 8, 1000), y0s)
+    assert np.ptp(jax.vmap(jax.vmap(laws))(solution.ys), axis=1).max() < 1e-13
+    assert solution.stats["drift"].max() < 1e-13
 
 
 class Spring(eqx.Module):
@@ -193,6 +207,7 @@ def test_gradients_survive_overflowing_trial_steps_and_failing_members(x64):
         (dict(saveat=diffrax.SaveAt(t1=True)), "saves at `ts`"),
         (dict(rtol=1e-3, stepsize_controller=diffrax.ConstantStepSize()), "not both"),
         (dict(adjoint=diffrax.BacksolveAdjoint()), "BacksolveAdjoint"),
+        (dict(adjoint=diffrax.ImplicitAdjoint()), "ImplicitAdjoint"),
         (dict(field=ProjectedField(rotation, jnp.sum)), "already has invariants"),
     ],
 )
@@ -200,3 +215,23 @@ def test_bad_input_is_named(options, message):
     given = dict(field=rotation, ts=[0, 1], y0=np.ones(2), invariants=square) | options
     with pytest.raises((TypeError, ValueError, NotImplementedError), match=message):
         solve(**given)
+
+
+def test_a_wrapped_solver_an_empty_leaf_and_a_positive_step_backwards():
+    field = lambda t, y, args: {"y": rotation(t, y["y"], args), "none": y["none"]}
+    solver = diffrax.HalfSolver(
+        ProjectedSolver(diffrax.Heun(), lambda y: square(y["y"]))
+    )
+    ts, y0 = np.linspace(0, -3, 9), {"y": np.array([1.0, 0]), "none": np.zeros(0)}
+    ys = solve(field, ts, y0, solver=solver, dt0=0.1)
+    assert ys["none"].shape == (9, 0)
+    np.testing.assert_allclose(ys["y"].T, [np.cos(ts), np.sin(ts)], atol=1e-3)
+    np.testing.assert_allclose(jax.vmap(square)(ys["y"]), 1, atol=5e-7)
+
+
+def test_a_solve_that_a_kink_traps_says_so():
+    # Both sides of the corner at (0, 1) lead into it.
+    diamond = lambda y: jnp.sum(jax.nn.relu(y) + jax.nn.relu(-y))
+    up = lambda t, y, args: jnp.array([0.0, 1])
+    with pytest.raises(eqx.EquinoxRuntimeError, match="kink, as of ReLU"):
+        solve(up, [0, 5], np.array([0.5, 0.5]), invariants=diamond, max_steps=500)

@@ -1,3 +1,7 @@
+import pathlib
+import subprocess
+import sys
+
 import diffrax
 import equinox as eqx
 import jax
@@ -134,3 +138,96 @@ def test_what_cannot_work_is_refused_by_name():
             lambda s: s.level, solver, y0[:2], is_leaf=lambda x: x is None
         )
         diffrax.diffeqsolve(TOP, wrong, 0.0, 1.0, 0.1, y0)
+
+
+SPRING = diffrax.ODETerm(lambda t, y, _: jnp.stack([y[1], -y[0]]))
+
+
+def test_a_level_inside_a_jump_of_the_invariant_is_not_reached(dtype):
+    broken = lambda y, jump: square(y) + jnp.where(square(y) > 1, jump, 0)
+    y0 = jnp.array([1.0, 0])
+    for jump in jnp.array([0.04, 1000 * jnp.finfo(dtype).eps]):
+        level = 1 + jump / 2
+        solver = ProjectedSolver(diffrax.Euler(), broken, level=level, with_args=True)
+        solution = diffrax.diffeqsolve(
+            SPRING, solver, 0, 1, 0.01, y0, jump, throw=False
+        )
+        assert solution.result == RESULTS.nonlinear_divergence
+
+
+def test_a_resumed_solve_keeps_the_level_of_the_state_and_args_it_is_given(x64):
+    weighted = lambda y, weight: weight * square(y)
+    solver, y0 = ProjectedSolver(diffrax.Euler(), weighted, with_args=True), jnp.ones(2)
+    saveat = diffrax.SaveAt(t1=True, solver_state=True)
+    run = lambda y, weight, state: diffrax.diffeqsolve(
+        SPRING,
+        solver,
+        0.0,
+        1.0,
+        0.1,
+        y,
+        weight,
+        saveat=saveat,
+        solver_state=state,
+        adjoint=diffrax.ForwardMode(),
+    )
+    first = run(y0, 1.0, None)
+
+    @jax.jit
+    def resumed(kick, weight):
+        end = lambda kick: square(
+            run(kick * first.ys[0], weight, first.solver_state).ys
+        )
+        return jax.jvp(end, [kick], [1.0])
+
+    for kick, weight in [(1.0, 1.0), (2.0, 1.0), (1 + 1e-9, 1.0), (1.0, 3.0)]:
+        expected = 2 * kick**2, 4 * kick
+        np.testing.assert_allclose(resumed(kick, weight), expected, rtol=1e-13)
+
+
+def test_a_steady_state_that_conserves_mass_has_implicit_gradients(x64):
+    def steady(p, give_level):
+        flow = lambda t, y, k: (k * y[0] - y[1]) * jnp.array([-1.0, 1])
+        y0 = jnp.stack([p[1], 0.0])
+        level = jnp.sum(y0) if give_level else None
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(flow),
+            ProjectedSolver(diffrax.Heun(), jnp.sum, level=level),
+            0.0,
+            jnp.inf,
+            0.1,
+            y0,
+            p[0],
+            event=diffrax.Event(
+                diffrax.steady_state_event(1e-12, 1e-12, optx.max_norm)
+            ),
+            adjoint=diffrax.ImplicitAdjoint(),
+        ).ys[0, 0]
+
+    # The steady state is mass / (1 + k).
+    p = jnp.array([3.0, 2.0])
+    with jax.numpy_dtype_promotion("standard"):  # `ImplicitAdjoint` itself needs it.
+        np.testing.assert_allclose(jax.grad(steady)(p, True), [-2 / 16, 1 / 4])
+        with pytest.raises(RuntimeError, match=r"ImplicitAdjoint.*level=invariants"):
+            jax.eval_shape(jax.grad(lambda p: steady(p, False)), p)
+
+
+def test_other_adjoints_may_choose_the_first_step_and_stop_at_a_steady_state():
+    def end(y0):
+        return diffrax.diffeqsolve(
+            SPRING,
+            ProjectedSolver(diffrax.Heun(), square),
+            0.0,
+            1.0,
+            None,
+            y0,
+            stepsize_controller=diffrax.PIDController(1e-3, 1e-3),
+            event=diffrax.Event(diffrax.steady_state_event()),
+        ).ys[0, 0]
+
+    assert jax.eval_shape(jax.grad(end), jnp.ones(2)).shape == (2,)
+
+
+def test_a_batch_may_be_sharded_under_an_ambient_mesh():
+    script = pathlib.Path(__file__).with_name("on_a_mesh.py")
+    subprocess.run([sys.executable, script], check=True, timeout=300)
