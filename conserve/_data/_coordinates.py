@@ -13,7 +13,6 @@ from jaxtyping import Float
 from ._gaps import fill_gaps
 from ._noise import Columns
 from ._observations import RESOLUTION, Observations
-from ._trajectories import Samples
 
 # Up to this many columns, a flat direction is a constraint worth reporting. Beyond it,
 # many flat directions are modes that no run happened to excite.
@@ -27,6 +26,9 @@ _EDGE_MARGIN = 1.02
 _FAR_FROM_ZERO = 3
 # The quantile of the speeds that sets the unit of time.
 _TYPICAL_SPEED = 0.75
+# A difference shows motion if it exceeds so many times the noise.
+_CLEAR = 4.0
+_MOST_DIFFERENCES = 200_000
 
 
 class Coordinates(NamedTuple):
@@ -93,7 +95,7 @@ def choose_coordinates(
     if latent_size is None or latent_size >= len(pick):
         origin = np.where(moving, _origin(observations.guess, mean, spread), mean)
         origin[[velocity for _, velocity in observations.velocities]] = 0
-        time = _time_scale(samples, observations.guess, spread, moving)
+        time = _time_scale(observations, spread)
         return Coordinates(origin, spread, time, pick, pick.T, False, *inputs)
 
     unit = noise if reducible else spread
@@ -109,7 +111,7 @@ def choose_coordinates(
     scale = np.where(moving, unit * typical, spread)
     basis = basis[:latent_size] @ pick
     size = np.maximum(size[:latent_size] / typical, RESOLUTION**2)
-    time = _time_scale(samples, observations.guess, scale, moving)
+    time = _time_scale(observations, scale)
     return Coordinates(
         mean, scale, time, basis / size[:, None], basis.T * size, True, *inputs
     )
@@ -138,13 +140,22 @@ def _origin(values: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarr
     return np.where(near, 0.0, np.round(mean / step) * step)
 
 
-def _time_scale(
-    samples: Samples, states: np.ndarray, scale: Columns, moving: np.ndarray
-) -> float:
-    same = samples.run[1:] == samples.run[:-1]
-    dt = np.diff(samples.ts)[same]
-    steps = np.abs(np.diff(states, axis=0))[same][:, moving] / scale[moving]
-    speeds = (steps / dt[:, None])[steps > 0]
-    return float(
-        1 / np.quantile(speeds, _TYPICAL_SPEED) if len(speeds) else np.median(dt)
+def _time_scale(observations: Observations, scale: Columns) -> float:
+    """From differences over the shortest span in which they show motion."""
+    (ts, *_), run, moving = (
+        observations.samples,
+        observations.samples.run,
+        observations.moving,
     )
+    x, lag, time = (observations.guess / scale)[:, moving], 1, 1.0
+    noise = (observations.typical_noise / scale)[moving]
+    while len(rows := np.flatnonzero(run[lag:] == run[:-lag])):
+        rows = rows[:: 1 + len(rows) * x.shape[1] // _MOST_DIFFERENCES]
+        steps, dt = np.abs(x[rows + lag] - x[rows]), ts[rows + lag] - ts[rows]
+        speeds = (steps / dt[:, None])[steps > 0]
+        time = 1 / np.quantile(speeds, _TYPICAL_SPEED) if len(speeds) else np.median(dt)
+        clear = np.minimum(_CLEAR * noise, x[rows].std(axis=0))
+        if not steps.size or np.mean(steps >= clear) >= 1 - _TYPICAL_SPEED:
+            break
+        lag *= 2
+    return float(time)

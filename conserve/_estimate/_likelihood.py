@@ -26,6 +26,9 @@ _MOST_SCALE = 1.5
 _FAILURE = 1e3
 # The derivatives' noise is corrected when it is off by more than this factor.
 _MISMATCH = 1.2
+# Robust weights are renewed up to so often, while a step moves the innovations by more
+# than this share of their size.
+_REWEIGHTINGS, _STALE = 3, 0.2
 # The relative ridge that keeps normal equations regular.
 RIDGE = 1e-12
 
@@ -74,14 +77,18 @@ def normal_equations(
         found = _robust.scale(e, max(freedom - spent, 1))
         return 1.0 if problem.stated else float(np.clip(found, least, _MOST_SCALE))
 
-    scale = size(e)
-    root = np.sqrt(_robust.weights(e / scale))
-    weighted = design * root[:, None]
-    matrix, right = weighted.T @ weighted, -weighted.T @ (root * e)
-    if advance and len(right):
-        left = e + design @ solve(matrix, right)
+    scale, failures = size(e), linearisation.failures
+    for _ in range(_REWEIGHTINGS):
+        root = np.sqrt(_robust.weights(left / scale))
+        weighted = design * root[:, None]
+        matrix, right = weighted.T @ weighted, -weighted.T @ (root * e)
+        if not advance or len(right) == 0:
+            break
+        before, left = left, e + design @ solve(matrix, right)
         scale = size(left)
-    deviance = cost(left, scale, linearisation.failures) + elimination.log_determinant
+        if np.mean((left - before) ** 2) < (_STALE * scale) ** 2:
+            break
+    deviance = cost(left, scale, failures) + elimination.log_determinant
     return Normal(
         elimination,
         tolerances,

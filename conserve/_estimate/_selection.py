@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ._field import AbstractField
 from ._least_squares import Estimate, estimate
-from ._likelihood import WINDOW_FACTOR, normal_equations, solve
+from ._likelihood import WINDOW_FACTOR, normal_equations, solve, tune
 from ._problem import Problem
 from ._shooting import linearise
 from ._stepwise import stepwise
@@ -49,9 +49,13 @@ def select(
         values[support] = current.field.parameters
         everything = linearise(build(values, support | True), problem, current.states)
         try:
-            normal = normal_equations(
-                everything, problem, current.tolerances, advance=False
-            )
+            if current.exact:
+                normal = normal_equations(
+                    everything, problem, current.tolerances, advance=False
+                )
+            else:
+                # The window of a field that lacks terms would hide them.
+                normal = tune(everything, problem, current.tolerances)
             # Residuals that follow a pattern make every effect look surer than it is.
             right, charged = (
                 normal.right + normal.matrix @ values,

@@ -157,7 +157,7 @@ def choose(
     helps.
     """
     index = np.arange(found.n_invariants)
-    mask = np.array([e.verdict == "conserved" for e in found.evidence])
+    mask = np.array([e.verdict == "conserved" for e in found.evidence], bool)
     kept = mask.copy() if mask.any() and keeps(mask) else np.zeros_like(mask)
     for i in index[~kept]:
         kept[i] = keeps(kept | (index == i))

@@ -96,7 +96,7 @@ def choose_field(
 
 
 def _replaces(new: Choice, old: Choice) -> bool:
-    """A later field must be clearly better, or of another kind, shorter and no worse."""
+    """A later field must be clearly better, or a shorter kind and no worse."""
     size = lambda choice: len(choice.dynamics.field.parameters)
     shorter = type(new.dynamics.field) is not type(old.dynamics.field) and size(
         new
