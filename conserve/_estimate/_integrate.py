@@ -21,7 +21,7 @@ Inputs = Float[np.ndarray, "intervals inputs"]
 # explicit method would then need some ten steps for stability alone.
 _STIFF = 30.0
 # An interval has failed after so many attempts at a step, or this far from zero.
-_MAX_STEPS, _ESCAPE = 60, 1e4
+_MAX_STEPS, _ESCAPE = 150, 1e4
 # Between the times of a rollout, which lie further apart, so many are allowed.
 _MAX_ROLLOUT_STEPS = 600
 # The step size controller of Hairer, Nørsett and Wanner, "Solving Ordinary Differential
@@ -105,6 +105,10 @@ def flow(
                 bundle, slope = (x.take(rows, axis=-1) for x in everywhere[:2])
                 jacobian = first_jacobian[rows]
             jacobian = np.where(np.abs(jacobian) < 1 / DIFFERENCE**2, jacobian, 0)
+            if stepper is rosenbrock:
+                # A long implicit step would damp a growing mode as it does a decaying one.
+                growth = np.linalg.eigvals(jacobian).real.max(axis=1)
+                wanted[rows] /= np.maximum(wanted[rows] * growth, 1)
             h = left[rows] / np.ceil(left[rows] / wanted[rows])
             end, error = stepper(functools.partial(f, rows), bundle, slope, jacobian, h)
             excess = np.max(np.abs(error[:size]) / tolerance[:, None], axis=0)
