@@ -33,6 +33,7 @@ def select(
     support: Support,
     penalties: Values,
     problem: Problem,
+    nonnegative: Support | None = None,
 ) -> tuple[Estimate, Support]:
     """Add and drop parameters by the linearised problem, while the true one agrees.
 
@@ -43,6 +44,7 @@ def select(
         support: The parameters in use.
         penalties: What each costs.
         problem: The data.
+        nonnegative: The parameters that are not proposed with a negative value.
     """
     for _ in range(_MAX_ROUNDS):
         values = np.zeros(len(support))
@@ -61,7 +63,7 @@ def select(
                 normal.right + normal.matrix @ values,
                 penalties * normal.redundancy,
             )
-            chosen, _ = stepwise(normal.matrix, right, charged, support)
+            chosen, _ = stepwise(normal.matrix, right, charged, support, nonnegative)
             if np.array_equal(chosen, support):
                 break
             values = np.zeros(len(support))

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ._likelihood import solve
+
 Vector = Float[np.ndarray, " size"]
 Mask = Bool[np.ndarray, " size"]
 Table = Float[np.ndarray, "entries entries"]
@@ -20,16 +22,39 @@ def stepwise(
     right: Vector,
     penalties: Vector,
     start: Mask,
+    nonnegative: Mask | None = None,
 ) -> tuple[Mask, float]:
     """The support of `w` that minimises `wᵀ matrix w - 2 rightᵀ w + Σ penalties`.
 
     Single changes (Efroymson, 1960) are tried from `start`, from nothing and from
     everything, since each finds another local minimum among nearly collinear columns.
-    Then one column may replace several.
+    Then one column may replace several. A coefficient that must be `nonnegative` and is
+    not is left out.
 
     Returns:
         The support, and the minimum.
     """
+    chosen, total = _search(matrix, right, penalties, start)
+    if nonnegative is None:
+        return chosen, total
+    values = np.zeros(len(right))
+    values[chosen] = solve(matrix[np.ix_(chosen, chosen)], right[chosen])
+    effects = values * np.sqrt(np.diag(matrix)) * nonnegative
+    if effects.min(initial=0) >= 0:
+        return chosen, total
+    rest = np.arange(len(right)) != np.argmin(effects)
+    others = (x[rest] for x in (right, penalties, chosen, nonnegative))
+    chosen, total = stepwise(matrix[np.ix_(rest, rest)], *others)
+    rest[rest] = chosen
+    return rest, total
+
+
+def _search(
+    matrix: Float[np.ndarray, "size size"],
+    right: Vector,
+    penalties: Vector,
+    start: Mask,
+) -> tuple[Mask, float]:
     diagonal = np.diag(matrix)
     size = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     right = right * size
