@@ -106,7 +106,8 @@ def flow(
                 jacobian = first_jacobian[rows]
             jacobian = np.where(np.abs(jacobian) < 1 / DIFFERENCE**2, jacobian, 0)
             if stepper is rosenbrock:
-                # A long implicit step would damp a growing mode as it does a decaying one.
+                # A long implicit step would damp a growing mode as it does a decaying
+                # one.
                 growth = np.linalg.eigvals(jacobian).real.max(axis=1)
                 wanted[rows] /= np.maximum(wanted[rows] * growth, 1)
             h = left[rows] / np.ceil(left[rows] / wanted[rows])

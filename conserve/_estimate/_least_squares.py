@@ -23,6 +23,9 @@ _MAX_ITERATIONS = 15
 # and moves no run by more than so many standard deviations of the noise, or gains
 # nothing.
 _CONVERGED, _SETTLED = 0.5, 0.5
+# A field that leaves more than noise is not refined by steps that lower the deviance by
+# less than this for each observation, which is half as much off its errors.
+_STALLED = 0.004
 # The dampings that are tried in turn (Marquardt, 1963), each with half the last one's
 # step in the states.
 _DAMPINGS = (RIDGE, 1e-6, 1e-3, 1.0)
@@ -87,9 +90,12 @@ def estimate(
             moved.max() < _SETTLED**2
             or last - normal.deviance < SIGNIFICANT * normal.redundancy
         )
+        stalled = last - normal.deviance < _STALLED * normal.elimination.freedom
         last = normal.deviance
-        steady |= tolerances.window >= longest_window(problem)
-        if steady and gain <= _CONVERGED * len(change) and settled:
+        whole = tolerances.window >= longest_window(problem)
+        if steady and stalled and not whole:
+            break
+        if (steady or whole) and gain <= _CONVERGED * len(change) and settled:
             field, states = _moved(field, linearisation, change, correction)
             break
         step = _step(field, problem, linearisation, normal)

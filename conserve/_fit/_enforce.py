@@ -19,6 +19,11 @@ from ._model import Model, Uncertainty
 from ._report import Law, Report
 from ._search import Choice
 
+_INEXACT = (
+    "The field leaves more than noise, so its terms are an approximation, and its "
+    "errors are larger than `sample` shows."
+)
+
 
 def enforce(
     choice: Choice,
@@ -74,10 +79,28 @@ def enforce(
             notes = (
                 f"Do not trust this model: {final.failures} held-out rollouts failed.",
             )
-            warnings.warn(notes[0], stacklevel=3)
+        elif (
+            np.nanmean(
+                (final.columns() * coordinates.scale / observations.spread)[
+                    observations.moving
+                ]
+                ** 2
+            )
+            > 1
+        ):
+            notes = (
+                "This model forecasts the held-out data no better than their mean "
+                "does.",
+            )
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
 
     estimate = _on_all_data(choice, problem) if held_out else tested
-    field, h, uncertainty = _joined(estimate, laws.take(mask), built_in(estimate, mask))
+    if (conditioned := built_in(estimate, mask)) is None:
+        estimate = _laws.with_linear_laws(laws.take(mask), estimate, coordinates)
+    if not estimate.exact and not isinstance(estimate.field, NeuralField):
+        notes = (*notes, _INEXACT)
+    field, h, uncertainty = _joined(estimate, laws.take(mask), conditioned)
     if found is None:
         texts = [f"output {i + 1} of the given function" for i in range(len(mask))]
         verdicts = ["given"] * len(mask)

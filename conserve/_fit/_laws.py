@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._data._coordinates import Coordinates
+from .._data._observations import ROUNDING
 from .._discover import Discovery, describe
 from .._estimate import Estimate, Problem
+from .._fields import SparseField
 from .._fields._functions import Composed, compose
 from .._terms import Expansion
 from .._terms._formula import supported, symbolic_terms, symbols, term_units
@@ -24,6 +26,8 @@ Mask = Bool[np.ndarray, " laws"]
 _WEAK_PRIOR = 10.0
 # The share by which a coefficient that was rounded may move, if the field insists.
 _UNROUNDED = 0.005
+# A law is linear if its gradient is the same at so many states.
+_LINEARITY_STATES = 50
 
 
 class Laws(NamedTuple):
@@ -143,6 +147,32 @@ def built_in(
         if result := condition(estimate, problem, h, freedom):
             return result
     return None
+
+
+def with_linear_laws(
+    laws: Laws, estimate: Estimate, coordinates: Coordinates
+) -> Estimate:
+    """A sparse field with the projection onto the linear `laws` made part of it.
+
+    That projection is a constant matrix, so the equations then keep those laws too.
+    """
+    if (
+        not isinstance(field := estimate.field, SparseField)
+        or coordinates.reduced
+        or not len(laws.covariances)
+    ):
+        return estimate
+    z = estimate.states[:: 1 + len(estimate.states) // _LINEARITY_STATES]
+    gradients = np.asarray(in_latent(laws.function, coordinates).gradients(z))
+    change = np.abs(gradients - gradients[0]).max(axis=(0, 2))
+    normals = gradients[0, change <= ROUNDING * np.abs(gradients[0]).max(axis=1)]
+    if len(normals) == 0:
+        return estimate
+    mixing = np.eye(z.shape[1]) - np.linalg.pinv(normals) @ normals
+    field, change = field.mixed(np.where(np.abs(mixing) < ROUNDING, 0, mixing))
+    return estimate._replace(
+        field=field, covariance=change @ estimate.covariance @ change.T
+    )
 
 
 def choose(

@@ -1,5 +1,6 @@
 """A field that is linear in its coefficients."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from types import ModuleType
 
@@ -87,6 +88,23 @@ class SparseField(AbstractKind):
         return SparseField(
             terms, potentials, derivatives, known[:, used], entries, values[support]
         )
+
+    def mixed(
+        self, mixing: Float[np.ndarray, "latent latent"]
+    ) -> tuple["SparseField", Float[np.ndarray, "new parameters"]]:
+        """The field `mixing @ self`, and the map from our parameters to its own."""
+        rows, columns = np.asarray(self.entries).T
+        reached = np.zeros(self.known.shape[::-1], bool)
+        np.logical_or.at(reached, columns, mixing.T[rows] != 0)
+        entries = np.argwhere(reached.T)
+        change = mixing[np.ix_(entries[:, 0], rows)] * (entries[:, 1:] == columns)
+        field = dataclasses.replace(
+            self,
+            known=mixing @ self.known,
+            entries=entries,
+            parameters=change @ self.parameters,
+        )
+        return field, change
 
     def padded(self) -> "SparseField":
         terms = self.terms.padded(_PADDED_DEPTH)

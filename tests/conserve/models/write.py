@@ -1,9 +1,8 @@
-"""How the files of format 1 were made. They stay as they are: never write them again.
+"""How the files of the newest format were made. No folder is ever written again.
 
 For a later format, run `python tests/conserve/models/write.py FOLDER` on a new folder.
 """
 
-import dataclasses
 import pathlib
 import sys
 
@@ -14,14 +13,18 @@ import numpy as np
 import sympy
 
 import conserve
-from conserve._fit._dynamics import Latent, LatentField, Path, StandardField, Units
-from conserve._fit._model import Law, Report
+from conserve._fields import NeuralField, SparseField
+from conserve._fields._functions import compose
+from conserve._fit._dynamics import Dynamics, Latent, Units
+from conserve._fit._model import Uncertainty, sealed
+from conserve._fit._report import Law, Report
 from conserve._neural._networks import MLP
-from conserve._terms._expression import from_sympy
-from conserve._terms._terms import NO_TERMS, Atoms, Expansion, Terms, stack
+from conserve._terms import FAMILIES, NO_TERMS, Atoms, Expansion, Terms, stack
+from conserve._terms._families import Expression, Linear
 
 NAMES = ("θ", "=1+1", "$\\oops{$")
 TS, Y0 = np.linspace(0, 0.6, 4), np.array([1.2, 2.1, 2.9])
+INPUTS = np.array([2.5])
 
 
 def energy(y):
@@ -32,51 +35,79 @@ def variants():
     """Small models with random weights, which between them use all of the format."""
     rng, key = np.random.default_rng(0), jax.random.key(0)
     small = lambda *shape: 0.1 * rng.normal(size=shape)
-    units = Units(np.array([1.0, 2, 3]), np.array([0.5, 1, 2]), np.asarray(0.7))
+    origin, scale = np.array([1.0, 2, 3]), np.array([0.5, 1, 2])
     a, b, c = [sympy.Symbol(name) for name in NAMES]
     unary = ["Abs", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
     unary += ["asin", "acos", "atan"]
     term = sum(getattr(sympy, f)(a / 4) for f in unary) + sympy.atan2(b, c) * b**1.5
-    kinds = ["linear", "sin", "cos", "log", "tanh", "reciprocal", "inverse distance"]
-    groups = [Atoms(kind, small(2, 3), 1 + small(2)) for kind in kinds]
-    own = Atoms(from_sympy((term + c**2) / 20, NAMES), np.diag(units.scale), units.mean)
+    kinds = ["linear", "sin", "cos", "log", "tanh", "reciprocal", "inverse_distance"]
+    groups = [Atoms(FAMILIES[kind](), small(2, 3), 1 + small(2)) for kind in kinds]
+    own = Atoms(Expression.parse((term + c**2) / 20, NAMES), np.diag(scale), origin)
     terms = sum((Terms.powers(group, 2) for group in [*groups, own]), NO_TERMS)
-    formulas = Expansion(terms, small(2, len(terms)), units.mean, units.scale)
+    formulas = Expansion(terms, small(2, len(terms)), origin, scale)
 
-    def model(h, count, *, reduced=False, potentials=True):
+    def model(h, count, *, reduced=False, inputs=0):
         size = 2 if reduced else 3
         encoder = np.eye(3)[:size] + reduced * small(size, 3)
-        bend = conserve.Autoencoder(3, 2, widths=(3,), key=key) if reduced else None
-        latent = Latent(encoder, np.linalg.pinv(encoder), bend)
-        powers = Terms.powers(Atoms("linear", np.eye(size), np.zeros(size)), 2)
-        features = 1 + len(powers) + potentials * count * size
-        source = units.standardise(h) if potentials else None
-        field = LatentField(Path(powers, source, latent.decoder, small(size, features)))
+        bent = conserve.Autoencoder(3, 2, widths=(3,), key=key) if reduced else None
+        latent = Latent(encoder, np.linalg.pinv(encoder), bent)
+        powers = Terms.powers(
+            Atoms(Linear(), np.eye(size + inputs), np.zeros(size + inputs)), 2
+        )
+        source = compose(h, origin, scale[:, None] * latent.decoder) if count else None
+        derivatives = np.argwhere(np.ones((count, size)))
+        known = small(size, len(powers) + len(derivatives))
+        entries = np.argwhere(known > 0)
+        field = SparseField(
+            powers,
+            source,
+            derivatives,
+            known * (known < 0),
+            entries,
+            small(len(entries)),
+        )
         if reduced:
-            network = MLP([2, 4, 3, 2], jax.nn.silu, key=key)
-            field = dataclasses.replace(field, network=network, gain=small(2))
+            field = NeuralField(
+                field, MLP([2, 4, 3, 2], jax.nn.silu, key=key), small(2)
+            )
         laws = [Law("θ**2", "conserved", True, "it helps")] * count
         laws.append(Law("(no short formula)", "approximate", False, "it hurts"))
-        error = (0.1, np.inf, 0.3) if count else None
-        return conserve.Model(
-            h,
-            StandardField(latent, field, np.full(3, 0.5 * reduced)),
-            units,
-            np.stack([units.mean - units.scale, units.mean + units.scale]),
-            count,
-            NAMES,
-            1e-4 * (h is formulas),
-            Report(tuple(laws), error, "2 held-out runs", ("A note.",)),
+        error = (0.1, np.inf, None) if count else None
+        by_law = (
+            small(*h.coefficients.shape, 2) / 10 if isinstance(h, Expansion) else None
+        )
+        centre, spread = (
+            np.append(origin, [4.0] * inputs),
+            np.append(scale, [3.0] * inputs),
+        )
+        return sealed(
+            conserve.Model(
+                h,
+                Dynamics(latent, field, np.full(3, 0.5 * reduced)),
+                Units(origin, scale, np.asarray(0.7), centre[3:], spread[3:]),
+                np.stack([centre - spread, centre + spread]),
+                None if reduced else Uncertainty(small(len(entries), 2) / 10, by_law),
+                count,
+                NAMES,
+                ("force",) * inputs,
+                bool(inputs),
+                ((0, 2),) * inputs,
+                1e-4 * (h is formulas),
+                Report(
+                    tuple(laws), error, "2 held-out runs" * bool(count), ("A note.",)
+                ),
+            )
         )
 
     net = conserve.InvariantNet(3, 1, width=4, activation=jax.nn.softplus, key=key)
     single = lambda x: x.astype("float32") if eqx.is_array(x) else x
-    nothing = stack([], units.mean, units.scale)
+    nothing = stack([], origin, scale)
     return {
         "formulas": model(formulas, 2),
-        "reduced": model(nothing, 0, reduced=True, potentials=False),
+        "reduced": model(nothing, 0, reduced=True),
         "network": model(jax.tree.map(single, net), 1),
         "external": model(energy, 1),
+        "driven": model(nothing, 0, inputs=1),
     }
 
 
@@ -86,9 +117,10 @@ if __name__ == "__main__":
     folder.mkdir()
     expected = {}
     for name, model in variants().items():
+        inputs = INPUTS if model.input_names else None
         conserve.save(folder / f"{name}.conserve", model)
-        expected[f"{name} field"] = model.field(0.0, Y0, None)
+        expected[f"{name} field"] = model.field(0.0, Y0, inputs)
         expected[f"{name} invariants"] = model.invariants(Y0)
-        expected[f"{name} prediction"] = model.predict(TS, Y0)
+        expected[f"{name} prediction"] = model.predict(TS, Y0, inputs=inputs)
         expected[f"{name} text"] = repr(model)
     np.savez(folder / "expected.npz", **expected)

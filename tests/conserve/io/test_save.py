@@ -1,5 +1,6 @@
 import functools
 import io
+import itertools
 import json
 import os
 import pathlib
@@ -16,18 +17,18 @@ import pytest
 from hypothesis import strategies as st
 
 import conserve
-from conserve._io._save import _archive, _words
-from conserve._terms import _expression, _terms
+from conserve._document import _archive
+from conserve._fields._codec import ACTIVATIONS
 
-MODELS = pathlib.Path(__file__).parent / "models"
+MODELS = pathlib.Path(__file__).parents[1] / "models"
 RECIPE = runpy.run_path(str(MODELS / "write.py"))
 VARIANTS = ["formulas", "reduced", "network", "external"]
 energy, TS, Y0 = RECIPE["energy"], RECIPE["TS"], RECIPE["Y0"]
 variants = functools.cache(RECIPE["variants"])
 
 
-def fixture(name):
-    return MODELS / "format-1" / f"{name}.conserve"
+def fixture(name, version=2):
+    return MODELS / f"format-{version}" / f"{name}.conserve"
 
 
 def load(path, name):
@@ -39,9 +40,9 @@ def members(path):
         return {name: archive.read(name) for name in archive.namelist()}
 
 
-def altered(path, name, changes):
+def altered(path, name, changes, version=2):
     """A copy of a fixture with other members, or other values at places in its JSON."""
-    contents = members(fixture(name))
+    contents = members(fixture(name, version))
     header = json.loads(contents["model.json"])
     for place, value in changes.items():
         if isinstance(value, np.ndarray):
@@ -59,14 +60,15 @@ def altered(path, name, changes):
 
 
 def with_invariants(function):
-    return eqx.tree_at(
-        lambda m: (m.invariants, m._dynamics.field.path.potentials.function),
+    model = eqx.tree_at(
+        lambda m: (m.invariants, m._dynamics.field.potentials.function),
         variants()["external"],
         (function, function),
     )
+    return model
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", [*VARIANTS, "driven"])
 def test_a_loaded_model_equals_the_saved_one_in_every_leaf(name, tmp_path):
     model = variants()[name]
     conserve.save(tmp_path / "m", model)
@@ -74,26 +76,48 @@ def test_a_loaded_model_equals_the_saved_one_in_every_leaf(name, tmp_path):
     assert os.listdir(tmp_path) == ["m"]
 
 
-@pytest.mark.parametrize("name", VARIANTS)
-def test_files_of_format_1_keep_their_meaning(name, dtype):
-    model, expected = (
-        load(fixture(name), name),
-        np.load(fixture(name).parent / "expected.npz"),
+@pytest.mark.parametrize(
+    "name, version", [*itertools.product(VARIANTS, (1, 2)), ("driven", 2)]
+)
+def test_files_of_every_format_keep_their_meaning(name, version, dtype):
+    path, inputs = (
+        fixture(name, version),
+        RECIPE["INPUTS"] if name == "driven" else None,
     )
-    both = eqx.filter_jit(lambda m, y: (m.field(0.0, y, None), m.invariants(y)))
+    model, expected = load(path, name), np.load(path.parent / "expected.npz")
+    both = eqx.filter_jit(lambda m, y: (m.field(0.0, y, inputs), m.invariants(y)))
     for part, value in zip(["field", "invariants"], both(model, Y0), strict=True):
         assert value.dtype == dtype
         tolerance = 1e-4 if dtype == "float32" else 1e-11
         np.testing.assert_allclose(value, expected[f"{name} {part}"], atol=tolerance)
     assert model.names == RECIPE["NAMES"]
-    assert all(text in repr(model) for text in ("A note.", "it hurts"))
+    # The first two lines, and any equations, are worked out and not stored.
+    stored = [
+        x for x in str(expected[f"{name} text"]).splitlines()[2:] if "' = " not in x
+    ]
+    assert set(stored) <= set(repr(model).splitlines())
 
 
-def test_a_float64_file_predicts_without_x64():
-    predicted = conserve.load(fixture("reduced")).predict(TS, Y0)
-    expected = np.load(fixture("reduced").parent / "expected.npz")["reduced prediction"]
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_file_of_format_1_is_saved_again_whole(name, tmp_path):
+    model = load(fixture(name, 1), name)
+    conserve.save(tmp_path / "m", model)
+    assert eqx.tree_equal(load(tmp_path / "m", name), model)
+    with pytest.raises(ValueError, match="older release"):
+        model.sample(TS, Y0, key=jax.random.key(0))
+
+
+def test_a_float64_file_of_format_1_predicts_and_forecasts_without_x64():
+    model = conserve.load(path := fixture("reduced", 1))
+    expected = np.load(path.parent / "expected.npz")["reduced prediction"]
+    predicted = model.predict(TS, Y0)
     assert predicted.dtype == "float32"
     np.testing.assert_allclose(predicted, expected, atol=1e-4)
+    history = conserve.Trajectories(TS, [expected], names=model.names)
+    # The part of the start outside the latent space is not estimated.
+    np.testing.assert_allclose(
+        model.forecast(history, TS)[0, :, :2], expected[:, :2], atol=0.3
+    )
 
 
 @pytest.mark.parametrize("name", ["formulas", "reduced"])
@@ -102,13 +126,7 @@ def test_a_float64_file_passes_through_a_process_without_x64_whole(name, tmp_pat
     assert members(tmp_path / "m") == members(fixture(name))
 
 
-def test_the_format_has_a_word_for_every_kind_of_term():
-    assert {*_words.ATOMS.values()} == {*_terms._KINDS, "inverse distance"}
-    operations = {*_expression._FUNCTIONS, *_expression._OPERATORS}
-    assert {*_words.OPERATIONS.values()} == operations
-
-
-@pytest.mark.parametrize("activation", _words.ACTIVATIONS)
+@pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_an_invariant_net_with_a_standard_activation_is_stored(activation, tmp_path):
     function = getattr(jax.nn, activation, jnp.sin)
     net = conserve.InvariantNet(
@@ -169,7 +187,7 @@ def test_what_cannot_be_stored_is_refused_and_the_old_file_stays(tmp_path):
     with pytest.raises(TypeError, match="two functions"):
         other = eqx.tree_at(lambda m: m.invariants, variants()["external"], jnp.sum)
         conserve.save(path, other)
-    with pytest.raises(ValueError, match=r"not saved.*units\.time is not finite"):
+    with pytest.raises(ValueError, match=r"not saved.*time is not finite"):
         conserve.save(
             path, eqx.tree_at(lambda m: m._units.time, model, np.array(np.nan))
         )
@@ -217,31 +235,36 @@ def huge_header():
     return npy.getvalue()
 
 
-EXPRESSION = "invariants/terms/atoms/7/expression"
+EXPRESSION = "laws/function/terms/atoms/7/expression"
 DEEP = functools.reduce(lambda x, _: ["sin", x], range(70), ["input", 0])
 
 
 @pytest.mark.parametrize(
     "name, place, value, message",
     [
-        ("reduced", "version", 2, "version 2.*Upgrade"),
+        ("reduced", "version", 3, "version 3.*Upgrade"),
         ("reduced", "format", "other", "not a model file"),
-        ("reduced", "names", ["a", "a", "b"], "distinct"),
-        ("reduced", "n_invariants", 1, "n_invariants is 1"),
-        ("reduced", "damping", float("nan"), "finite number"),
-        ("reduced", "decay", "arrays/units/mean.npy", "missing, or is used twice"),
-        ("reduced", "decay", np.zeros(2), r"decay has shape \(2,\), not \(3,\)"),
-        ("reduced", "decay", np.zeros(3, int), "has the type int64"),
-        ("reduced", "decay", np.array([{}, {}, {}]), "not a whole array"),
-        ("reduced", "decay", huge_header(), "not a whole array"),
-        ("reduced", "units/scale", np.zeros(3), "positive"),
-        ("reduced", "field/terms/factors", np.full((5, 2), 3), "from 0 to 2"),
-        ("reduced", "field/terms/factors", np.full((5, 2), -1), "from 0 to 2"),
+        ("reduced", "columns/names", ["a", "a", "b"], "distinct"),
+        ("reduced", "laws/count", 1, "count is 1"),
+        ("reduced", "laws/damping", float("nan"), "finite number"),
+        (
+            "reduced",
+            "latent/decay",
+            "arrays/columns/origin.npy",
+            "missing, or is used twice",
+        ),
+        ("reduced", "latent/decay", np.zeros(2), r"decay has shape \(2,\), not \(3,\)"),
+        ("reduced", "latent/decay", np.zeros(3, int), "has the type int64"),
+        ("reduced", "latent/decay", np.array([{}, {}, {}]), "not a whole array"),
+        ("reduced", "latent/decay", huge_header(), "not a whole array"),
+        ("reduced", "columns/scale", np.zeros(3), "positive"),
+        ("reduced", "field/base/terms/factors", np.full((5, 2), 3), "below 3"),
+        ("reduced", "field/base/terms/factors", np.full((5, 2), -1), "below 3"),
         ("reduced", "field/network/layers/1/weight", np.ones((3, 5)), "shape"),
         ("reduced", "field/network/activation", "print", "one of elu"),
-        ("network", "invariants/kind", "external", "a stored function"),
+        ("network", "laws/function/kind", "external", "a stored function"),
         ("formulas", EXPRESSION, ["input", 3], "from 0 to 2"),
-        ("formulas", EXPRESSION, ["sympify", ["input", 0]], "one of add"),
+        ("formulas", EXPRESSION, ["sympify", ["input", 0]], "one of abs"),
         ("formulas", EXPRESSION, ["pow", ["input", 0]], "2 operands"),
         ("formulas", EXPRESSION, ["pow", 16, ["pow", 16, 16]], "of the inputs"),
         ("formulas", EXPRESSION, DEEP, "64 levels"),
@@ -253,16 +276,19 @@ def test_a_fault_is_named(name, place, value, message, tmp_path):
         conserve.load(altered(tmp_path / "m", name, {place: value}))
 
 
-def test_no_value_of_the_wrong_kind_gives_any_other_error(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_no_value_of_the_wrong_kind_gives_any_other_error(version, tmp_path):
     def places(value, place):
         if isinstance(value, dict | list):
             for key in value if isinstance(value, dict) else range(len(value)):
                 yield f"{place}{key}"
                 yield from places(value[key], f"{place}{key}/")
 
-    for place in places(json.loads(members(fixture("network"))["model.json"]), ""):
+    for place in places(
+        json.loads(members(fixture("network", version))["model.json"]), ""
+    ):
         with pytest.raises(ValueError, match=r"damaged|not a model"):
-            conserve.load(altered(tmp_path / "m", "network", {place: [[-1]]}))
+            conserve.load(altered(tmp_path / "m", "network", {place: [[-1]]}, version))
 
 
 @hypothesis.settings(max_examples=60)

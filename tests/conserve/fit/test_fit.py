@@ -1,5 +1,7 @@
 import dataclasses
+import pathlib
 import runpy
+import shutil
 import sys
 
 import diffrax
@@ -8,16 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import sympy
 
 import conserve
 import systems
-from conserve._fit._features import PaddedPath
+from conserve._fit import _network
+from conserve._fit._checkpoint import Checkpoint
+from conserve._neural._networks import MLP
 
 KEY = jax.random.key(0)
 PENDULUM = dataclasses.replace(systems.SYSTEMS["pendulum"], n_runs=24)
 SPRING = dataclasses.replace(systems.SYSTEMS["spring"], n_runs=24, horizon=20.0)
 
-# No path fits this field, so a network is trained.
+# No formula fits this field, so a network is trained.
 KINKED = dataclasses.replace(
     SPRING,
     field=lambda y: SPRING.field(y) - 0.5 * np.abs(y[..., ::-1]) * y,
@@ -77,26 +83,148 @@ def test_the_same_key_gives_the_same_model(model):
     assert eqx.tree_equal(model, fit(PENDULUM.observe(7, derivatives=False)))
 
 
-def test_a_second_fit_on_other_data_of_the_same_shape_compiles_nothing(
-    model, compilations
+def test_a_fit_whose_field_keeps_its_laws_compiles_nothing(compilations):
+    data = dataclasses.replace(systems.SYSTEMS["duffing"], n_runs=20).observe(8)
+    model = fit(data)
+    assert model.n_invariants == 1 and compilations == []
+    x, v = sympy.symbols("x v")
+    assert model.equations == [v, x - x**3] and "v' = -x**3 + x" in str(model)
+
+
+def test_runs_of_twenty_lengths_are_predicted_and_forecast_in_two_compilations(
+    compilations,
 ):
-    cubic = lambda y: PENDULUM.field(y) * (1 + 0.2 * y[..., :1] ** 2)
-    other = fit(
-        dataclasses.replace(PENDULUM, field=cubic).observe(8, derivatives=False)
+    data = SPRING.observe(9)
+    model = fit(data, n_invariants=0)
+    for length in np.geomspace(5, 3000, 20).astype(int):
+        ts = np.linspace(10, 11, length)
+        history = conserve.Trajectories(data.ts[0][:length], [data.ys[0][:length]])
+        assert model.predict(ts, [1.0, 0.3]).shape == (length, 2)
+        assert model.forecast(history, ts).shape == (1, length, 2)
+    assert 1 <= compilations.count("jit(_rollouts)") == len(compilations) <= 2
+
+
+def test_the_equations_are_the_field_in_any_units():
+    data, scale = PENDULUM.observe(7), np.array([1, 250.0])
+    model = fit(
+        conserve.Trajectories(
+            data.ts[0] / 4, np.array(data.ys) * scale, names=["a", "b"]
+        )
     )
-    assert compilations == []
-    shape = lambda m: m._dynamics.field.path.coefficients.shape
-    assert shape(other) != shape(model)
+    rates = sympy.lambdify("a, b", model.equations)(0.8, 100.0)
+    np.testing.assert_allclose(rates, [4 * 0.4, -1000 * np.sin(0.8)], rtol=1e-3)
+    np.testing.assert_allclose(rates, model.field(0, [0.8, 100.0]), rtol=1e-3)
 
 
-def test_predicting_at_other_times_of_the_same_length_compiles_nothing(
-    model, compilations
-):
-    model.predict(np.linspace(0, 1, 13), [1.0, 0.3])
-    assert "jit(_rollouts)" in compilations
-    compilations.clear()
-    model.predict(list(np.geomspace(50, 2, 13)), jnp.asarray(np.float32([0.5, 0])))
-    assert compilations == []
+def test_own_terms_reach_the_field():
+    q, p = sympy.symbols("q p")
+    model = fit(
+        KINKED.observe(7, noise=1e-3), n_invariants=0, terms=[abs(p) * q, abs(q) * p]
+    )
+    assert [e.as_coefficients_dict().keys() for e in model.equations] == [
+        {p, abs(p) * q},
+        {q, abs(q) * p},
+    ]
+
+
+def test_a_forecast_starts_far_closer_to_the_truth_than_one_sample(model):
+    ts, true = PENDULUM.test(8)
+    noisy = true + 0.03 * np.random.default_rng(0).normal(size=true.shape)
+    noisy[:, 5:20, 0] = np.nan
+    history = conserve.Trajectories(
+        ts[:100], noisy[:, :100, ::-1], names=model.names[::-1]
+    )
+    error = lambda ys, rows: np.sqrt(np.mean((ys - true[:, rows]) ** 2))
+    naive = error(model.predict(ts[99:], noisy[:, 99]), slice(99, None))
+    assert error(model.forecast(history, ts[120:]), slice(120, None)) < naive / 4
+    assert error(model.forecast(history, ts[30:80]), slice(30, 80)) < 0.008
+
+
+def test_samples_spread_as_the_closed_form_of_a_decay_says():
+    rng, ts = np.random.default_rng(0), np.linspace(0, 3, 40)
+    starts = rng.uniform(1, 2, (12, 1))
+    clean = starts * np.exp(-0.7 * ts)
+    noisy = clean + 0.01 * rng.normal(size=clean.shape)
+    model = fit(conserve.Trajectories(ts, noisy[..., None]), noise=0.01)
+    # The Fisher information of the rate, with each run's start unknown.
+    weight = np.exp(-1.4 * ts)
+    information = (
+        np.sum(starts**2)
+        * (weight @ (ts - np.average(ts, weights=weight)) ** 2)
+        / 0.01**2
+    )
+    ys = model.sample([0.0, 2.0], [1.5], key=KEY, n=400)
+    assert ys.shape == (400, 2, 1)
+    rates = -np.log(ys[:, 1, 0] / 1.5) / 2
+    assert rates.std() == pytest.approx(information**-0.5, rel=0.15)
+    assert abs(rates.mean() - 0.7) < 3 * information**-0.5
+
+
+def test_a_stated_noise_sets_the_uncertainty():
+    data = SPRING.observe(7, noise=1e-5, derivatives=False)
+    spread = lambda noise: np.linalg.norm(
+        fit(data, n_invariants=0, noise=noise)._uncertainty.field
+    )
+    assert spread(1e-4) / spread(1e-5) == pytest.approx(10, rel=0.15)
+
+
+def test_rate_equations_keep_the_moieties():
+    data = dataclasses.replace(systems.SYSTEMS["enzyme"], n_runs=12).observe(
+        7, derivatives=False
+    )
+    moieties = np.array([[1.0, 0, 1, 0], [0, 1, 1, 1]])
+    model = fit(data, invariants=lambda y: moieties @ y)
+    e, s, c, _ = sympy.symbols("E S C P")
+    assert [x.as_coefficients_dict().keys() for x in model.equations] == [
+        {e * s, c}
+    ] * 3 + [{c}]
+    rates = model.field.field(0.0, np.array([0.5, 2, 0.2, 0.3]))
+    np.testing.assert_allclose(moieties @ rates, 0, atol=1e-5)
+
+
+def test_a_linear_law_that_the_data_break_is_still_kept_by_the_equations():
+    model = fit(SPRING.observe(7)[0], invariants=lambda y: y[0] + 2 * y[1], effort=0.01)
+    first, second = sympy.lambdify("q, p", model.equations)(0.3, 0.9)
+    assert abs(first) > 0.1 and first + 2 * second == pytest.approx(0, abs=5e-3)
+
+
+def test_a_stiff_field_is_recovered():
+    matrix = np.array([[-0.5, 0.2], [60, -60]])
+    ts, rng = np.linspace(0, 6, 60), np.random.default_rng(0)
+    flows = scipy.linalg.expm(ts[:, None, None] * matrix)
+    ys = np.einsum("tij,nj->nti", flows, rng.uniform(0, 2, (20, 2)))
+    model = fit(
+        conserve.Trajectories(ts, ys + 1e-4 * rng.normal(size=ys.shape)), n_invariants=0
+    )
+    np.testing.assert_allclose(
+        jax.jacfwd(lambda y: model.field(0.0, y))(jnp.ones(2)), matrix, rtol=0.03
+    )
+
+
+def test_positions_alone_are_fitted_and_forecast():
+    ts = np.linspace(0, 30, 600)
+    true = np.exp(-0.03 * ts) * np.cos(2 * ts)
+    noisy = true + 0.01 * np.random.default_rng(0).normal(size=600)
+    history = conserve.Trajectories(ts[:450], [noisy[:450, None]], names="x")
+    model = fit(history.with_velocities())
+    assert model.equations[0] == sympy.Symbol("x_dot") and np.isnan(
+        model.held_out_error[1]
+    )
+    np.testing.assert_allclose(
+        model.forecast(history, ts[450:])[0, :, 0], true[450:], atol=5e-3
+    )
+
+
+def test_a_network_that_diverges_leaves_the_model_without_it(monkeypatch):
+    monkeypatch.setitem(_network._STAGES, "derivatives", (1e30, 20_000))
+    model = fit(KINKED.observe(7, noise=0), n_invariants=0, effort=0.02)
+    assert "diverged" in str(model) and np.all(model.held_out_error < 0.05)
+
+
+def test_a_short_noisy_record_gets_no_network(data_dir):
+    data = conserve.read_trajectories(data_dir / "lynx_hare.csv")
+    short = conserve.Trajectories(data.ts[0][:14], [data.ys[0][:14]])
+    assert fit(short).equations is not None
 
 
 def test_printing_says_what_was_kept_and_the_held_out_error(model):
@@ -194,28 +322,40 @@ def test_a_latent_size_bends_the_components_around_a_curved_sheet():
     data = conserve.Trajectories(data.ts, lift(np.array(data.ys)))
     model = fit(data, n_invariants=0, latent_size=2, effort=0.3)
     predicted = model.predict(ts[:30], lift(true[:, 0]))
-    assert model._dynamics.latent.bend is not None
+    assert model._dynamics.latent.autoencoder is not None
     assert np.mean((predicted - lift(true[:, :30])) ** 2) < 2e-3
 
 
-def test_a_fit_resumes_from_its_checkpoints_and_refuses_those_of_other_data(tmp_path):
+def test_a_fit_resumes_even_if_its_arithmetic_has_changed(tmp_path, monkeypatch):
     options = {"n_invariants": 0, "effort": 0.02, "checkpoint": tmp_path}
     first = fit(KINKED.observe(7, noise=0), **options)
-    assert {path.name for path in tmp_path.iterdir()} == {"derivatives", "solver"}
+    saved = lambda: {p: p.stat().st_mtime_ns for p in tmp_path.rglob("*.*")}
+    before = saved()
+    assert {p.parent.name for p in before} >= {"derivatives", "solver"}
     assert eqx.tree_equal(first, fit(KINKED.observe(7, noise=0), **options))
-    with pytest.raises(ValueError, match="checkpoint"):
+    monkeypatch.setattr("conserve._data._coordinates._TYPICAL_SPEED", 0.7)
+    monkeypatch.setattr("conserve._estimate._shooting._TOLERANCE", 1e-2)
+    monkeypatch.setattr("conserve._estimate._robust._HALF_WEIGHT", 3.1)
+    fit(KINKED.observe(7, noise=0), **options)
+    assert saved() == before
+    with pytest.raises(ValueError, match="other data.*`checkpoint`"):
         fit(KINKED.observe(8, noise=0), **options)
 
 
-def test_a_second_fit_that_trains_a_network_compiles_nothing(compilations, monkeypatch):
-    paths = []
-    padded = lambda path: paths.append(path) or PaddedPath(path)
-    monkeypatch.setattr("conserve._fit._network.PaddedPath", padded)
-    for seed in (7, 8):
-        compilations.clear()
-        fit(KINKED.observe(seed, noise=0), n_invariants=0, effort=0.02)
-    assert compilations == []
-    assert paths[0].coefficients.shape != paths[1].coefficients.shape
+def test_a_checkpoint_of_the_first_format_is_read_and_kept(tmp_path):
+    old = pathlib.Path(__file__).with_name("checkpoint-format-1")
+    shutil.copytree(old, tmp_path, dirs_exist_ok=True)
+    model = fit(
+        KINKED.observe(7, noise=0), n_invariants=0, effort=0.02, checkpoint=tmp_path
+    )
+    path = "solver/checkpoint.npz"
+    assert np.all(model.held_out_error < 0.05)
+    assert (tmp_path / path).read_bytes() == (old / path).read_bytes()
+    like = MLP([2, 64, 64, 64, 2], jax.nn.silu, key=KEY)
+    weights = Checkpoint(tmp_path, "", None).older_weights(("solver",), like)
+    np.testing.assert_array_equal(
+        weights.layers[1].weight, np.load(old / path)["state_2"]
+    )
 
 
 @pytest.mark.parametrize(
