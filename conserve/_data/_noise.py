@@ -95,7 +95,12 @@ def estimate_noise(
 def robust_scale(x: np.ndarray) -> float:
     """The standard deviation of centred Gaussian values, ignoring gross outliers."""
     size = np.abs(x)
-    return float(np.sqrt(np.mean(size[size <= _GROSS * np.median(size)] ** 2)))
+    return float(np.sqrt(np.mean(size[size <= _GROSS * median(size)] ** 2)))
+
+
+def median(x: np.ndarray) -> float:
+    """The upper median, in a fraction of the time that `np.median` takes."""
+    return float(np.partition(x, x.size // 2, axis=None)[x.size // 2])
 
 
 def _stencils(

@@ -3,7 +3,6 @@
 import dataclasses
 import operator
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,17 +12,20 @@ from .._data._coordinates import Coordinates, choose_coordinates
 from .._data._observations import RESOLUTION, Observations, observe
 from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, require_agreement
-from .._terms import stack
+from .._terms import Expansion, stack, union
 from .._terms._families import Expression
-from ._count import count
-from ._dictionaries import Dictionaries
 from ._discovery import Discovery
-from ._evidence import MIN_RUNS, Evidence
-from ._pencil import features
-from ._sample import Frame, Sample, prepare
+from ._laws import Law, report
+from ._notes import notes
+from ._pencil import pencil
+from ._sample import MIN_RUNS, Sample, noise_floor, prepare
+from ._search import Finding, count
+from ._sources import Space
 
-# Bounds the memory of the final fits, which hold every term's gradient at each sample.
-_MAX_CELLS = 150_000
+# The final fits take so many values, or so many rows if that is more.
+_MOST_CELLS, _FEWEST_ROWS = 150_000, 3000
+# A scatter below this shows that the noise was overestimated.
+_OVERESTIMATED = 0.3
 
 
 def discover(
@@ -32,14 +34,14 @@ def discover(
     key: PRNGKeyArray,
     n_invariants: int | None = None,
     noise: ArrayLike | list[float] | tuple[float, ...] | None = None,
-    terms: Iterable[Any] = (),
-    mesh: Any = None,
+    terms: Iterable[object] = (),
+    mesh: jax.sharding.Mesh | None = None,
 ) -> Discovery:
     """Find the independent quantities that `data` conserve, from the states alone.
 
     Args:
-        data: Several runs of one autonomous system, from different initial states.
-        key: Chooses which runs are held out together, and the flexible terms.
+        data: Runs of one system, best from many different initial states.
+        key: Chooses the flexible terms.
         n_invariants: Return the best this many, whatever their verdicts. By default
             they are counted.
         noise: The standard deviation of the noise on the states, for all columns or for
@@ -50,6 +52,14 @@ def discover(
 
     Returns:
         The invariants, their formulas and the evidence.
+
+    Example:
+        ```python
+        found = conserve.discover(data, key=jax.random.key(0))
+        print(found)
+        found.formulas  # [omega**2/2 - 9.81*cos(theta)]
+        found.standard_errors  # [{omega**2: 0.0, cos(theta): 0.003}]
+        ```
     """
     observations = observe(data, noise)
     own = parse_terms(terms, (*data.names, *data.input_names))
@@ -63,70 +73,70 @@ def parse_terms(terms: Iterable[object], names: tuple[str, ...]) -> list[Express
 
 
 def find(
-    measured: Observations,
+    observations: Observations,
     coordinates: Coordinates,
     own: list[Expression],
     n_invariants: int | None,
     key: PRNGKeyArray,
 ) -> Discovery:
     """`discover`, on data that are already prepared."""
-    rng = generator(key)
-    prepared = prepare(measured, coordinates, rng)
-    room = 0 if prepared is None else prepared[0].x.shape[1] - 1
+    rng, raw = generator(key), prepare(observations, coordinates)
+    room = 0 if raw is None else raw.x.shape[1] - 1
+    if coordinates.reduced:
+        room = min(room, len(coordinates.encoder))
     if n_invariants is not None and not 0 <= operator.index(n_invariants) <= room:
         raise ValueError(
             f"`n_invariants` is {n_invariants}, but these data have room for 0 to "
             f"{room}: a state that moves has fewer invariants than varying directions."
         )
-    notes = _cleaning_notes(measured, measured.names)
-    if prepared is None:
-        notes.append(
-            "No run has two complete samples of a state that moves. Record longer "
-            "runs, or leave out the columns with the most gaps."
-        )
-        return Discovery(
-            invariants=stack([], measured.mean, measured.spread),
-            evidence=(),
-            refused=None,
-            noise=measured.typical_noise,
-            names=measured.names,
-            notes=tuple(notes),
-            _short=(),
-            _judged=False,
-        )
-    sample, frame = prepared
-    sample = sample.thin(max(_MAX_CELLS // sample.x.shape[1], 5000))
-    dictionaries = Dictionaries(frame, sample, own)
-    if len(dictionaries.own) and features(dictionaries.own, sample) is None:
+    noise = np.maximum(observations.typical_noise, noise_floor(observations))
+    laws, refused, kinds, space, factor = [], None, (), None, 1.0
+    if raw is not None:
+        raw = raw.thin(max(_MOST_CELLS // raw.x.shape[1], _FEWEST_ROWS))
+        space = Space(observations, coordinates, raw, own)
+        # Terms are tried where they may overflow, or be undefined.
+        with np.errstate(all="ignore"):
+            _check_terms(space, raw)
+            found, last = count(space, raw, n_invariants, rng)
+            if not observations.noise.stated:
+                factor = _noise_factor(found[0] if found else last, raw)
+            if factor < 1:
+                raw = raw._replace(noise=raw.noise * factor)
+                found, last = count(space, raw, n_invariants, rng)
+            laws, refused = report(found, last, space, raw, n_invariants is None, rng)
+        kinds = last.kinds if last else ()
+    if n_invariants is not None and len(laws) < n_invariants:
         raise ValueError(
-            "One of `terms`, or its gradient, is not finite at some of the states. "
-            "Leave it out, or shift its argument."
-        )
-
-    found, refused, factor = count(
-        dictionaries, sample, n_invariants, not measured.noise.stated, rng
-    )
-    if factor < 1:
-        notes.append(
-            "The samples are too far apart in time to show the noise, so it was taken "
-            "from the scatter of the best invariant."
-        )
-    if n_invariants is not None and len(found) < n_invariants:
-        raise ValueError(
-            f"Only {len(found)} independent candidates exist in these data, so "
+            f"Only {len(laws)} independent candidates exist in these data, so "
             f"`n_invariants` cannot be {n_invariants}. Lower it, or add runs."
         )
-    h = stack([(f.terms, f.coefficients) for f in found], frame.origin, frame.scale)
-    evidence = tuple(f.evidence for f in found)
+
+    def expansion(chosen: list[Law]) -> Expansion:
+        sums = [(law.estimate.terms, law.estimate.coefficients) for law in chosen]
+        h = stack(sums, coordinates.origin, coordinates.scale)
+        terms = h.terms if space is None else h.terms.after(space.embedding)
+        return dataclasses.replace(h, terms=terms)
+
+    invariants = expansion(laws)
+    places = union([law.estimate.terms for law in laws])[1]
+    covariances, errors = [], np.zeros(invariants.coefficients.shape)
+    for law, place, row in zip(laws, places, errors, strict=True):
+        covariances.append(np.zeros((len(row), len(row))))
+        covariances[-1][np.ix_(place, place)] = law.estimate.covariance
+        row[place] = law.estimate.errors
     return Discovery(
-        invariants=dataclasses.replace(h, terms=h.terms.after(frame.matrix)),
-        evidence=evidence,
-        refused=refused,
-        noise=frame.noise * factor,
-        names=measured.names,
-        notes=(*notes, *_notes(measured, sample, frame, [*evidence, refused])),
-        _short=tuple(f.short for f in found),
-        _judged=sample.n_runs >= MIN_RUNS,
+        invariants=invariants,
+        evidence=tuple(law.evidence for law in laws),
+        refused=refused and refused.evidence,
+        noise=noise * factor,
+        names=observations.names,
+        notes=tuple(notes(observations, raw, space, refused, kinds, factor)),
+        _short=tuple(law.named for law in laws),
+        _covariances=tuple(covariances),
+        _errors=errors,
+        _next=expansion([refused]) if refused and refused.named else None,
+        _objection=refused.objection if refused else "",
+        _judged=raw is not None and raw.n_runs >= MIN_RUNS,
     )
 
 
@@ -135,47 +145,18 @@ def generator(key: PRNGKeyArray) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def _cleaning_notes(measured: Observations, names: tuple[str, ...]) -> list[str]:
-    notes = []
-    if still := [n for n, m in zip(names, measured.moving, strict=True) if not m]:
-        listed = ", ".join(still) if len(still) <= 8 else f"{len(still)} columns"
-        notes.append(f"Constant throughout, and not counted: {listed}.")
-    if measured.outliers:
-        notes.append(f"Values set aside as outliers: {measured.outliers}.")
-    return notes
+def _check_terms(space: Space, raw: Sample) -> None:
+    if len(space.own) and pencil(space.own, raw, raw.weight) is None:
+        raise ValueError(
+            "One of `terms`, or its gradient, is not finite at some of the states. "
+            "Leave it out, or shift its argument."
+        )
 
 
-def _notes(
-    measured: Observations, sample: Sample, frame: Frame, rows: list[Evidence | None]
-) -> list[str]:
-    notes = []
-    if not measured.noise.stated and np.any(
-        (measured.typical_noise < RESOLUTION * measured.spread) & measured.moving
-    ):
-        notes.append(
-            f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
-        )
-    if frame.columns is None:
-        notes.append(
-            f"The states span {sample.x.shape[1] - 1} directions, up to the noise. The "
-            "other directions never vary, and are not counted."
-        )
-    if sample.n_runs == 1:
-        notes.append(
-            "One run shows how the state moves along one curve, and `fit` can learn "
-            "that. It cannot show a law: many functions are constant on a curve, and "
-            "only other runs can tell which of them holds everywhere. Record at least "
-            f"{MIN_RUNS} runs, better 20, from different initial states."
-        )
-    elif sample.n_runs < MIN_RUNS:
-        notes.append(
-            f"{sample.n_runs} runs are too few to hold some out. Record at least "
-            f"{MIN_RUNS}, better 20, from different initial states."
-        )
-    elif any(e and e.verdict == "cannot tell" for e in rows):
-        notes.append(
-            "The data neither confirm nor refute the last candidate. More runs from "
-            "different initial states, longer runs or less noise would help; so would "
-            "`terms=`, if you can guess its form."
-        )
-    return notes
+def _noise_factor(first: Finding | None, raw: Sample) -> float:
+    """Below one, if a formula holds far better than the estimated noise would allow."""
+    if first is None or not first.candidate.short or raw.n_runs < MIN_RUNS:
+        return 1.0
+    floor = RESOLUTION * np.max(raw.x.std(axis=0) / raw.noise.mean(axis=1))
+    factor = max(first.judgement.evidence.scatter, float(floor))
+    return factor if factor < _OVERESTIMATED else 1.0

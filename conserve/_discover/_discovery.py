@@ -1,16 +1,23 @@
 """The result of `discover`."""
 
+import collections
 import dataclasses
 import functools
+import re
 import textwrap
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Float
 
-from .._terms import Expansion
-from .._terms._formula import formula
+from .._terms import Expansion, Expr
+from .._terms._formula import formula, supported, symbolic_terms, symbols, term_units
 from ._evidence import Evidence
+
+_WIDTH, _MOST_COLUMNS, _MOST_TERMS = 88, 8, 23
+# Digits where no error is known: of a law, of a refused candidate, and inside a term.
+_DIGITS, _ROUGH_DIGITS, _INNER_DIGITS = 4, 3, 8
+_LONG_NUMBER = re.compile(r"(?<![\w.])\d+\.\d{8,}(e[-+]\d+)?")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -35,6 +42,10 @@ class Discovery:
     names: tuple[str, ...]
     notes: tuple[str, ...]
     _short: tuple[bool, ...]
+    _covariances: tuple[Float[np.ndarray, "terms terms"], ...]
+    _errors: Float[np.ndarray, "invariants terms"]
+    _next: Expansion | None
+    _objection: str
     _judged: bool
 
     @property
@@ -49,13 +60,43 @@ class Discovery:
         return self._judged and all(e.verdict != "cannot tell" for e in rows if e)
 
     @functools.cached_property
-    def formulas(self) -> list[Any]:
-        """A SymPy expression for each invariant, or `None` where no short one fits."""
+    def formulas(self) -> list[Expr | None]:
+        """A SymPy expression for each invariant, or `None` where the data single out none."""
         h = self.invariants
         return [
             formula(h.terms, row, h.origin, h.scale, self.names) if short else None
             for row, short in zip(h.coefficients, self._short, strict=True)
         ]
+
+    @functools.cached_property
+    def standard_errors(self) -> list[dict[Expr, float] | None]:
+        """For each formula, the standard error of each term's coefficient; or `None`.
+
+        The term that fixes the scale has zero. A coefficient that was rounded has the
+        error that it had before. A wrong choice of terms is not allowed for.
+        """
+        h, columns = self.invariants, symbols(self.names)
+        result: list[dict[Expr, float] | None] = []
+        for row, errors, short in zip(
+            h.coefficients, self._errors, self._short, strict=True
+        ):
+            if not short:
+                result.append(None)
+                continue
+            terms = h.terms[used := np.asarray(row) != 0]
+            parts = symbolic_terms(terms, h.origin, h.scale, columns)
+            sizes = errors[used] * np.abs(term_units(terms, h.scale))
+            result.append(
+                {
+                    term: abs(float(factor)) * float(size)
+                    for part, size in zip(parts, sizes, strict=True)
+                    for factor, term in (
+                        a.as_coeff_Mul() for a in part.as_ordered_terms()
+                    )
+                    if term.free_symbols
+                }
+            )
+        return result
 
     def __repr__(self) -> str:
         count = f"{self.n_invariants} invariant{'s' * (self.n_invariants != 1)}"
@@ -63,48 +104,71 @@ class Discovery:
             lines = [f"Found {count}."]
         else:
             lines = [f"Found {count}; cannot tell whether that is right."]
+        texts = map(describe, self.formulas, self.standard_errors)
         rows = [
-            (f"h{i + 1}", evidence, describe(expression))
-            for i, (evidence, expression) in enumerate(
-                zip(self.evidence, self.formulas, strict=True)
-            )
+            (f"h{i + 1}", e, text + "  (the same on every run)" * e.constraint)
+            for i, (e, text) in enumerate(zip(self.evidence, texts, strict=True))
         ]
         if self.refused is not None:
-            rows.append(("next", self.refused, "(the best further candidate)"))
+            h = self._next
+            last = h and formula(
+                h.terms, h.coefficients[0], h.origin, h.scale, self.names
+            )
+            text = f"{describe(last, digits=_ROUGH_DIGITS)}  ({self._objection})"
+            rows.append(("next", self.refused, text))
         if rows:
             lines += [
                 "",
                 f"{'':4} {'scatter':>8} {'drift':>8}  {'verdict':13}  formula",
             ]
-            for label, e, text in rows:
-                same = "  (the same on every run)" * (e.constraint and label != "next")
-                lines.append(
-                    f"{label:4} {e.scatter:8.2f} {e.drift:+8.2f}  {e.verdict:13}  "
-                    f"{text}{same}"
-                )
+            lines += [
+                f"{label:4} {e.scatter:8.2f} {e.drift:+8.2f}  {e.verdict:13}  {text}"
+                for label, e, text in rows
+            ]
             noise = [
                 f"{n} {s:.2g}" for n, s in zip(self.names, self.noise, strict=True)
             ]
-            if len(noise) > 8:
+            if len(noise) > _MOST_COLUMNS:
                 noise = [f"{self.noise.min():.2g} to {self.noise.max():.2g}"]
             unit = "Scatter and drift over a run are in units of the noise"
-            lines += ["", textwrap.fill(f"{unit}: {', '.join(noise)}.", 88)]
-        return "\n".join(lines + [textwrap.fill(note, 88) for note in self.notes])
+            lines += ["", textwrap.fill(f"{unit}: {', '.join(noise)}.", _WIDTH)]
+        return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
 
 
-def describe(expression: Any) -> str:
-    """A formula as one line of text, with its factors to four digits."""
+def describe(
+    expression: Expr | None,
+    errors: Mapping[Expr, float] | None = None,
+    digits: int = _DIGITS,
+) -> str:
+    """A formula as one line of text.
+
+    Its coefficients have the digits that their standard `errors` support, or `digits`.
+    """
     if expression is None:
         return "(no short formula)"
     import sympy
 
-    terms = expression.as_ordered_terms()
-    if len(terms) > 24 and all(term.is_Symbol for term in terms):
-        return f"the sum of {len(terms)} columns"
-    # Numbers that are added keep more digits: a zero may lie far from the data.
-    shifts = {a for s in expression.atoms(sympy.Add) for a in s.args if a.is_Float}
-    rounded = {
-        x: sympy.Float(x, 8 if x in shifts else 4)
-        for x in expression.atoms(sympy.Float)
-    }
-    return sympy.sstr(expression.xreplace(rounded), full_prec=False)
+    parts = [term.as_coeff_Mul() for term in expression.as_ordered_terms()]
+    shown = []
+    for factor, term in parts:
+        if factor.is_Float:
+            value, error = float(factor), (errors or {}).get(term)
+            if error:
+                factor = supported(value, max(error, abs(value) * 10.0**-_INNER_DIGITS))
+            else:
+                factor = sympy.Float(f"{value:.{digits}g}")
+            factor = sympy.Integer(int(factor)) if abs(float(factor)) == 1 else factor
+        shown.append((factor, term))
+    if len(shown) > _MOST_TERMS and all(term.is_Symbol for _, term in shown):
+        groups = collections.Counter(factor for factor, _ in shown)
+        if len(groups) < len(shown) / _MOST_COLUMNS:
+            sums = (
+                f"{sympy.sstr(f, full_prec=False)} × " * (f != 1)
+                + f"the sum of {n} columns"
+                for f, n in groups.items()
+            )
+            return " + ".join(sums)
+    # Numbers inside a term keep more digits: a zero may lie far from the data.
+    total = sympy.Add(*(factor * term for factor, term in shown))
+    text = sympy.sstr(total, full_prec=False)
+    return _LONG_NUMBER.sub(lambda m: f"{float(m[0]):.{_INNER_DIGITS}g}", text)

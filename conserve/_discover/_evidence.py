@@ -1,25 +1,49 @@
-"""Judging a candidate."""
+"""The one test of a law."""
 
 import dataclasses
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.special
 
-from ._pencil import Features, Residuals, features, residuals, systematic
-from ._sample import AT_NOISE, Sample
-from ._search import Candidate
+from .._data._noise import median
+from .._terms import Atoms, Terms, term_values
+from .._terms._families import Linear
+from ._candidate import Candidate
+from ._pencil import Vector, pencil
+from ._residuals import AT_NOISE, Function, Pattern, Residuals, pattern
+from ._sample import MIN_RUNS, TINY, Index, Sample
 
 Verdict = Literal["conserved", "approximate", "not conserved", "cannot tell"]
 
-MIN_RUNS = 4
-# With fewer, a search that finds nothing says little.
-_RUNS_TO_REFUTE = 10
-# Some smooth function follows any set of runs to about a tenth of their motion. A law
-# must do clearly better.
-_MISFIT = 0.04
+FOLDS = 5
+# With fewer runs, a search that finds nothing says little.
+RUNS_TO_REFUTE = 10
+# Some smooth function follows any set of runs to about a tenth of their motion. A
+# formula that leaves only noise must do better than that, and anything else clearly so.
+CHANCE_MISFIT, MISFIT = 0.1, 0.03
+# The same for a formula whose steady leak accounts for much of its misfit.
+_LEAKING_MISFIT = 0.06
+# A law holds so many times better than the linear functions that are none.
+_GAP = 10.0
+# Linear functions within this factor of one another may all be laws, under one error.
+_PEERS = 2.0
+# Beside a peer whose squared scatter is larger by the first factor, a pattern with the
+# second chance is enough to doubt one.
+_SLOW, _DOUBTFUL = 1.25, 0.01
+# Runs are nearly straight if a linear function follows them to this share of their
+# motion.
+_STRAIGHT = 0.06
+# A flexible fit must be at least this sine away from the earlier laws.
+_LEAST_NEW = 0.1
 # The most that an approximate law changes over a run, as a share of its spread.
 _LEAK = 0.35
+# The level of the test for a steady drift, and the least that counts, in noises.
+_STEADY, _LEAST_DRIFT = 1e-3, 0.5
+# A distance of so many times the scatter is plainly not part of it.
+_PLAIN = 3.0
+# A formula no longer than this cannot follow runs by chance.
+_FEW_TERMS = 4.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,106 +70,280 @@ class Evidence:
     constraint: bool
 
 
-def accepted(evidence: Evidence) -> bool:
-    return evidence.verdict in ("conserved", "approximate")
+class Judgement(NamedTuple):
+    """The evidence, and what the search needs besides.
 
-
-def judge(candidate: Candidate, sample: Sample, raw: Sample) -> Evidence:
-    """Weigh a candidate on the deflated `sample`, and then a law on the `raw` data.
-
-    What the candidate adds to the earlier invariants decides whether it counts. How
-    well it then holds is a property of the function alone.
+    Attributes:
+        objection: Why the candidate is no law, in words; empty if it is one.
+        exact: Whether only noise remains on held-out samples.
+        leaks: Whether a steady drift is most of what remains.
+        mendable: Whether nothing but the size of what remains counts against it.
     """
-    evidence = _judge_new_part(candidate, sample)
-    phi = features(candidate.terms, raw) if len(sample.normals) else None
-    if phi is None or not accepted(evidence):
-        return evidence
-    held_out = residuals(phi.combine(candidate.folds[raw.fold]), raw)
-    scatter = held_out.scatter(raw)
-    drift, leaks = _drift(residuals(phi.combine(candidate.coefficients), raw), raw)
-    return dataclasses.replace(
-        evidence, verdict=_grade(scatter, leaks), scatter=scatter, drift=drift
-    )
+
+    evidence: Evidence
+    objection: str
+    exact: bool
+    leaks: bool
+    mendable: bool
 
 
-def _grade(scatter: float, leaks: bool) -> Verdict:
-    return "conserved" if scatter < AT_NOISE and not leaks else "approximate"
+def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Judgement:
+    """Whether `candidate`, fitted to `sample`, adds a law to those deflated from it.
 
+    With `distinct`, a law must differ between the runs.
+    """
+    fitted, few = candidate.residuals, sample.n_runs < MIN_RUNS
+    held_out, beyond = cross_validate(candidate, sample)
+    scatter, left = held_out.scatter, pattern(held_out, sample)
+    share = noise_over_motion(candidate.function, sample)
+    bound = min(scatter, left.bound)
+    exact = candidate.pattern.exact and scatter < AT_NOISE
+    drift, steady = _drift(fitted, sample)
 
-def _judge_new_part(candidate: Candidate, sample: Sample) -> Evidence:
-    fitted, held_out, scatter = candidate.fitted, candidate.held_out, candidate.scatter
-    pattern, error = systematic(held_out, sample)
-    pattern = max(pattern, scatter**2 - AT_NOISE**2, 0)
-    share = _noise_over_motion(candidate.function, sample)
-    misfit = share * min(scatter, np.sqrt(pattern + 2 * error))
+    spread = level_spread(fitted)
+    constraint = bool(sample.n_runs > 1 and spread < max(scatter, 0.1))
+    alike = not few and level_spread(fitted, sample.levels) < _PLAIN * scatter
+    proven = exact and candidate.short
+    plain = proven and (candidate.degree == 1 or candidate.size <= _FEW_TERMS)
+    limit = CHANCE_MISFIT if proven and not few else MISFIT
+    if candidate.short and steady and not alike:
+        limit = max(limit, _LEAKING_MISFIT)
+    elif alike and scatter > AT_NOISE:
+        limit /= _PLAIN
+    opening = np.abs(held_out.distance[sample.phase == 0])
 
-    typical = 1 / np.sqrt(np.median(fitted.precision))
-    quartiles = np.quantile(fitted.level, [0.25, 0.75])
-    spread = min(np.std(fitted.level), 1.5 * np.ptp(quartiles)) / typical
-    constraint = bool(spread < max(scatter, 0.1))
-    drift, leaks = _drift(fitted, sample)
-    # Runs that settle on one attractor nearly satisfy any surface through it, except at
-    # their start. So what barely tells the runs apart must be a formula, and hold well.
-    alike = spread < 3 * scatter
-    limit = _MISFIT / 4 if alike and scatter > AT_NOISE else _MISFIT
-    if candidate.short and leaks and not alike:
-        limit *= 1.5  # A steady leak accounts for the rest.
-    opening = (held_out.deviation * np.sqrt(held_out.precision))[sample.phase == 0]
-    settles = np.quantile(np.abs(opening), 0.6) > 3 * max(scatter, 1)
-    decays = leaks and abs(drift) > max(_LEAK * spread, 2 * constraint)
-    if sample.n_runs < MIN_RUNS:
-        verdict = "cannot tell"
-    elif settles or decays:
-        verdict = "not conserved"
-    elif misfit < limit and (candidate.short or not alike):
-        verdict = _grade(scatter, leaks)
+    # Whether it is refuted, if it is refused: otherwise the data cannot tell.
+    refuted, mendable = sample.n_runs >= RUNS_TO_REFUTE, False
+    if not few and median(opening) > _PLAIN * max(scatter, 1):
+        objection, refuted = "it holds only once the runs have settled", True
+    elif not few and steady and abs(drift) > max(_LEAK * spread, 2 * constraint):
+        objection, refuted = "it decays", True
+    elif not plain and _steepening(candidate, sample) > _PLAIN:
+        objection = "a local fit to runs that converge"
+    elif share * bound > limit:
+        # The noise may hide the answer, or the fitted runs agree with a law that the
+        # others are too few to bear out.
+        visible = share * np.sqrt(max(left.square - 3 * left.error, 0))
+        overfitted = fitted.scatter < AT_NOISE < scatter
+        refuted &= visible > min(limit, MISFIT) and not (left.exact or overfitted)
+        objection = "it varies too much" if refuted else "the noise may hide a change"
+        mendable = not alike
+    elif alike and (distinct or not candidate.short):
+        # Runs that settle on one attractor nearly satisfy any surface through it.
+        objection = "it does not tell the runs apart"
+    elif not _parts_move(candidate, sample):
+        objection = "it is merely below the noise"
+    elif not candidate.short and _new_share(candidate) < _LEAST_NEW:
+        objection = "nearly a function of the earlier laws"
+    elif beyond > (AT_NOISE * max(scatter, 1) if proven else _PLAIN * limit / share):
+        objection, refuted = "it fails on runs beyond the fitted ones", False
+        mendable = True
+    elif _among_slow_modes(candidate, sample, left, share, proven, plain):
+        objection = "one of several things that merely change slowly"
+        refuted, mendable = not exact, candidate.degree > 1
     else:
-        # Refused for want of evidence, if the noise hides the answer or if the runs
-        # that were fitted agree with a law that the others do not bear out.
-        visible = (
-            share * np.sqrt(max(pattern - 3 * error, 0)) > 1.4 * limit and scatter > 1.2
-        )
-        overfitted = fitted.scatter(sample) < AT_NOISE < scatter
-        enough = sample.n_runs >= _RUNS_TO_REFUTE
-        verdict = (
-            "not conserved" if visible and enough and not overfitted else "cannot tell"
-        )
-    return Evidence(
+        objection, mendable = "", True
+
+    if objection:
+        verdict = "not conserved" if refuted else "cannot tell"
+    else:
+        verdict = _grade(candidate, scatter, steady, sample)
+    evidence = Evidence(
         verdict=verdict,
         scatter=scatter,
         drift=drift,
-        misfit=float(misfit),
+        misfit=float(share * bound),
         constraint=constraint,
+    )
+    # A line that rises by `drift` has the variance `drift² / 12`.
+    return Judgement(
+        evidence, objection, exact, steady and drift**2 / 12 > left.square / 2, mendable
     )
 
 
-def _noise_over_motion(function: Features, sample: Sample) -> float:
+def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence:
+    """The evidence for a law, with `candidate` fitted to the `raw` sample.
+
+    What it adds to the earlier laws decided that it counts. How well it holds is a
+    property of the function alone.
+    """
+    scatter = cross_validate(candidate, raw)[0].scatter
+    drift, steady = _drift(candidate.residuals, raw)
+    verdict = _grade(candidate, scatter, steady, raw)
+    return dataclasses.replace(
+        judgement.evidence,
+        verdict=judgement.evidence.verdict if judgement.objection else verdict,
+        scatter=scatter,
+        drift=drift,
+    )
+
+
+def _grade(law: Candidate, scatter: float, steady: bool, sample: Sample) -> Verdict:
+    # The pattern that a linear law leaves cannot be put down to its terms.
+    imperfect = (
+        law.degree == 1 and not law.pattern.exact and scatter**2 > sample.resolution
+    )
+    return "approximate" if scatter > AT_NOISE or steady or imperfect else "conserved"
+
+
+def folds(sample: Sample, levels: np.ndarray) -> Index:
+    """The part of the data that each sample is held out with.
+
+    Fold zero is the runs of the highest and lowest `levels`, which lie beyond all the
+    others. If the runs are too few, the folds are blocks of time.
+    """
+    if sample.n_runs < MIN_RUNS:
+        position = np.arange(len(sample.run)) - sample.starts[sample.run]
+        return FOLDS * position // np.bincount(sample.run)[sample.run]
+    rank = np.argsort(np.argsort(levels))
+    outer = np.minimum(rank, sample.n_runs - 1 - rank) < sample.n_runs / FOLDS / 2
+    return np.where(outer, 0, 1 + rank % (FOLDS - 1))[sample.run]
+
+
+def cross_validate(candidate: Candidate, sample: Sample) -> tuple[Residuals, float]:
+    """The residuals with each fold held out in turn, and the scatter of fold zero."""
+    fitted, terms, v = candidate.residuals, candidate.terms, candidate.coefficients
+    fold = folds(sample, fitted.level)
+    forms = pencil(terms, sample, candidate.weight, candidate.objective, fold)
+    assert forms is not None
+    total, values = forms.total(), term_values(terms, sample.x)
+    weight, deviation = fitted.precision * fitted.trust, np.zeros(len(fold))
+    for k in np.unique(fold):
+        u = forms.total(k).best(v, 0.0 if candidate.short else 1 - sample.resolution)
+        u *= np.sqrt(abs(v @ total.tangent @ v) / (abs(u @ total.tangent @ u) + TINY))
+        # A block of time takes its level from the rest of its run.
+        rest = (fold != k) | (sample.n_runs >= MIN_RUNS)
+        change = sample.deviations(values @ u, weight * (rest + TINY**0.5))[0]
+        deviation[fold == k] = change[fold == k]
+    held_out = fitted.rescored(deviation, sample)
+    if sample.n_runs < MIN_RUNS:
+        return held_out, held_out.scatter
+    outer = sample.weight * (fold == 0)
+    square = outer @ held_out.distance**2 / outer.sum()
+    # Less two standard errors, since the fold may be small.
+    chance = 1 + 2 * np.sqrt(2) * np.linalg.norm(outer) / outer.sum()
+    return held_out, float(np.sqrt(square / chance))
+
+
+def level_spread(fit: Residuals, known: np.ndarray | None = None) -> float:
+    """How far apart the runs' level sets lie, in units of the noise.
+
+    With the `known` levels of earlier laws, what a quadratic in those leaves of that.
+    """
+    level = fit.level
+    if known is not None and len(known):
+        known = (known.T - known.mean(axis=1)) / (known.std(axis=1) + TINY)
+        pairs = np.triu_indices(known.shape[1])
+        design = np.column_stack(
+            [level**0, known, known[:, pairs[0]] * known[:, pairs[1]]]
+        )
+        design = design[:, : max(len(level) // 2, 1)]
+        level = level - design @ np.linalg.lstsq(design, level)[0]
+    # The quartiles of a Gaussian are 1.35 deviations apart, and ignore a distant run.
+    quartiles = np.quantile(level, [1 / 4, 3 / 4])
+    spread = min(np.std(level), 2 * np.ptp(quartiles) / 1.35)
+    return float(spread * np.sqrt(median(fit.precision)))
+
+
+def noise_over_motion(function: Function, sample: Sample) -> float:
     """The noise across the level sets, as a share of the motion within a run."""
-    spread = sample.x.std(axis=0)
+    spread = sample.x.std(axis=0) + TINY**0.5
     centred = sample.x - sample.means(sample.x, sample.weight)[sample.run]
-    motion = np.average((centred / spread) ** 2, axis=0, weights=sample.weight).mean()
+    motion = np.mean(sample.weight @ (centred / spread) ** 2) / sample.weight.sum()
     squares = function.tangent**2
-    ratio = squares.sum(axis=0) / ((spread / sample.noise) ** 2 @ squares + 1e-300)
-    return float(np.sqrt(np.mean(ratio) / (motion + 1e-300)))
+    lengths = np.sum(squares * (spread[:, None] / sample.noise) ** 2, axis=0)
+    return float(
+        np.sqrt(np.mean(squares.sum(axis=0) / (lengths + TINY)) / (motion + TINY))
+    )
 
 
 def _drift(fit: Residuals, sample: Sample) -> tuple[float, bool]:
-    """The change over a run that follows from its level, and whether it is a leak.
+    """The change over a run that follows from its level, and whether it is steady.
 
     Friction lowers the energy of every run, and a decaying mode shrinks on both sides
-    of zero. A line in the level covers both.
+    of zero. A line in the level covers both, and an F test judges it.
     """
     time = sample.phase - sample.means(sample.phase, fit.trust)[sample.run]
-    lever = sample.totals(fit.trust * time**2) + 1e-300
-    slopes = sample.totals(fit.trust * time * fit.distance) / lever
-    rank = np.argsort(np.argsort(fit.level)) / len(slopes)
+    lever = sample.totals(fit.trust * time**2) + TINY
     root = np.sqrt(lever / lever.mean())
+    slopes = root * sample.totals(fit.trust * time * fit.distance) / lever
+    rank = np.argsort(np.argsort(fit.level)) / len(slopes)
     design = np.stack([root, root * rank], axis=1)
-    shared = design @ np.linalg.lstsq(design, root * slopes)[0]
+    shared = design @ np.linalg.lstsq(design, slopes)[0]
     spare = len(slopes) - 2
-    ratio = (
-        spare * np.sum(shared**2) / (2 * np.sum((root * slopes - shared) ** 2) + 1e-300)
-    )
-    steady = spare > 0 and scipy.special.fdtrc(2, spare, ratio) < 1e-3
+    ratio = spare * np.sum(shared**2) / (2 * np.sum((slopes - shared) ** 2) + TINY)
+    steady = spare > 0 and scipy.special.fdtrc(2, spare, ratio) < _STEADY
     drift = float(np.copysign(np.sqrt(np.mean(shared**2)), shared.sum()))
-    return drift, bool(steady and abs(drift) > 0.5)
+    return drift, bool(steady and abs(drift) > _LEAST_DRIFT)
+
+
+def _steepening(candidate: Candidate, sample: Sample) -> float:
+    """How many times steeper a function is late in the runs than as they open.
+
+    A smooth law keeps runs apart. Where they converge, a function can keep its levels
+    only by steepening without limit, and each flow has such local invariants.
+    """
+    stretch = sample.stretch
+    slope = np.sum(
+        (candidate.function.tangent / sample.noise) ** 2
+        * sample.noise.mean(axis=1)[:, None] ** 2,
+        axis=0,
+    )
+    late = min(median(slope[stretch == k]) for k in np.unique(stretch)[-2:])
+    return float(np.sqrt(late / (median(slope[stretch == stretch.min()]) + TINY)))
+
+
+def _parts_move(candidate: Candidate, sample: Sample) -> bool:
+    """False for a lone product that is zero, since some factor always is."""
+    if len(candidate.terms) > 1 or candidate.terms.degrees()[0] == 1:
+        return True
+    size = np.abs(candidate.function.values) * np.sqrt(candidate.residuals.precision)
+    return median(size) > _PLAIN * max(candidate.residuals.scatter, 1)
+
+
+def _new_share(candidate: Candidate) -> float:
+    """The usual sine between a gradient and those of the earlier laws."""
+    _, whole, new = candidate.function
+    return np.sqrt(median(np.sum(new**2, axis=0) / (np.sum(whole**2, axis=0) + TINY)))
+
+
+def _among_slow_modes(
+    candidate: Candidate,
+    sample: Sample,
+    left: Pattern,
+    share: float,
+    proven: bool,
+    plain: bool,
+) -> bool:
+    """Whether a candidate fails to stand out from linear functions that are no laws.
+
+    Runs that are short, or have slow modes, leave many functions nearly constant.
+    """
+    squares, noise = _lines(candidate, sample), min(candidate.residuals.scatter, 1) ** 2
+    bound = min(candidate.residuals.scatter, left.bound)
+    if candidate.degree == 1:
+        peers = squares < _PEERS**2 * squares[0]
+        if proven:
+            slow = peers & (squares > _SLOW * squares[0])
+            return bool(slow.any() and candidate.pattern.chance < _DOUBTFUL)
+        squares = squares[~peers]
+    slowest = np.sqrt(max(squares.min(initial=np.inf) - noise, 0))
+    straight = not plain and candidate.degree > 1 and share * slowest < _STRAIGHT
+    return bool(slowest < _GAP * bound or straight)
+
+
+def _lines(candidate: Candidate, sample: Sample) -> Vector:
+    """The squared scatters of linear functions, in the directions that matter.
+
+    For a nonlinear candidate, those are the directions that it depends on.
+    """
+    rows = np.eye(sample.x.shape[1])
+    if candidate.degree > 1 or candidate.objective == "contrast":
+        used = np.vstack([a.weight for a in candidate.terms.atoms])
+        used = used * candidate.terms.support().any(axis=0)
+        _, sizes, rows = np.linalg.svd(used, full_matrices=False)
+        rows = rows[sizes > np.sqrt(np.finfo(float).eps) * sizes[0]]
+    lines = Terms.powers(Atoms(Linear(), rows, np.zeros(len(rows))))
+    forms = pencil(lines, sample, np.ones(len(sample.x)))
+    assert forms is not None
+    return forms.spectrum()[0]

@@ -1,164 +1,167 @@
-"""The data as the search sees them: complete rows, in well-scaled coordinates."""
+"""The data as the search sees them: whole rows of the columns that move."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._data._coordinates import SMALL_STATE, Coordinates
+from .._data._coordinates import Coordinates
 from .._data._gaps import fill_gaps
 from .._data._observations import RESOLUTION, Observations
 
-# The scatter that the noise explains, allowing for the error of its estimate.
-AT_NOISE = 1.4
-# A scatter that only simulated data and the right formula reach.
-EXACT = 2e-3
-FOLDS = 5
-PENALTY = 0.025
-
 Row = Float[np.ndarray, " samples"]
+Index = Int[np.ndarray, " samples"]
+Table = Float[np.ndarray, "samples *rest"]
+
+# With fewer runs, none can be held out, and blocks of time are held out instead.
+MIN_RUNS = 4
+# The phases at which a run is cut into stretches. The first sample is a stretch of its
+# own, and the next ones are short, so that a fast transient shows.
+_STRETCHES = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4])
+# Gaps are interpolated only if less than this share of the rows is whole.
+_WHOLE_ROWS = 0.5
+# The weight of a sample at rest, and the most times the usual speed that adds to it.
+_AT_REST, _FASTEST = 0.3, 5
+# Thinning leaves out whole runs before it leaves fewer samples than this in each.
+_PER_RUN = 15
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Sample(NamedTuple):
-    """Samples, ordered by run and time, with the invariants found so far.
+    """Samples, ordered by run and time, with the laws found so far.
 
     Attributes:
-        x: The states, moved onto the level sets of the invariants so far.
-        noise: The noise on each coordinate of `x`.
-        slack: The share of that noise's variance that is only the resolution.
-        run: The run of each sample.
-        fold: The part of the data, made of whole runs, that it is held out with.
+        x: The standardised columns, moved onto the level sets of those laws.
+        noise: The standard deviation of each value of `x`.
+        resolution: The share of the noise's variance that is only `RESOLUTION`.
+        run: The run of each sample. A run has one level of each law.
         phase: Its time, from 0 at the start of its run to 1 at the end.
         weight: Larger where the state moves, since at rest anything is constant.
-        normals: Orthonormal gradients of the invariants so far, in units of the noise.
+        normals: Orthonormal gradients of the laws so far, in units of the noise.
         levels: Their values on each run.
+        drifting: Whether a run's level is a line in time, as under slow friction.
     """
 
     x: Float[np.ndarray, "samples state"]
-    noise: Float[np.ndarray, " state"]
-    slack: float
-    run: Int[np.ndarray, " samples"]
-    fold: Int[np.ndarray, " samples"]
+    noise: Float[np.ndarray, "state samples"]
+    resolution: float
+    run: Index
     phase: Row
     weight: Row
     normals: Float[np.ndarray, "found state samples"]
     levels: Float[np.ndarray, "found runs"]
+    drifting: bool = False
 
     @property
     def n_runs(self) -> int:
         return int(self.run[-1]) + 1
 
-    def cost(self, square: Any, size: int) -> Any:
-        """What to minimise in choosing among fits with `size` terms and this scatter².
+    @property
+    def stretch(self) -> Index:
+        """Which stretch of its run each sample lies in."""
+        return np.searchsorted(_STRETCHES, self.phase)
 
-        Each term must earn a few per cent, which is what mixing two exact laws can gain
-        by chance, and twice that where a pattern is left that it might happen to fit.
-        Below the resolution the shortest wins, unless another is exact.
-        """
-        charge = PENALTY * (2 - 1 / max(square, 1))
-        fine = 0.001 * np.log(square + EXACT**2) - 3 * PENALTY * (square < EXACT**2)
-        return np.log(max(square, self.slack, 1e-4)) + fine + charge * size
+    @property
+    def starts(self) -> Int[np.ndarray, " runs"]:
+        """The first sample of each run."""
+        return np.searchsorted(self.run, np.arange(self.n_runs))
+
+    def take(self, chosen: Bool[np.ndarray, " samples"]) -> "Sample":
+        """Some of the samples."""
+        kept, run = np.unique(self.run[chosen], return_inverse=True)
+        return self._replace(
+            x=self.x[chosen],
+            noise=self.noise[:, chosen],
+            run=run,
+            phase=self.phase[chosen],
+            weight=self.weight[chosen],
+            normals=self.normals[..., chosen],
+            levels=self.levels[:, kept],
+        )
 
     def thin(self, size: int) -> "Sample":
         """About `size` of the samples, from runs that each keep enough to vary."""
         if len(self.x) <= size:
             return self
         counts = np.bincount(self.run)
-        share = min(1.0, max(size / len(self.x), 15 / counts.mean()))
-        runs = int(np.ceil(len(counts) * size / (share * len(self.x))))
-        position = np.arange(len(self.x)) - (np.cumsum(counts) - counts)[self.run]
-        share = np.maximum(share, 2 / counts)[self.run]
-        # A low-discrepancy choice, which cannot resonate with a periodic motion.
-        golden = (np.sqrt(5) - 1) / 2
-        chosen = (position * golden % 1 < share) & (
-            self.run * golden % 1 < runs / len(counts)
-        )
-        return self._replace(
-            x=self.x[chosen],
-            run=np.unique(self.run[chosen], return_inverse=True)[1],
-            fold=self.fold[chosen],
-            phase=self.phase[chosen],
-            weight=self.weight[chosen],
-            normals=self.normals[..., chosen],
-            levels=self.levels[:, np.unique(self.run[chosen])],
-        )
+        share = min(1.0, max(size / len(self.x), _PER_RUN / counts.mean()))
+        runs = np.ceil(len(counts) * size / (share * len(self.x)))
+        position = np.arange(len(self.x)) - self.starts[self.run]
+        # Neighbours stay together, since their correlation shows a pattern.
+        in_run = spread_evenly(position // 2, np.maximum(share, 2 / counts)[self.run])
+        return self.take(in_run & spread_evenly(self.run, runs / len(counts)))
 
-    def totals(self, values: np.ndarray) -> np.ndarray:
+    def totals(self, values: Table) -> Float[np.ndarray, "runs *rest"]:
         """Sums over each run."""
-        starts = np.flatnonzero(np.diff(self.run, prepend=-1))
-        return np.add.reduceat(values, starts, axis=0)
+        return np.add.reduceat(values, self.starts, axis=0)
 
-    def means(self, values: np.ndarray, weight: Row) -> np.ndarray:
+    def means(self, values: Table, weight: Row) -> Float[np.ndarray, "runs *rest"]:
         """Weighted means over each run."""
-        share = weight / self.totals(weight)[self.run]
-        return self.totals((values.T * share).T)
+        return (self.totals((values.T * weight).T).T / self.totals(weight)).T
+
+    def deviations(self, values: Table, weight: Row) -> tuple[Table, Row]:
+        """Departures from each run's level, and the share of its noise that each keeps.
+
+        That share is one less the sample's leverage in the fit of the level.
+        """
+        change = values - self.means(values, weight)[self.run]
+        leverage = weight / self.totals(weight)[self.run]
+        if self.drifting:
+            time = self.phase - self.means(self.phase, weight)[self.run]
+            lever = weight * time / (self.totals(weight * time**2) + TINY)[self.run]
+            change -= (self.totals((change.T * lever).T)[self.run].T * time).T
+            leverage = leverage + lever * time
+        return change, np.maximum(1 - leverage, 0)
 
 
-class Frame(NamedTuple):
-    """The coordinates `x = matrix @ ((y - origin) / scale)`.
-
-    Attributes:
-        columns: The column of `y` behind each coordinate; `None` if a large state was
-            reduced to principal components.
-        noise: The noise on each column of `y` that scatter is measured against.
-        total: The sum of the moving columns, as a linear function of `x`.
-    """
-
-    origin: Float[np.ndarray, " full"]
-    scale: Float[np.ndarray, " full"]
-    matrix: Float[np.ndarray, "state full"]
-    columns: Int[np.ndarray, " state"] | None
-    noise: Float[np.ndarray, " full"]
-    total: Float[np.ndarray, " state"]
+# Keeps 0/0 from being NaN, and is small beside any product of two measured numbers.
+TINY = 1e-200
 
 
-def prepare(
-    measured: Observations, coordinates: Coordinates, rng: np.random.Generator
-) -> tuple[Sample, Frame] | None:
-    """The sample and its coordinates; `None` if no run has two usable states."""
-    samples, noise, moving = measured.samples, measured.typical_noise, measured.moving
-    columns = np.flatnonzero(moving)
-    ys = samples.ys[:, columns]
-    usable = ~np.isnan(ys).any(axis=1)
-    if len(columns) > SMALL_STATE and not usable.all():
-        # Among many columns, few rows are whole.
-        ys = fill_gaps(samples)[:, columns]
-        usable = ~np.isnan(ys).any(axis=1)
+def spread_evenly(index: Index, share: float | Row) -> Bool[np.ndarray, " samples"]:
+    """A low-discrepancy choice, which cannot resonate with a periodic motion."""
+    return index * _GOLDEN % 1 < share
+
+
+def searched_columns(observations: Observations) -> Bool[np.ndarray, " state"]:
+    """The columns that move and were measured."""
+    return observations.moving & ~np.isnan(observations.samples.ys).all(axis=0)
+
+
+def noise_floor(observations: Observations) -> Float[np.ndarray, " state"]:
+    """The least noise on each column that scatter is measured against."""
+    return RESOLUTION * observations.spread * (not observations.noise.stated)
+
+
+def prepare(observations: Observations, coordinates: Coordinates) -> Sample | None:
+    """The sample; `None` if no run has two whole states."""
+    samples, columns = observations.samples, searched_columns(observations)
+    ys = samples.ys
+    if np.isnan(ys[:, columns]).any(axis=1).mean() > 1 - _WHOLE_ROWS:
+        ys = fill_gaps(samples)
+    usable = ~np.isnan(ys[:, columns]).any(axis=1)
     usable &= np.bincount(samples.run, usable)[samples.run] >= 2
-    if not usable.any() or len(columns) == 0:
+    if not usable.any() or not columns.any():
         return None
-    ys, ts = ys[usable], samples.ts[usable]
+    ys, ts, scale = ys[usable], samples.ts[usable], coordinates.scale[columns]
     run = np.unique(samples.run[usable], return_inverse=True)[1]
-    if not measured.noise.stated:
-        noise = np.maximum(noise, RESOLUTION * measured.spread)
-    origin, scale, pick = coordinates.origin, coordinates.scale, coordinates.encoder
-    if coordinates.reduced:
-        lengths = np.linalg.norm(pick, axis=1)
-        basis = np.linalg.qr(np.vstack([pick, scale * moving]).T)[0].T
-        unit = np.mean((noise / scale)[columns])
-        size = np.append(1 / lengths, unit)
-        matrix, sigma = basis / size[:, None], unit / size
-        frame = Frame(
-            origin, scale, matrix, None, noise, basis @ (scale * moving) * size
-        )
-    else:
-        sigma = (noise / scale)[columns]
-        frame = Frame(origin, scale, pick, columns, noise, scale[columns])
-    x = ((ys - origin[columns]) / scale[columns]) @ frame.matrix[:, columns].T
+    x = (ys[:, columns] - coordinates.origin[columns]) / scale
+    measured = observations.noise.at(ys)[:, columns] / scale
+    noise = np.maximum(measured, noise_floor(observations)[columns] / scale)
 
     index = np.arange(len(x))
     first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
     before, after = np.maximum(index - 2, first), np.minimum(index + 2, last)
-    speed = np.linalg.norm((x[after] - x[before]) / sigma, axis=1) / (after - before)
-    usual = (np.bincount(run, speed) / np.bincount(run))[run] + np.finfo(float).tiny
+    steps = (x[after] - x[before]) / noise.mean(axis=0)
+    speed = np.linalg.norm(steps, axis=1) / (after - before)
+    usual = (np.bincount(run, speed) / np.bincount(run))[run] + TINY
     return Sample(
         x=x,
-        noise=sigma,
-        slack=float(1 - np.mean((measured.typical_noise / noise)[columns] ** 2)),
+        noise=np.ascontiguousarray(noise.T),
+        resolution=float(1 - np.mean((measured / noise) ** 2)),
         run=run,
-        fold=rng.permutation(run[-1] + 1)[run] % FOLDS,
         phase=(ts - ts[first]) / (ts[last] - ts[first]),
-        weight=0.3 + 0.7 * np.minimum(speed / usual, 10),
+        weight=_AT_REST + (1 - _AT_REST) * np.minimum(speed / usual, _FASTEST),
         normals=np.zeros((0, *x.T.shape)),
         levels=np.zeros((0, run[-1] + 1)),
-    ), frame
+    )

@@ -81,6 +81,11 @@ class AbstractFamily(abc.ABC):
     name: ClassVar[str]
 
     @property
+    def kind(self) -> str:
+        """A name shared by families that often occur together in one column."""
+        return self.name
+
+    @property
     def homogeneity(self) -> float:
         """`d` if `f(c u) = cᵈ f(u)`, so that a formula can show `u` without a factor.
 

@@ -35,7 +35,7 @@ class Exponential(AbstractElementwise):
 
     @classmethod
     def shapes(cls, domain: Domain) -> Iterator[Shape]:
-        """`exp(k y)`, about the coordinates' origin so that it cannot overflow."""
+        """One `exp(k y)` or two, about the coordinates' origin lest they overflow."""
         for weight, _, y in domain.each_column():
 
             def build(k: np.ndarray, w: Weight = weight) -> Group:
@@ -43,6 +43,12 @@ class Exponential(AbstractElementwise):
 
             rates = np.array([0.5, 1, 2, -0.5, -1, -2]) / y.std()
             yield Shape(build, rates[:, None], rates[:1])
+
+            def build_two(k: np.ndarray, w: Weight = weight) -> Group:
+                return cls(), k[:, None] * w, np.zeros(2)
+
+            pairs = rates[[[0, 3], [1, 3], [0, 4], [1, 4], [1, 0], [4, 3]]]
+            yield Shape(build_two, pairs, rates[[0, 0]])
 
     def values(self, u: Rows, xp: ModuleType) -> Rows:
         return xp.exp(u)

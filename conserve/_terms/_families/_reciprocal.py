@@ -18,6 +18,10 @@ class Reciprocal(AbstractElementwise):
     name = "reciprocal"
 
     @property
+    def kind(self) -> str:
+        return "power"
+
+    @property
     def homogeneity(self) -> float:
         return -1
 

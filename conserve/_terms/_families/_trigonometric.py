@@ -22,6 +22,10 @@ NARROWEST_ANGLE, WIDEST_ANGLE = 0.3, 300.0
 
 @dataclasses.dataclass(frozen=True)
 class AbstractWave(AbstractElementwise):
+    @property
+    def kind(self) -> str:
+        return "wave"
+
     @classmethod
     def propose(cls, domain: Domain) -> Iterator[Group]:
         width = np.ptp(domain.columns, axis=0)

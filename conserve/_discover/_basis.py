@@ -1,0 +1,106 @@
+"""The plainest basis of the linear laws: sparse, and in small non-negative integers."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ._candidate import Candidate, fit
+from ._pencil import pencil
+from ._rounding import drop_zeros, whole_numbers
+from ._sample import Sample
+from ._sources import Space
+from ._subsets import PENALTY
+
+# How many numbers the covariances of all the trial vectors may take.
+_CELLS = 1_000_000
+_MOST_PIVOTS = 200
+# Coefficients are rounded twice: up to each of these standard errors.
+_VAGUEST = (0.3, 1.0)
+# Pivots are used if their volume is within this factor of the largest.
+_CONDITION = 100.0
+# A vector is taken if it is this far from those before it; failing that, the next.
+_SINES = (0.3, 0.1, 0.02, 1e-6)
+
+
+def sparse_basis(
+    laws: Sequence[Candidate], space: Space, raw: Sample, rng: np.random.Generator
+) -> list[Candidate]:
+    """Linear laws with the span of `laws`, each in as few columns as can be.
+
+    The sparsest vectors of a subspace of dimension `m` vanish in `m - 1` columns, so
+    they are rows of its reduced echelon forms. Those in whole numbers, the non-negative
+    and the short are taken first: for a reaction network, they are its moieties.
+    """
+    lines, count, scale = space.polynomial(1), len(laws), np.diag(space.domain.weight)
+    forms = pencil(lines, raw, laws[0].weight)
+    assert forms is not None
+    # A basis of the laws, and one of the other functions, both with `vᵀWv = 1`.
+    span = np.array([law.coefficients for law in laws])
+    span = np.linalg.solve(np.linalg.cholesky(span @ forms.within @ span.T), span)
+    squares, vectors = forms.spectrum()
+    # A law errs along each other eigenvector, the more the nearer that is to a law.
+    samples = min(law.pattern.count for law in laws)
+    gaps = np.maximum(1 - squares[:count].mean() / squares[count:], samples**-0.5)
+    others = vectors[:, count:].T / gaps[:, None] / np.sqrt(samples)
+    unit = np.sqrt(np.diag(forms.whole))
+    tries = np.clip(_CELLS // (count * space.size**2), 1, _MOST_PIVOTS)
+
+    rows, covariances = [], []
+    for pivots in _pivots(span * unit, int(tries), rng):
+        mix = np.linalg.inv(span[:, pivots])
+        errors = (others - others[:, pivots] @ mix @ span) / scale
+        errors[:, pivots] = 0
+        mix = mix * scale[pivots, None]  # One in the pivot, in the user's units.
+        rows.append(mix @ span / scale)
+        covariances.append(np.sum(mix**2, axis=1)[:, None, None] * (errors.T @ errors))
+    rows, covariances = np.concatenate(rows), np.concatenate(covariances)
+    integers = [whole_numbers(rows, covariances, vaguest) for vaguest in _VAGUEST]
+    whole = np.concatenate([vectors[agree] for vectors, agree in integers])
+    options = np.concatenate([whole, drop_zeros(rows, covariances)]) * scale
+    # What each has lost by leaving the span, as a χ².
+    outside = options @ forms.within @ vectors[:, count:]
+    loss = (
+        outside**2 @ gaps * samples / np.sum(options @ forms.within * options, axis=1)
+    )
+    length = np.sum(options != 0, axis=1) + loss / PENALTY
+    fraction = np.arange(len(options)) >= len(whole)
+    options = options[np.lexsort((length, (options < 0).any(axis=1), fraction))]
+
+    # Their coordinates in the span.
+    directions = options @ forms.within @ span.T
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    basis = []
+    for sine in _SINES:
+        while len(basis) < count:
+            lengths = np.linalg.norm(directions, axis=1)
+            if lengths[i := np.argmax(lengths > sine)] <= sine:
+                break
+            new, used = directions[i] / lengths[i], options[i] != 0
+            directions = directions - np.outer(directions @ new, new)
+            basis.append(fit(lines[used], raw, near=options[i][used]))
+    return basis if len(basis) == count and all(basis) else list(laws)
+
+
+def _pivots(
+    span: Float[np.ndarray, "laws state"], tries: int, rng: np.random.Generator
+) -> Int[np.ndarray, "sets laws"]:
+    """Sets of columns in which `span` is invertible, the best conditioned first."""
+    count, size = span.shape
+    span = np.linalg.qr(span.T)[0].T
+    if math.comb(size, count) <= tries:
+        sets = np.array(list(itertools.combinations(range(size), count)))
+    else:
+        # Each further column is drawn in proportion to what it adds to those before.
+        left, sets = np.tile(span, (tries, 1, 1)), np.zeros((tries, count), int)
+        for k in range(count):
+            lengths = np.sum(left**2, axis=1)
+            sets[:, k] = np.argmax(lengths / rng.exponential(size=lengths.shape), 1)
+            column = left[np.arange(tries), :, sets[:, k]]
+            column /= np.linalg.norm(column, axis=1, keepdims=True)
+            left -= column[..., None] * (column[:, None] @ left)
+    volumes = np.abs(np.linalg.det(span[:, sets].transpose(1, 0, 2)))
+    order = np.argsort(-volumes)
+    return sets[order[volumes[order] > volumes.max() / _CONDITION]]

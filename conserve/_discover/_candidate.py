@@ -1,0 +1,224 @@
+"""A candidate law: fitting one, and comparing two."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._terms import Atoms, Shape, Terms
+from .._terms._families import Linear
+from ._pencil import Objective, Pencil, Vector, even_weights, pencil
+from ._residuals import (
+    Function,
+    Pattern,
+    Residuals,
+    evaluate,
+    pattern,
+    residuals,
+)
+from ._sample import TINY, Row, Sample
+from ._subsets import PENALTY, Library, misfit, sizes
+
+# The most terms in a formula, unless there are more than half as many columns.
+LONGEST = 12
+# A function depends on earlier laws if its gradient is within this angle of theirs.
+_DEPENDENT = 1e-4
+# A sample may weigh this many times its even weight, beside the median sample.
+_UNEVEN = 5.0
+_MIXED = 2.0
+
+
+class Inner(NamedTuple):
+    """Fitted constants inside a term: `atoms` are `shape.build(constants)`."""
+
+    shape: Shape
+    constants: Float[np.ndarray, " constants"]
+    atoms: Atoms
+
+
+class Candidate(NamedTuple):
+    """The function `terms @ coefficients`, and how it fits one sample.
+
+    Attributes:
+        short: Whether it is a formula, rather than a flexible fit.
+        inner: The fitted constants inside its terms.
+        objective: What its coefficients minimise.
+        weight: The weights of that fit.
+    """
+
+    terms: Terms
+    coefficients: Vector
+    short: bool
+    inner: tuple[Inner, ...]
+    objective: Objective
+    weight: Row
+    function: Function
+    residuals: Residuals
+    pattern: Pattern
+
+    @property
+    def size(self) -> float:
+        """The length of its formula: a count of its terms and inner constants.
+
+        Unlike functions of one column are the mark of an imitation, and count extra.
+        """
+        terms, kinds = self.terms, []
+        for group in terms.atoms:
+            if group.family != Linear():
+                kinds += [(group.family.kind, j) for j in _columns(terms, group)]
+        high = terms.polynomial() & (terms.degrees() > 2)
+        if kinds and high.any():
+            support = terms.support()[high]
+            kinds += [
+                ("linear", j) for j in support[support.sum(axis=1) == 1].argmax(1)
+            ]
+        mixed = len(set(kinds)) - len({j for _, j in kinds})
+        inner = sum(len(i.constants) for i in self.inner)
+        return float(sizes(terms).sum() + inner + _MIXED * mixed)
+
+    @property
+    def degree(self) -> float:
+        """Its degree as a polynomial; infinite if it is none."""
+        polynomial = self.terms.polynomial().all()
+        return float(self.terms.degrees().max()) if polynomial else np.inf
+
+
+def _columns(terms: Terms, group: Atoms) -> list[int]:
+    """The columns of those atoms of `group` that are used, and have a single one."""
+    before = itertools.takewhile(lambda a: a is not group, terms.atoms)
+    start = 1 + sum(map(len, before))
+    used = [i - start for i in set(terms.factors.flat) if 0 <= i - start < len(group)]
+    rows = np.asarray(group.weight)[used] != 0
+    return np.argmax(rows[rows.sum(axis=1) == 1], axis=1).tolist()
+
+
+def fit(
+    terms: Terms,
+    sample: Sample,
+    *,
+    inner: Sequence[Inner] = (),
+    objective: Objective = "scatter",
+    near: Vector | None = None,
+    weight: Row | None = None,
+    short: bool = True,
+) -> Candidate | None:
+    """The best sum of `terms`; `None` if it is undefined, or depends on earlier laws.
+
+    A formula is reweighted by its own gradient. Flexible terms could exploit that, and
+    keep even weights.
+    """
+    short = short and len(terms) <= max(LONGEST, 2 * sample.x.shape[1])
+    passes = 2 + (short and weight is None and terms.degrees().max() > 1)
+    start = weight = even_weights(terms, sample) if weight is None else weight
+    while True:
+        if (forms := pencil(terms, sample, weight, objective)) is None:
+            return None
+        v = forms.best(near, 0.0 if short else 1 - sample.resolution)
+        function = evaluate(terms, v, sample)
+        left = residuals(function, sample)
+        passes -= 1
+        if not passes or not (short or left.trust.min() < 1 / 2):
+            break
+        weight = left.trust * (left.precision if short else start)
+    new, whole = np.sum(function.tangent**2), np.sum(function.gradient**2)
+    if not (new > _DEPENDENT**2 * whole and np.isfinite(left.scatter)):
+        return None
+    used = tuple(i for i in inner if any(i.atoms is a for a in terms.atoms))
+    return Candidate(
+        terms, v, short, used, objective, weight, function, left, pattern(left, sample)
+    )
+
+
+def refit(
+    candidate: Candidate, sample: Sample, *, stay: bool = False
+) -> Candidate | None:
+    """`candidate` on another sample. With `stay`, it cannot turn into another law."""
+    terms, v = candidate.terms, candidate.coefficients
+    weight = None
+    if candidate.short:
+        left = residuals(evaluate(terms, v, sample), sample)
+        weight = left.trust * left.precision
+    return fit(
+        terms,
+        sample,
+        inner=candidate.inner,
+        objective=candidate.objective,
+        near=v if stay or not candidate.short else None,
+        weight=weight,
+        short=candidate.short,
+    )
+
+
+def guided_weights(terms: Terms, sample: Sample, guide: Candidate | None) -> Row:
+    """Weights for a search among `terms`: those of a `guide` that is nearly the law."""
+    even = even_weights(terms, sample)
+    if guide is None:
+        return even
+    cap = np.minimum(_UNEVEN * even / np.median(even), 1)
+    return guide.residuals.trust * guide.residuals.precision * cap
+
+
+def library(terms: Terms, forms: Pencil, sample: Sample, count: float) -> Library:
+    """`terms` to choose from, whose forms are worth `count` independent samples."""
+    return Library(forms, sizes(terms), count, sample.resolution)
+
+
+def shorten(candidate: Candidate, sample: Sample) -> Candidate | None:
+    """`candidate`, which was fitted to `sample`, without its insignificant terms."""
+    terms = candidate.terms
+    if (forms := pencil(terms, sample, candidate.weight, candidate.objective)) is None:
+        return None
+    kept = library(terms, forms, sample, candidate.pattern.count).prune(
+        np.arange(len(terms))
+    )
+    if len(kept) == len(terms):
+        return candidate
+    left = candidate.residuals
+    return fit(
+        terms[kept],
+        sample,
+        inner=candidate.inner,
+        objective=candidate.objective,
+        weight=left.trust * left.precision if candidate.short else None,
+    )
+
+
+def advantage(a: Candidate, b: Candidate, sample: Sample) -> float:
+    """By how much `a` fits better than `b`, as a χ², less what chance explains.
+
+    Two forms of one law see the same noise, and their squared distances differ with a
+    variance of four times their mean difference. Two laws see different noise, which
+    adds to that variance (Vuong, 1989). Two standard deviations of the excess are
+    taken off.
+    """
+    squares = np.array([a.residuals.scatter, b.residuals.scatter]) ** 2
+    count = (a if squares[0] < squares[1] else b).pattern.count
+    misfits = misfit(squares, count, sample.resolution)
+    gain = float(misfits[1] - misfits[0])
+    weight = sample.weight / sample.weight.sum()
+    change = a.residuals.distance**2 - b.residuals.distance**2
+    variance = count * weight @ change**2 / (squares.max() + TINY) ** 2
+    chance = 2 * np.sqrt(max(variance - 2 * 4 * abs(gain), 0))
+    return float(np.sign(gain) * max(abs(gain) - chance, 0))
+
+
+def lead(a: Candidate, b: Candidate, sample: Sample) -> float:
+    """The `advantage` of `a`, less the penalty for its greater length."""
+    longer = a.size - b.size
+    # A quadratic is the plainest form of a law, even if a function of it is shorter.
+    if (a.degree > 2) != (b.degree > 2):
+        longer = max(longer, 1) if a.degree > 2 else min(longer, -1)
+    return advantage(a, b, sample) - PENALTY * longer
+
+
+def preferred(
+    candidates: Iterable[Candidate | None], sample: Sample
+) -> Candidate | None:
+    """The one that leads; of equals, the first."""
+    best = None
+    for candidate in filter(None, candidates):
+        if best is None or lead(candidate, best, sample) > 0:
+            best = candidate
+    return best

@@ -1,0 +1,169 @@
+"""A law's final coefficients: their scale, their errors, and their digits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._terms import Terms, term_values
+from .._terms._formula import INDISTINGUISHABLE, supported, term_units
+from ._candidate import Candidate
+from ._pencil import Vector
+from ._residuals import evaluate, residuals
+from ._rounding import given, small_ratios, whole_numbers
+from ._sample import TINY, Sample
+from ._tuning import constants, linearise, moved
+
+Covariance = Float[np.ndarray, "_size _size"]
+
+# The main term of a formula is among those within this factor of the largest.
+_MAIN = 10.0
+# In a linear law in whole numbers, the largest factor of the best known column.
+_MULTIPLES = 3
+# They are believed if chance would put the coefficients that near to some this seldom.
+_COINCIDENCE = 0.1
+# The score's Jacobian is taken as singular beyond this condition number.
+_CONDITION = 1e12
+# Errors that follow a pattern are independent between runs, or between so many blocks.
+_BLOCKS = 10
+
+
+class Estimate(NamedTuple):
+    """The function `terms @ coefficients`, as it is reported.
+
+    Attributes:
+        covariance: That of the coefficients, given the rounded and the inner constants.
+        errors: Their standard errors; for a rounded one, that before it was rounded.
+        fitted: How many constants are not round numbers.
+    """
+
+    terms: Terms
+    coefficients: Vector
+    covariance: Covariance
+    errors: Vector
+    fitted: int
+
+
+def estimate(
+    law: Candidate, sample: Sample, scale: Vector, *, refine: bool
+) -> Estimate:
+    """The coefficients of `law`, for columns that were divided by `scale`.
+
+    Unless `refine`, they are only scaled: a function that is no law has no true value.
+    """
+    terms, inner, units = law.terms, law.inner, term_units(law.terms, scale)
+    main, value = _main_term(law, sample)
+    v = law.coefficients * value / (law.coefficients * units)[main]
+    if not refine:
+        return Estimate(terms, v, np.zeros((len(v), len(v))), 0 * v, len(v))
+    mean, covariance = _solve(law, v, main, sample)
+    own = slice(len(v))
+    errors = np.sqrt(np.diag(covariance))[own]
+    if not law.short:
+        return Estimate(terms, v, covariance[own, own], errors, len(v))
+    if inner:
+        # A formula shows these to their digits, and computes exactly what it shows.
+        values, steps = constants(inner)
+        means, covariances = mean[None], covariance[None]
+        for k, j in enumerate(range(len(v), len(mean))):
+            error = steps[k] * np.sqrt(max(covariances[0, j, j], 0))
+            shown = float(supported(values[k] + steps[k] * means[0, j], error))
+            change = np.array([(shown - values[k]) / steps[k]])
+            means, covariances = given(means, covariances, np.array([j]), change)
+            values[k] = shown
+        rounded = moved(terms, inner, values)[0]
+        if np.isfinite(term_values(rounded, sample.x)).all():
+            terms, v = rounded, means[0, own]
+        law, units = law._replace(terms=terms, inner=()), term_units(terms, scale)
+        mean, covariance = _solve(law, v * value / (v * units)[main], main, sample)
+
+    shown, spread = mean * units, covariance * units * units[:, None]
+    if law.degree == 1 and (whole := _whole_multiple(shown, spread)) is not None:
+        errors = errors * abs(whole[main] / shown[main])
+        return Estimate(terms, whole / units, 0 * covariance, errors, 0)
+    shown, spread, exact = small_ratios(shown, spread, law.degree == 1)
+    covariance = spread / units / units[:, None]
+    if not inner:
+        errors = np.where(exact, errors, np.sqrt(np.abs(np.diag(covariance))))
+    fitted = int(np.sum(~exact)) + len(constants(inner)[0])
+    return Estimate(terms, shown / units, covariance, errors, fitted)
+
+
+def _main_term(law: Candidate, sample: Sample) -> tuple[int, float]:
+    """The term that fixes the scale, and its coefficient in the formula.
+
+    It is a large polynomial term: if possible a square, and that of a column which is
+    in no other term. Unless the law is a quadratic, that gets 1/2, as a kinetic energy.
+    """
+    terms, polynomial = law.terms, law.terms.polynomial()
+    sizes = np.abs(law.coefficients) * term_values(terms, sample.x).std(axis=0)
+    sizes *= polynomial | ~polynomial.any()
+    support = terms.support()
+    square = polynomial & (terms.degrees() == 2) & (support.sum(axis=1) == 1)
+    alone = square & ~(support & (support.sum(axis=0) > 1)).any(axis=1)
+    main = int(np.lexsort((~alone, ~square, sizes < sizes.max() / _MAIN))[0])
+    return main, 1 / 2 if square[main] and law.degree > 2 else 1.0
+
+
+def _solve(
+    law: Candidate, v: Vector, main: int, sample: Sample
+) -> tuple[Vector, Covariance]:
+    """The coefficients and then the inner constants' changes, with their covariance.
+
+    They zero the score `Σ w δφ δh`, with `w` and `δφ` taken at the sample's foot on its
+    level set. The noise along the normal then enters only `δh`, and biases nothing. The
+    covariance is the sandwich `A⁻¹ B A⁻ᵀ`, where `A` is the score's Jacobian and `B`
+    its variance (Huber, 1967).
+    """
+    enlarged, derivatives = linearise(law.terms, law.inner)
+    change = np.hstack([np.eye(len(enlarged), len(v)), (derivatives @ v).T])
+    function = evaluate(law.terms, v, sample)
+    left = residuals(function, sample)
+    weight = left.precision * left.trust
+    instruments = values = term_values(enlarged, sample.x) @ change
+    exact = law.short and law.pattern.exact
+    if exact:
+        deviation = sample.deviations(function.values, weight)[0]
+        step = function.tangent * sample.noise * deviation * weight
+        feet = sample._replace(x=sample.x - step.T)
+        at_feet = term_values(enlarged, feet.x) @ change
+        precision = residuals(evaluate(law.terms, v, feet), feet).precision
+        if np.isfinite(at_feet).all() and np.isfinite(precision).all():
+            weight, instruments = precision * left.trust, at_feet
+    values, kept = sample.deviations(values, weight)
+    instruments = sample.deviations(instruments, weight)[0] * weight[:, None]
+
+    mean = np.append(v, np.zeros(len(derivatives)))
+    free = np.flatnonzero(np.arange(len(mean)) != main)
+    size = np.sqrt(np.abs(np.einsum("st,st->t", instruments, values)) + TINY)[free]
+    instruments = instruments[:, free] / size
+    jacobian = instruments.T @ values[:, free] / size
+    inverse = np.linalg.pinv(jacobian, 1 / _CONDITION) / size[:, None]
+    if exact and law.objective != "contrast":
+        mean[free] -= inverse @ (instruments.T @ (values @ mean))
+    scores = instruments * (values @ mean / np.sqrt(np.maximum(kept, 1 / 2)))[:, None]
+    if not law.pattern.exact:
+        edges = np.arange(_BLOCKS) * len(scores) // _BLOCKS
+        edges = sample.starts if sample.n_runs >= _BLOCKS else np.unique(edges)
+        scores = np.add.reduceat(scores, edges)
+    spare = max(len(scores) - len(free) * law.short, 1)
+    influence, covariance = inverse @ scores.T, np.zeros((len(mean), len(mean)))
+    covariance[np.ix_(free, free)] = influence @ influence.T * len(scores) / spare
+    return mean, covariance
+
+
+def _whole_multiple(values: Vector, covariance: Covariance) -> Vector | None:
+    """The small whole numbers that are proportional to `values`, if there are any."""
+    known = np.argmin(np.diag(covariance) / values**2)
+    factors = np.arange(1, _MULTIPLES + 1) / abs(values[known])
+    wholes, agree = whole_numbers(
+        factors[:, None] * values, factors[:, None, None] ** 2 * covariance
+    )
+    errors = np.delete(np.sqrt(np.diag(covariance)), known)
+    for factor, whole in zip(factors[agree], wholes[agree], strict=True):
+        chance = np.prod(np.minimum(2 * INDISTINGUISHABLE * factor * errors, 1))
+        if whole.all() and (
+            chance < _COINCIDENCE or np.abs(whole).max() <= 2 < len(whole)
+        ):
+            return whole
+    return None

@@ -1,0 +1,56 @@
+"""Taking the laws found so far out of the sample."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._terms import Points, sum_gradient, term_values
+from ._candidate import Candidate
+from ._sample import TINY, Sample
+
+_NEWTON_STEPS = 4
+# A sample moves by no more than so many times a law's scatter in one step.
+_LONGEST_STEP = 6.0
+# Regularises the step where normals are parallel.
+_RIDGE = 1e-5
+
+
+def deflate(sample: Sample, laws: Sequence[Candidate]) -> Sample:
+    """The sample on the level sets of `laws`, of which the last is new.
+
+    Correcting the terms to first order would not do. A constraint times any function
+    would then keep a value and a gradient of the same order in the noise, and pass.
+    """
+    levels = np.concatenate([sample.levels, [laws[-1].residuals.level]])
+    limit = _LONGEST_STEP * max(1.0, *(law.residuals.scatter for law in laws))
+
+    def linearise(
+        x: Points,
+    ) -> tuple[Float[np.ndarray, "samples laws"], Float[np.ndarray, "samples laws _"]]:
+        values = np.stack([term_values(h.terms, x) @ h.coefficients for h in laws])
+        slopes = np.stack([sum_gradient(h.terms, h.coefficients, x) for h in laws])
+        slopes = (slopes * sample.noise).transpose(2, 0, 1)
+        length = np.linalg.norm(slopes, axis=-1) + TINY
+        return (values - levels[:, sample.run]).T / length, slopes / length[..., None]
+
+    x = sample.x
+    distance, normals = linearise(x)
+    for _ in range(_NEWTON_STEPS if max(law.degree for law in laws) > 1 else 1):
+        # The least step that zeroes the distances: Gᵀ (G Gᵀ)⁻¹ d.
+        gram = normals @ normals.transpose(0, 2, 1) + _RIDGE * np.eye(len(laws))
+        step = np.sum(np.linalg.solve(gram, distance[..., None]) * normals, axis=1)
+        step *= np.minimum(1, limit / np.linalg.norm(step, axis=1))[:, None]
+        moved = x - step * sample.noise.T
+        after, turned = linearise(moved)
+        # Beside a pole or a fold, a sample stays where it is.
+        good = np.isfinite(after.sum(axis=1) + turned.sum(axis=(1, 2)))
+        x = np.where(good[:, None], moved, x)
+        distance[good], normals[good] = after[good], turned[good]
+    basis = np.ascontiguousarray(normals.transpose(1, 2, 0))
+    for i, normal in enumerate(basis):  # Modified Gram–Schmidt.
+        normal /= np.sqrt(np.einsum("ds,ds->s", normal, normal)) + TINY
+        basis[i + 1 :] -= (
+            np.einsum("fds,ds->fs", basis[i + 1 :], normal)[:, None] * normal
+        )
+    return sample._replace(x=x, normals=basis, levels=levels)

@@ -1,0 +1,128 @@
+"""From what the search found to what is reported."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ._basis import sparse_basis
+from ._candidate import Candidate, refit, shorten
+from ._coefficients import Estimate, estimate
+from ._evidence import Evidence, level_spread, measure
+from ._residuals import evaluate, residuals
+from ._sample import MIN_RUNS, Sample
+from ._search import Finding
+from ._sources import Space
+
+
+class Law(NamedTuple):
+    """A function, and the evidence.
+
+    Attributes:
+        named: Whether its formula is shown.
+        objection: Why it is no law, in words; empty if it is one.
+    """
+
+    estimate: Estimate
+    evidence: Evidence
+    named: bool
+    objection: str
+
+
+def report(
+    found: list[Finding],
+    refused: Finding | None,
+    space: Space,
+    raw: Sample,
+    counted: bool,
+    rng: np.random.Generator,
+) -> tuple[list[Law], Law | None]:
+    """The laws in their plainest form, and the candidate that was refused."""
+    linear = [i for i, f in enumerate(found) if f.candidate.degree == 1 and f.named]
+    linear = [i for i in linear if not (space.reduced or found[i].judgement.objection)]
+    found = list(found)
+    if linear:
+        basis = sparse_basis([found[i].candidate for i in linear], space, raw, rng)
+        for i, law in zip(linear, basis, strict=True):
+            judgement = found[i].judgement
+            same = (
+                level_spread(law.residuals) < law.residuals.scatter and raw.n_runs > 1
+            )
+            evidence = dataclasses.replace(judgement.evidence, constraint=same)
+            found[i] = found[i]._replace(
+                candidate=law, judgement=judgement._replace(evidence=evidence)
+            )
+    laws = [_law(finding, space, raw) for finding in found]
+    last = refused and _law(refused, space, raw)
+    if counted and raw.n_runs < MIN_RUNS:
+        return _shown_by_few_runs(laws, last, found, refused, space)
+    return laws, last
+
+
+def _law(finding: Finding, space: Space, raw: Sample) -> Law:
+    """A finding, fitted by itself: what it adds to earlier laws no longer matters."""
+    candidate, judgement, named = finding[:3]
+    evidence, sample = (
+        judgement.evidence,
+        raw._replace(drifting=judgement.leaks and named and not judgement.objection),
+    )
+    alone = None
+    if (
+        candidate.short
+        and not judgement.objection
+        and candidate.objective != "contrast"
+    ):
+        alone = refit(candidate, sample, stay=True)
+    if alone is not None and _parallel(alone, candidate):
+        shorter = shorten(alone, sample) if candidate.degree > 1 else None
+        candidate = shorter if shorter and _parallel(shorter, alone) else alone
+    result = estimate(
+        candidate, sample, np.diag(space.domain.weight), refine=not judgement.objection
+    )
+    if not judgement.objection:
+        function = evaluate(result.terms, result.coefficients, raw)
+        final = candidate._replace(
+            terms=result.terms,
+            coefficients=result.coefficients,
+            function=function,
+            residuals=residuals(function, raw),
+        )
+        evidence = measure(judgement, final, raw)
+    elif result.coefficients @ candidate.coefficients < 0:
+        evidence = dataclasses.replace(evidence, drift=-evidence.drift)
+    return Law(result, evidence, named, judgement.objection)
+
+
+def _parallel(a: Candidate, b: Candidate) -> bool:
+    p, q = a.function.gradient, b.function.gradient
+    cosines = (
+        np.sum(p * q, axis=0) / np.linalg.norm(p, axis=0) / np.linalg.norm(q, axis=0)
+    )
+    return bool(abs(np.nanmedian(cosines)) > _PARALLEL)
+
+
+# The cosine above which a refitted function is still the same law.
+_PARALLEL = 0.99
+
+
+def _shown_by_few_runs(
+    laws: list[Law],
+    last: Law | None,
+    found: list[Finding],
+    refused: Finding | None,
+    space: Space,
+) -> tuple[list[Law], Law | None]:
+    """Many functions are constant on a curve, so only the plainest are believed."""
+    fills = refused is not None and not refused.judgement.exact
+    for i, (law, finding) in enumerate(zip(laws, found, strict=True)):
+        linear = finding.candidate.degree == 1
+        plain = law.named and law.estimate.fitted <= linear
+        if not (plain and (linear or fills)):
+            evidence = dataclasses.replace(law.evidence, verdict="cannot tell")
+            objection = "many functions are constant on so few runs"
+            return laws[:i], law._replace(evidence=evidence, objection=objection)
+    if last is not None:
+        last = last._replace(
+            evidence=dataclasses.replace(last.evidence, verdict="cannot tell")
+        )
+    return laws, last

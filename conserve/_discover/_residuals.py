@@ -1,0 +1,172 @@
+"""How one function varies along the runs, and whether that is only noise.
+
+To first order and in units of the noise σ, a sample's distance from its run's level set
+is `d = (h(x) - level) / ‖σ ∇h(x)‖`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from .._data._noise import median, robust_scale
+from .._terms import Terms, sum_gradient, term_values
+from ._sample import TINY, Index, Row, Sample
+
+# The scatter that the noise explains, allowing for the error of its estimate.
+AT_NOISE = 1.4
+# A scatter that only simulated data and the right formula reach.
+EXACT = 2e-3
+# The level of each test for a pattern: a true law fails one about this often.
+SIGNIFICANCE = 1e-4
+# A pattern of less than this share of the scatter is within the linearisation's error.
+_NEGLIGIBLE = 0.1
+# Where a gradient vanishes, or nears those of the earlier laws, its own noise
+# dominates. So these shares of its usual square are added to it.
+_VANISHING, _PARALLEL = 0.02, 0.3
+# In robust standard deviations: where a sample's weight is halved, and where its
+# distance is clipped.
+_OUTLIER, _CLIP = 5.0, 4.0
+
+
+class Function(NamedTuple):
+    """A function at each sample, with its gradient in units of the noise.
+
+    Attributes:
+        gradient: The whole gradient.
+        tangent: Its part within the level sets of the laws so far.
+    """
+
+    values: Row
+    gradient: Float[np.ndarray, "state samples"]
+    tangent: Float[np.ndarray, "state samples"]
+
+
+def evaluate(
+    terms: Terms, coefficients: Float[np.ndarray, " terms"], sample: Sample
+) -> Function:
+    """The function `terms @ coefficients`."""
+    tangent = gradient = sum_gradient(terms, coefficients, sample.x) * sample.noise
+    for normal in sample.normals:
+        tangent = tangent - normal * np.einsum("ds,ds->s", normal, gradient)
+    return Function(term_values(terms, sample.x) @ coefficients, gradient, tangent)
+
+
+class Residuals(NamedTuple):
+    """The departures of a function from its runs' levels.
+
+    Attributes:
+        distance: `d`, with gross outliers pulled in, and scaled so that noise alone
+            gives a mean square of one.
+        scatter: Its weighted root mean square.
+        precision: The weight that makes samples comparable: about `1 / ‖σ ∇h‖²`.
+        trust: One for an ordinary sample, and near zero for an outlier.
+        level: The function's value on each run.
+        noise: The mean square of `d` that noise alone gave before that scaling.
+    """
+
+    distance: Row
+    scatter: float
+    precision: Row
+    trust: Row
+    level: Float[np.ndarray, " runs"]
+    noise: float
+
+    def rescored(self, deviation: Row, sample: Sample) -> "Residuals":
+        """With other departures from the levels, such as held-out ones."""
+        distance = deviation * np.sqrt(self.precision / self.noise)
+        limit = _CLIP * max(1.0, robust_scale(distance))
+        distance = np.clip(distance, -limit, limit)
+        square = sample.weight @ distance**2 / sample.weight.sum()
+        return self._replace(distance=distance, scatter=float(np.sqrt(square)))
+
+
+def residuals(h: Function, sample: Sample) -> Residuals:
+    """The residuals of `h`, about robust levels."""
+    variance = np.einsum("ds,ds->s", h.tangent, h.tangent)
+    floor = _VANISHING * median(variance) + TINY
+    if len(sample.normals):
+        whole = np.einsum("ds,ds->s", h.gradient, h.gradient) + TINY
+        floor = floor + _PARALLEL * median(variance / whole) * whole
+    precision, trust = 1 / (variance + floor), np.ones_like(variance)
+    for _ in range(2):
+        square = sample.deviations(h.values, precision * trust)[0] ** 2 * precision
+        size = (_OUTLIER * robust_scale(np.sqrt(square))) ** 2 + EXACT**4
+        trust = 1 / (1 + np.minimum(square / size, 1 / EXACT**4) ** 2)
+    deviation, kept = sample.deviations(h.values, precision * trust)
+    noise = sample.weight @ (precision * variance * kept) / sample.weight.sum() + TINY
+    level = sample.means(h.values, precision * trust)
+    unscored = Residuals(deviation, np.inf, precision, trust, level, float(noise))
+    return unscored.rescored(deviation, sample)
+
+
+class Pattern(NamedTuple):
+    """The part of the distances that is not white noise.
+
+    Attributes:
+        square: Its mean square, in units of the noise.
+        error: The standard error of that.
+        chance: That of white noise showing as strong a pattern.
+        exact: Whether there is no such part, so that only noise remains.
+        count: How many independent samples the distances are worth.
+    """
+
+    square: float
+    error: float
+    chance: float
+    exact: bool
+    count: float
+
+    @property
+    def bound(self) -> float:
+        """An upper bound on its root mean square, two standard errors up."""
+        return float(np.sqrt(self.square + 2 * self.error))
+
+
+def pattern(fit: Residuals, sample: Sample) -> Pattern:
+    """The one test of "only noise remains".
+
+    White noise, whatever its size, is uncorrelated between neighbours, within a stretch
+    of a run, and across the runs at one stretch. Nor is it larger as a run opens.
+    """
+    d, same = fit.distance, sample.run[1:] == sample.run[:-1]
+    weight = sample.weight[1:] * same
+    products = weight * d[1:] * d[:-1]
+    total = weight @ (d[1:] ** 2 + d[:-1] ** 2) / 2 + TINY
+    # Fitting each run's level makes its samples anticorrelated.
+    bias = min((1 + sample.drifting) * sample.n_runs / max(same.sum(), 1), 1)
+    correlation = float(np.clip(products.sum() / total + bias, 0, 1))
+    error = float(np.linalg.norm(weight) / (weight.sum() + TINY))
+    stretch, opening = sample.stretch, d[sample.phase == 0]
+    chances = (
+        scipy.special.ndtr(-(correlation - _NEGLIGIBLE**2) / (error + TINY)),
+        _chance_of_means(d, sample.run * (stretch.max() + 1) + stretch, sample.n_runs),
+        _chance_of_means(d, stretch, 0),
+        scipy.special.chdtrc(
+            max(len(opening), 1),
+            opening @ opening / (AT_NOISE * max(fit.scatter, 1) ** 2),
+        ),
+    )
+    white = min(chances) > SIGNIFICANCE and fit.scatter < AT_NOISE
+    square = fit.scatter**2
+    # As for an autoregression of order one, but a run is worth a few samples at least.
+    count = (1 - correlation) / (1 + correlation) / (error**2 + TINY)
+    return Pattern(
+        square=max(square * correlation, square - AT_NOISE**2),
+        error=square * error,
+        chance=float(min(chances)),
+        exact=bool(white or fit.scatter < EXACT),
+        count=float(min(max(count, (stretch.max() + 1) * sample.n_runs / 2), len(d))),
+    )
+
+
+def _chance_of_means(d: Row, group: Index, fitted: int) -> float:
+    """The chance that independent errors give the groups means as large as these.
+
+    Each `(Σ d)² / Σ d²` has mean one, and tails no heavier than χ² (Efron, 1969).
+    """
+    squares = np.bincount(group, d**2)
+    ratios = np.bincount(group, d)[squares > 0] ** 2 / squares[squares > 0]
+    excess = ratios.sum() - _NEGLIGIBLE**2 * len(d) / 4
+    return float(scipy.special.chdtrc(max(len(ratios) - fitted, 1), max(excess, 0)))

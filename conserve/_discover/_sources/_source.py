@@ -1,0 +1,182 @@
+"""The interface of a source of candidate laws, and what sources share."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._terms import Terms, union
+from .._candidate import LONGEST, Candidate, fit, guided_weights, library
+from .._evidence import CHANCE_MISFIT, noise_over_motion
+from .._pencil import Subset, pencil
+from .._residuals import evaluate, pattern, residuals
+from .._sample import Sample
+from .._subsets import PENALTY, Library
+from ._space import Space
+
+# Terms are worth shortening if together they come within this factor of the best
+# scatter so far.
+_COMPETITIVE = 1.1
+# How many of the groups that `explore` ranks first are followed up.
+_FOLLOWED = 3
+# Terms are exchanged only with a pool of up to this many.
+_POOL = 80
+# That can mend only a formula whose scatter is below this.
+_NEAR_NOISE = 10.0
+
+
+class Search(NamedTuple):
+    """The state of the search for one more law.
+
+    Attributes:
+        sample: The data, with the `laws` so far deflated.
+        best: The best formula of the sources so far.
+    """
+
+    space: Space
+    sample: Sample
+    laws: tuple[Candidate, ...]
+    best: Candidate | None
+    rng: np.random.Generator
+
+    @property
+    def settled(self) -> bool:
+        """Whether the best formula leaves only noise, of about the expected size.
+
+        Far below that, the noise was overestimated and may hide a better formula.
+        """
+        if self.best is None or not self.best.pattern.exact:
+            return False
+        expected = np.sqrt(max(1 - self.sample.resolution, 0))
+        return bool(
+            expected / 2 < self.best.residuals.scatter < _COMPETITIVE
+            or self.best.degree == 1
+        )
+
+    def settled_by(self, degree: int) -> bool:
+        """Whether it is `settled`, by a polynomial of at most that degree.
+
+        One with more terms than there are columns may be imitating something shorter.
+        """
+        if not self.settled or self.best is None:
+            return False
+        return self.best.degree <= degree and len(self.best.terms) <= self.space.size
+
+    @property
+    def guide(self) -> Candidate | None:
+        """The best formula, if it may be close to a law."""
+        return self.best if self.best and promising(self.best, self.sample) else None
+
+
+class AbstractSource(abc.ABC):
+    """A kind of function in which laws are sought.
+
+    A source only proposes. The search compares its candidates with those of the others,
+    and one test decides whether the best is a law.
+    """
+
+    @abc.abstractmethod
+    def kind(self, space: Space) -> str | None:
+        """What it tries, in words for the user; `None` if it does not apply."""
+
+    def needed(self, search: Search) -> bool:
+        """Whether it could improve on the best formula so far, or rival it."""
+        return not search.settled
+
+    @abc.abstractmethod
+    def candidates(self, search: Search) -> Iterator[Candidate | None]:
+        """Its best functions, fitted to `search.sample`."""
+
+
+def promising(candidate: Candidate, sample: Sample) -> bool:
+    """Whether a candidate is near enough to a law that other terms may complete it."""
+    share = noise_over_motion(candidate.function, sample)
+    return share * np.sqrt(candidate.pattern.square) < 2 * CHANCE_MISFIT
+
+
+def screen(terms: Terms, search: Search) -> Library | None:
+    """`terms` to choose from, as if the best of them left only noise."""
+    sample = search.sample
+    forms = pencil(terms, sample, guided_weights(terms, sample, search.guide))
+    if forms is None:
+        return None
+    count = sample.weight.sum() ** 2 / (sample.weight @ sample.weight)
+    return library(terms, forms, sample, count)
+
+
+def select(
+    terms: Terms, choices: Library, kept: Subset, search: Search
+) -> tuple[Library, Subset] | None:
+    """The significant ones of the terms `kept`, and `choices` with the right count.
+
+    Returns `None` if even all of them are no match for the best formula so far.
+    """
+    sample, best = search.sample, search.best
+    function = evaluate(terms[kept], choices.forms.take(kept).best(), sample)
+    left = residuals(function, sample)
+    found = pattern(left, sample)
+    if best is not None:
+        hopeless = noise_over_motion(function, sample) * np.sqrt(found.square)
+        if not left.scatter**2 < max(
+            (_COMPETITIVE * best.residuals.scatter) ** 2, sample.resolution
+        ) or (hopeless > 2 * CHANCE_MISFIT and len(kept) > 2 * LONGEST):
+            return None
+    choices = choices._replace(count=found.count)
+    return choices, choices.prune(kept)
+
+
+def sparsest(terms: Terms, search: Search) -> Candidate | None:
+    """The best sum of the significant ones of `terms`."""
+    choices = screen(terms, search)
+    chosen = choices and select(terms, choices, np.arange(len(terms)), search)
+    return fit(terms[chosen[1]], search.sample) if chosen else None
+
+
+def explore(
+    base: Terms, groups: Sequence[Terms], search: Search, *, together: bool = True
+) -> Iterator[Candidate | None]:
+    """The best formulas in `base` and a few of the `groups`, and their close rivals.
+
+    Unless `together`, each formula has terms of one group only.
+    """
+    terms, (first, *places) = union([base, *groups])
+    if not groups or (choices := screen(terms, search)) is None:
+        return
+    # Forward selection by groups, whose terms are not yet charged in full.
+    rough = choices._replace(sizes=choices.sizes / PENALTY)
+    starts, kept, cost = [], first, rough.costs([first])[0]
+    for _ in range(_FOLLOWED if together else 1):
+        trials = [np.union1d(kept, place) for place in places]
+        costs = rough.costs(trials)
+        order = np.argsort(costs)
+        if not starts:
+            starts += [trials[i] for i in order[:_FOLLOWED]]
+        elif costs[order[0]] < cost - 2 * PENALTY:
+            starts.append(trials[order[0]])
+        else:
+            break
+        kept, cost = trials[order[0]], costs[order[0]]
+
+    subsets: dict[frozenset[int], Subset] = {}
+    for start in reversed(starts):
+        if chosen := select(terms, choices, start, search):
+            choices, kept = chosen
+            found = [kept]
+            near = choices.forms.take(kept).least() < _NEAR_NOISE**2
+            if near and frozenset(kept) not in subsets and len(kept) <= LONGEST:
+                pool = np.arange(len(terms)) if len(terms) <= _POOL else start
+                found = choices.exchange(kept, pool)
+            subsets |= {frozenset(subset): subset for subset in found}
+    # A law of one term is easily lost among the mixtures of others.
+    single = np.argmin(
+        choices.costs(list(np.arange(len(terms))[:, None])), keepdims=True
+    )
+    options = list((subsets | {frozenset(single): single}).values()) if subsets else []
+    if options:
+        costs = choices.costs(options)
+        # Among several laws, chance alone changes the cost by some √count.
+        reach = costs.min() + 2 * PENALTY + np.sqrt(choices.count)
+        for i in np.argsort(costs)[: 1 + _FOLLOWED]:
+            if costs[i] < reach:
+                yield fit(terms[options[i]], search.sample)
