@@ -61,7 +61,7 @@ class Discovery:
 
     @functools.cached_property
     def formulas(self) -> list[Expr | None]:
-        """A SymPy expression for each invariant, or `None` where the data single out none."""
+        """A SymPy expression for each invariant; `None` if the data single out none."""
         h = self.invariants
         return [
             formula(h.terms, row, h.origin, h.scale, self.names) if short else None
@@ -70,7 +70,7 @@ class Discovery:
 
     @functools.cached_property
     def standard_errors(self) -> list[dict[Expr, float] | None]:
-        """For each formula, the standard error of each term's coefficient; or `None`.
+        """The standard error of each term's coefficient, in each formula.
 
         The term that fixes the scale has zero. A coefficient that was rounded has the
         error that it had before. A wrong choice of terms is not allowed for.

@@ -156,9 +156,8 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         constraint=constraint,
     )
     # A line that rises by `drift` has the variance `drift² / 12`.
-    return Judgement(
-        evidence, objection, exact, steady and drift**2 / 12 > left.square / 2, mendable
-    )
+    leaks = bool(steady and drift**2 / 12 > left.square / 2)
+    return Judgement(evidence, objection, exact, leaks, bool(mendable))
 
 
 def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence:
@@ -208,7 +207,7 @@ def cross_validate(candidate: Candidate, sample: Sample) -> tuple[Residuals, flo
     assert forms is not None
     total, values = forms.total(), term_values(terms, sample.x)
     weight, deviation = fitted.precision * fitted.trust, np.zeros(len(fold))
-    for k in np.unique(fold):
+    for k in np.unique(fold).tolist():
         u = forms.total(k).best(v, 0.0 if candidate.short else 1 - sample.resolution)
         u *= np.sqrt(abs(v @ total.tangent @ v) / (abs(u @ total.tangent @ u) + TINY))
         # A block of time takes its level from the rest of its run.
@@ -298,7 +297,7 @@ def _parts_move(candidate: Candidate, sample: Sample) -> bool:
     if len(candidate.terms) > 1 or candidate.terms.degrees()[0] == 1:
         return True
     size = np.abs(candidate.function.values) * np.sqrt(candidate.residuals.precision)
-    return median(size) > _PLAIN * max(candidate.residuals.scatter, 1)
+    return bool(median(size) > _PLAIN * max(candidate.residuals.scatter, 1))
 
 
 def _new_share(candidate: Candidate) -> float:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ._basis import sparse_basis
-from ._candidate import Candidate, refit, shorten
 from ._coefficients import Estimate, estimate
 from ._evidence import Evidence, level_spread, measure
 from ._residuals import evaluate, residuals
@@ -48,7 +47,7 @@ def report(
             same = (
                 level_spread(law.residuals) < law.residuals.scatter and raw.n_runs > 1
             )
-            evidence = dataclasses.replace(judgement.evidence, constraint=same)
+            evidence = dataclasses.replace(judgement.evidence, constraint=bool(same))
             found[i] = found[i]._replace(
                 candidate=law, judgement=judgement._replace(evidence=evidence)
             )
@@ -62,20 +61,9 @@ def report(
 def _law(finding: Finding, space: Space, raw: Sample) -> Law:
     """A finding, fitted by itself: what it adds to earlier laws no longer matters."""
     candidate, judgement, named = finding[:3]
-    evidence, sample = (
-        judgement.evidence,
-        raw._replace(drifting=judgement.leaks and named and not judgement.objection),
-    )
-    alone = None
-    if (
-        candidate.short
-        and not judgement.objection
-        and candidate.objective != "contrast"
-    ):
-        alone = refit(candidate, sample, stay=True)
-    if alone is not None and _parallel(alone, candidate):
-        shorter = shorten(alone, sample) if candidate.degree > 1 else None
-        candidate = shorter if shorter and _parallel(shorter, alone) else alone
+    evidence, sample = judgement.evidence, raw
+    if finding.alone is not None:
+        candidate, sample = finding.alone, raw._replace(drifting=judgement.leaks)
     result = estimate(
         candidate, sample, np.diag(space.domain.weight), refine=not judgement.objection
     )
@@ -91,18 +79,6 @@ def _law(finding: Finding, space: Space, raw: Sample) -> Law:
     elif result.coefficients @ candidate.coefficients < 0:
         evidence = dataclasses.replace(evidence, drift=-evidence.drift)
     return Law(result, evidence, named, judgement.objection)
-
-
-def _parallel(a: Candidate, b: Candidate) -> bool:
-    p, q = a.function.gradient, b.function.gradient
-    cosines = (
-        np.sum(p * q, axis=0) / np.linalg.norm(p, axis=0) / np.linalg.norm(q, axis=0)
-    )
-    return bool(abs(np.nanmedian(cosines)) > _PARALLEL)
-
-
-# The cosine above which a refitted function is still the same law.
-_PARALLEL = 0.99
 
 
 def _shown_by_few_runs(

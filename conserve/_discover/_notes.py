@@ -26,7 +26,7 @@ def notes(
     if (still := ~moving & ~unmeasured).any():
         yield f"Constant throughout, and not counted: {_listed(names[still])}."
     if unmeasured.any():
-        yield f"Not measured, so no conserved function uses: {_listed(names[unmeasured])}."
+        yield f"Not measured, and in no invariant: {_listed(names[unmeasured])}."
     if observations.outliers:
         yield f"Values set aside as outliers: {observations.outliers}."
     if sample is None or space is None:

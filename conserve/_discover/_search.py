@@ -20,6 +20,7 @@ _SEARCH_SAMPLES = 2000
 _MANY_COLUMNS = 6
 # A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
 _DECISIVE = 4.0
+_MOST_RIVALS = 6
 # Two formulas are for one law if their gradients differ by less than this share.
 _SAME_LAW = 0.2
 # They are the same function if the best case of one is within this χ² of the other.
@@ -36,12 +37,14 @@ class Finding(NamedTuple):
 
     Attributes:
         named: Whether its formula can be trusted.
+        alone: The candidate, fitted to the raw sample, if that was done.
         kinds: The kinds of function that were searched, in words.
     """
 
     candidate: Candidate
     judgement: Judgement
     named: bool
+    alone: Candidate | None = None
     kinds: tuple[str, ...] = ()
 
 
@@ -55,14 +58,14 @@ def count(
         laws = tuple(finding.candidate for finding in found)
         if laws:
             sample = deflate(sample, laws)
-        finding = _next(Search(space, sample, laws, None, rng), wanted is None)
+        finding = _next(Search(space, sample, laws, None, rng), raw, wanted is None)
         if finding is None or (wanted is None and finding.judgement.objection):
             return found, finding
         found.append(finding)
     return found, None
 
 
-def _next(search: Search, counting: bool) -> Finding | None:
+def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
     """The best function that is independent of the laws so far."""
     whole, space = search.sample, search.space
     search = search._replace(sample=(few := whole.thin(_SEARCH_SAMPLES)))
@@ -88,33 +91,23 @@ def _next(search: Search, counting: bool) -> Finding | None:
             share = noise_over_motion(best.function, few)
             if share * best.pattern.bound < CHANCE_MISFIT:
                 break
-    finding = _decide(search, formulas, flexible, whole)
+    finding = _decide(search, formulas, flexible, whole, raw)
     return finding and finding._replace(kinds=tuple(filter(None, kinds)))
 
 
 def _decide(
-    search: Search, formulas: list[Candidate], flexible: list[Candidate], whole: Sample
+    search: Search,
+    formulas: list[Candidate],
+    flexible: list[Candidate],
+    whole: Sample,
+    raw: Sample,
 ) -> Finding | None:
     """The best formula or the best flexible fit, judged on the `whole` sample."""
     few, space = search.sample, search.space
-
-    def on_all(candidate: Candidate | None) -> Candidate | None:
-        if candidate is None or few is whole:
-            return candidate
-        candidate = refit(candidate, whole, stay=candidate.degree == 1)
-        return retune(candidate, whole) if candidate and candidate.inner else candidate
-
-    # Close rivals are compared on all the samples.
-    best = search.best
-    close = [
-        c
-        for c in formulas
-        if best and lead(best, c, few) < 2 * PENALTY and _are_rivals(best, c, few)
-    ]
-    rivals = list(filter(None, map(on_all, [best, *close])))
-    formula = preferred(rivals, whole)
-    other = on_all(preferred(flexible, few))
-    first = formula and _finding(formula, rivals, whole, space)
+    other = preferred(flexible, few)
+    if other is not None and few is not whole:
+        other = refit(other, whole)
+    first = _formula(search, formulas, whole, raw)
     if first and not first.judgement.objection:
         exact, leaks = first.judgement.exact, first.judgement.leaks
         if other is None or leaks or (exact and search.settled):
@@ -138,38 +131,72 @@ def _decide(
     return first._replace(named=False) if second.judgement.objection else second
 
 
-def _finding(
-    formula: Candidate, rivals: list[Candidate], sample: Sample, space: Space
-) -> Finding:
+def _formula(
+    search: Search, formulas: list[Candidate], whole: Sample, raw: Sample
+) -> Finding | None:
     """Judge the best formula, and decide whether it can be trusted as one."""
-    judgement = judge(formula, sample, distinct=space.reduced)
+    if (best := search.best) is None:
+        return None
+    formula = (
+        best if search.sample is whole else refit(best, whole, stay=best.degree == 1)
+    )
+    if formula is None:
+        return None
+    judgement = judge(formula, whole, distinct=search.space.reduced)
     if judgement.objection or formula.degree == 1:
         return Finding(formula, judgement, True)
-    if judgement.exact:
-        rivalled = any(
-            lead(formula, c, sample) < _DECISIVE and _are_rivals(formula, c, sample)
+
+    # What it adds to the earlier laws made it count. Its form is its own affair, and is
+    # settled on the raw samples. With a level that drifts, no term soaks up a leak.
+    raw = raw._replace(drifting=judgement.leaks)
+    close = [
+        c
+        for c in formulas
+        if lead(best, c, search.sample) < 2 * PENALTY
+        and _are_rivals(best, c, search.sample)
+    ]
+    rivals = list(
+        filter(None, (_alone(c, raw) for c in [formula, *close[:_MOST_RIVALS]]))
+    )
+    alone = preferred(rivals, raw)
+    if alone is None or (again := refit(alone, whole, stay=True)) is None:
+        return Finding(formula, judgement, False)
+    if len(again.terms) < len(formula.terms) or alone is not rivals[0]:
+        if (second := judge(again, whole)).objection:
+            return Finding(formula, judgement, False)
+        judgement = second
+    weakest = _weakest_term(alone, raw)
+    if alone.pattern.exact and not judgement.leaks:
+        firm = alone.degree <= 2 or alone.pattern.count * np.log(weakest) > _FIRM
+        named = firm and not any(
+            lead(alone, c, raw) < _DECISIVE and _are_rivals(alone, c, raw)
             for c in rivals
         )
-        weakest = formula.pattern.count * np.log(_weakest_term(formula, sample))
-        firm = formula.degree <= 2 or weakest > _FIRM
-        return Finding(formula, judgement, firm and not rivalled)
-    if judgement.leaks:
-        # With a level that drifts, no term is kept for soaking up the leak.
-        sample = sample._replace(drifting=True)
-        drifting = refit(formula, sample, stay=True)
-        formula = (drifting and shorten(drifting, sample)) or formula
-    elif formula.inner:
-        return Finding(formula, judgement, False)
-    return Finding(formula, judgement, _weakest_term(formula, sample) > _ESSENTIAL**2)
+    else:
+        named = weakest > _ESSENTIAL**2 and (judgement.leaks or not alone.inner)
+    return Finding(again, judgement, bool(named), alone)
+
+
+def _alone(formula: Candidate, raw: Sample) -> Candidate | None:
+    """A formula fitted to the `raw` sample, and shortened there."""
+    alone = refit(formula, raw, stay=True)
+    if alone and (shorter := shorten(alone, raw)) and _same_law(alone, shorter):
+        alone = shorter
+    return retune(alone, raw) if alone and alone.inner else alone
+
+
+def _same_law(a: Candidate, b: Candidate) -> bool:
+    p, q = a.function.gradient, b.function.gradient
+    weight = a.residuals.precision * a.residuals.trust
+    inner = lambda u, v: weight @ np.einsum("ds,ds->s", u, v)
+    return bool(inner(p, q) ** 2 > (1 - _SAME_LAW**2) * inner(p, p) * inner(q, q))
 
 
 def _are_rivals(a: Candidate, b: Candidate, sample: Sample) -> bool:
     """Whether `b` is a formula for the same law as `a`, of which `a` is no case."""
-    p, q = a.function.gradient, b.function.gradient
-    weight = a.residuals.precision * a.residuals.trust
-    inner = lambda u, v: weight @ np.einsum("ds,ds->s", u, v)
-    if a is b or inner(p, q) ** 2 < (1 - _SAME_LAW**2) * inner(p, p) * inner(q, q):
+    if a is b or not _same_law(a, b):
         return False
+    weight = a.residuals.precision * a.residuals.trust
     values = term_values(linearise(b.terms, b.inner)[0], sample.x)
     both = np.column_stack([values, a.function.values])
     both = (both - weight @ both / weight.sum()) * np.sqrt(weight)[:, None]

@@ -91,7 +91,7 @@ class AbstractFamily(abc.ABC):
 
         Otherwise zero.
         """
-        return 0
+        return 0.0
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -63,7 +63,7 @@ class Flexible(AbstractSource):
             squares = forms.take(
                 np.array([np.append(first, p) for p in places])
             ).least()
-            pair = steps(pairs[np.argmin(squares)], count)
+            pair = steps(pairs[int(np.argmin(squares))], count)
             focused = fitted(base + pair + steps(every, count // 4))
             if focused and focused.residuals.scatter < general.residuals.scatter:
                 general = focused

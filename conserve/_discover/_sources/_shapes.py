@@ -51,7 +51,7 @@ class Shapes(AbstractSource):
         options: dict[tuple[int, ...], list[list[tuple[Inner, Terms]]]] = {}
         for shape in shapes(search.space.domain):
             starts = [start(shape, constants) for constants in shape.starts]
-            columns = tuple(np.flatnonzero(starts[0][1].support().any(axis=0)))
+            columns = tuple(np.flatnonzero(starts[0][1].support().any(axis=0)).tolist())
             options.setdefault(columns, []).append(starts)
         done: dict[tuple[int, ...], Candidate | None] = {}
         for _ in range(_SWEEPS):

@@ -10,7 +10,7 @@ from ..._terms import Terms, union
 from .._candidate import LONGEST, Candidate, fit, guided_weights, library
 from .._evidence import CHANCE_MISFIT, noise_over_motion
 from .._pencil import Subset, pencil
-from .._residuals import evaluate, pattern, residuals
+from .._residuals import AT_NOISE, evaluate, pattern, residuals
 from .._sample import Sample
 from .._subsets import PENALTY, Library
 from ._space import Space
@@ -92,7 +92,7 @@ class AbstractSource(abc.ABC):
 def promising(candidate: Candidate, sample: Sample) -> bool:
     """Whether a candidate is near enough to a law that other terms may complete it."""
     share = noise_over_motion(candidate.function, sample)
-    return share * np.sqrt(candidate.pattern.square) < 2 * CHANCE_MISFIT
+    return bool(share * np.sqrt(candidate.pattern.square) < 2 * CHANCE_MISFIT)
 
 
 def screen(terms: Terms, search: Search) -> Library | None:
@@ -169,10 +169,10 @@ def explore(
                 found = choices.exchange(kept, pool)
             subsets |= {frozenset(subset): subset for subset in found}
     # A law of one term is easily lost among the mixtures of others.
-    single = np.argmin(
-        choices.costs(list(np.arange(len(terms))[:, None])), keepdims=True
-    )
-    options = list((subsets | {frozenset(single): single}).values()) if subsets else []
+    singles = choices.forms.take(np.arange(len(terms))[:, None]).least()
+    if singles.min() < AT_NOISE**2:
+        yield fit(terms[[int(np.argmin(singles))]], search.sample)
+    options = list(subsets.values())
     if options:
         costs = choices.costs(options)
         # Among several laws, chance alone changes the cost by some √count.

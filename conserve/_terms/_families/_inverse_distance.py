@@ -30,7 +30,7 @@ class InverseDistance(AbstractFamily):
 
     @property
     def homogeneity(self) -> float:
-        return -1
+        return -1.0
 
     @classmethod
     def propose(cls, domain: Domain) -> Iterator[Group]:

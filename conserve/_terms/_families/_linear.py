@@ -24,7 +24,7 @@ class Linear(AbstractElementwise):
 
     @property
     def homogeneity(self) -> float:
-        return 1
+        return 1.0
 
     @classmethod
     def shapes(cls, domain: Domain) -> Iterator[Shape]:

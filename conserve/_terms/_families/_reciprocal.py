@@ -23,7 +23,7 @@ class Reciprocal(AbstractElementwise):
 
     @property
     def homogeneity(self) -> float:
-        return -1
+        return -1.0
 
     @classmethod
     def propose(cls, domain: Domain) -> Iterator[Group]:
