@@ -81,12 +81,17 @@ class AbstractFamily(abc.ABC):
     name: ClassVar[str]
 
     @property
+    def kind(self) -> str:
+        """A name shared by families that often occur together in one column."""
+        return self.name
+
+    @property
     def homogeneity(self) -> float:
         """`d` if `f(c u) = cᵈ f(u)`, so that a formula can show `u` without a factor.
 
         Otherwise zero.
         """
-        return 0
+        return 0.0
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -18,8 +18,12 @@ class Reciprocal(AbstractElementwise):
     name = "reciprocal"
 
     @property
+    def kind(self) -> str:
+        return "power"
+
+    @property
     def homogeneity(self) -> float:
-        return -1
+        return -1.0
 
     @classmethod
     def propose(cls, domain: Domain) -> Iterator[Group]:
