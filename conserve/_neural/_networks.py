@@ -29,15 +29,15 @@ class MLP(eqx.Module):
         self.activation = activation
 
     def __call__(self, x: ArrayLike | Sequence) -> Float[Array, " outputs"]:
-        x, size = jnp.asarray(x), self.layers[0].in_features
-        if x.shape != (size,):
+        z, size = jnp.asarray(x), self.layers[0].in_features
+        if z.shape != (size,):
             raise ValueError(
-                f"Expected one vector of shape ({size},), got shape {x.shape}. Use "
+                f"Expected one vector of shape ({size},), got shape {z.shape}. Use "
                 "`jax.vmap` for a batch."
             )
         for layer in self.layers[:-1]:
-            x = self.activation(layer(x))
-        return self.layers[-1](x)
+            z = self.activation(layer(z))
+        return self.layers[-1](z)
 
 
 class InvariantNet(eqx.Module):

@@ -35,7 +35,7 @@ class Windows(eqx.Module):
     loss: Callable
 
     def __call__(
-        self, field: Callable, batch: Spans, key: PRNGKeyArray
+        self, field: PyTree, batch: Spans, key: PRNGKeyArray
     ) -> Float[Array, ""]:
         if not self.free_starts:
             y0 = jnp.asarray(self.ys[batch[0]])

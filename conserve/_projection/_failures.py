@@ -1,9 +1,15 @@
-"""What `solve` says when it fails."""
+"""How a projected solve fails, and what `solve` then says."""
+
+from typing import cast
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
+
+# diffrax's members are typed as literals, which its own `RESULTS.where` does not take.
+DIVERGED = cast(diffrax.RESULTS, diffrax.RESULTS.nonlinear_divergence)
+NONFINITE = cast(diffrax.RESULTS, diffrax.RESULTS.nonfinite)
 
 _ADVICE = " Pass `throw=False` to get the states before the failure."
 _KINKS = (

@@ -150,14 +150,20 @@ def restore(
     )
     last = _loop((eqx.filter_closure_convert(iterate, first), first))
 
-    def only_rounding() -> Flag:
-        # The iterate before may have erred as much in the other direction.
-        noise = 2 * rounding_error(projection.values, last.at.y)
-        tolerance = noise + ULPS * eps * last.at.size
-        return last.at.ok | (last.stalled & within(last.at, last.used, tolerance))
+    # Newton's method cannot resolve less than the invariants' own rounding error. If
+    # that is all that remains, take the state where it stalled, or else the start.
+    doubtful = ~last.at.ok & jnp.isfinite(last.length)
 
-    ok = lax.cond(eqxi.unvmap_any(last.stalled), only_rounding, lambda: last.at.ok)
-    return last.at._replace(ok=ok)
+    def reconsider() -> Restored:
+        y = jnp.where(last.at.ok | last.stalled, last.at.y, start)
+        at = last.at._replace(y=y, values=projection.values(y))
+        # The level may have erred as much in the other direction.
+        noise = 2 * rounding_error(projection.values, y)
+        tolerance = noise + jnp.where(last.stalled, ULPS * eps * at.size, 0)
+        ok = doubtful & within(at, last.used | ~last.stalled, tolerance)
+        return jax.tree.map(partial(jnp.where, ok), at._replace(ok=ok), last.at)
+
+    return lax.cond(eqxi.unvmap_any(doubtful), reconsider, lambda: last.at)
 
 
 _Problem = tuple[Callable[[_Newton], _Newton], _Newton]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from ._failures import DIVERGED, NONFINITE
 from ._isolate import isolate
 from ._level import Level
 from ._level_set import Projection
@@ -35,7 +36,7 @@ def project_saved(
     """Projects the states, or makes them `inf` and the solve a failure."""
     ys, result, stats = solution.ys, solution.result, solution.stats
     if solver is None:
-        ok, failure = jax.vmap(_finite)(ys), diffrax.RESULTS.nonfinite
+        ok, failure = jax.vmap(_finite)(ys), NONFINITE
     else:
         is_level = lambda x: isinstance(x, Level)
         [last] = filter(is_level, jax.tree.leaves(solution.solver_state, is_level))
@@ -47,7 +48,7 @@ def project_saved(
         )(ts, ys)
         drift = jnp.max(jnp.where(ok[:, None], drift, 0), axis=0)
         stats = stats | {"drift": lax.stop_gradient(jnp.maximum(drift, last.drift))}
-        failure = diffrax.RESULTS.nonlinear_divergence
+        failure = DIVERGED
     assert solution.ts is not None
     lost = diffrax.is_okay(result) & jnp.any(~ok & jnp.isfinite(solution.ts))
     lost |= diffrax.is_successful(result) & ~jnp.all(ok)

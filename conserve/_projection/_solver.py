@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
+from ._failures import DIVERGED, NONFINITE
 from ._interpolation import Interpolate
 from ._isolate import isolate
 from ._level import Level
@@ -225,9 +226,7 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
                 error = _total_error(after, end, error, change_error)
             info = dict(inner=info, shift=after.unravel(end.y - trial))
             failure = diffrax.RESULTS.where(
-                jnp.all(jnp.isfinite(trial)),
-                diffrax.RESULTS.nonlinear_divergence,
-                diffrax.RESULTS.nonfinite,
+                jnp.all(jnp.isfinite(trial)), DIVERGED, NONFINITE
             )
             result = diffrax.RESULTS.where(
                 end.ok | ~diffrax.is_okay(result), result, failure

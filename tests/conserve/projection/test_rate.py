@@ -87,6 +87,14 @@ def test_a_driven_solve_may_start_from_rest_and_a_zero_rate_is_exact(dtype):
     assert np.abs(energy(ys.T[2:]) - 0.5).max() < 4 * jnp.finfo(dtype).eps
 
 
+def test_a_pendulum_comes_to_rest_though_no_digit_of_its_energy_is_left():
+    field = lambda t, y, args: jnp.stack([y[1], -jnp.sin(y[0]) - y[1] / 2])
+    height = lambda y: y[1] ** 2 / 2 + (1 - jnp.cos(y[0]))
+    rate = lambda t, y, args: -(y[1] ** 2) / 2
+    ys = solve(field, [0, 200], np.array([2.0, 0]), invariants=height, rate=rate)
+    assert np.abs(ys[-1]).max() < 2 * jnp.finfo(ys.dtype).eps ** 0.5
+
+
 def test_a_leak_below_the_levels_resolution_still_adds_up():
     term = diffrax.ODETerm(lambda t, y, args: jnp.stack([y[1], -y[0]]))
     solver = ProjectedSolver(diffrax.Euler(), energy, rate=lambda t, y, args: -1e-6)
