@@ -11,6 +11,10 @@ Table = Float[np.ndarray, "entries entries"]
 
 # A column depends on the chosen ones if they leave less than this share of its square.
 _DEPENDENT = 1e-10
+# When all columns are taken at once, their rounding errors compound, so the share is
+# this.
+_CROWDED = 1e-6
+_RIDGE = 1e-15
 # An exchange is tried for so many of the columns that the chosen ones imitate best.
 _EXCHANGES = 24
 # A gain in χ² below this is rounding error.
@@ -69,7 +73,7 @@ def _search(
         if not trials or min(trial[0] for trial in trials) > total - _NEGLIGIBLE:
             return active, total
         better = _descend(table, penalties, min(trials, key=lambda trial: trial[0])[1])
-        if better[0] > total - _NEGLIGIBLE:
+        if not better[0] < total - _NEGLIGIBLE:
             return active, total
         total, active, swept = better
 
@@ -91,16 +95,30 @@ def _gains(table: Table, penalties: Vector, active: Mask) -> Vector:
 
 
 def _descend(table: Table, penalties: Vector, start: Mask) -> tuple[float, Mask, Table]:
-    table, active = table.copy(), np.zeros_like(start)
-    for j in np.argsort(penalties, kind="stable"):
-        if start[j] and table[j, j] > _DEPENDENT:
-            _sweep(table, active, j)
+    """The total, the support and the swept table at a local minimum."""
+    swept, active = _regression(table, penalties, start)
     for _ in range(4 * len(start)):
-        gains = _gains(table, penalties, active)
+        gains = _gains(swept, penalties, active)
         if gains.max() <= _NEGLIGIBLE:
             break
-        _sweep(table, active, np.argmax(gains))
-    return float(table[-1, -1] + penalties @ active), active, table
+        _sweep(swept, active, np.argmax(gains))
+    # Sweeps on small pivots leave rounding errors that would pass for a gain.
+    if not np.array_equal(active, start):
+        swept, active = _regression(table, penalties, active)
+    index = np.flatnonzero(active)
+    right = table[index, -1]
+    explained = right @ solve(table[np.ix_(index, index)], right, _RIDGE)
+    return float(penalties @ active - explained), active, swept
+
+
+def _regression(table: Table, penalties: Vector, wanted: Mask) -> tuple[Table, Mask]:
+    """The table with the `wanted` columns swept in, the simplest first."""
+    table, active = table.copy(), np.zeros_like(wanted)
+    least = _CROWDED if wanted.all() else _DEPENDENT
+    for j in np.argsort(penalties, kind="stable"):
+        if wanted[j] and table[j, j] > least:
+            _sweep(table, active, j)
+    return table, active
 
 
 def _imitated(table: Table, active: Mask) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._document import Document, Node
 from .._estimate._field import Arguments, Numbers
@@ -23,7 +23,7 @@ class NeuralField(AbstractKind):
     gain: Float[Numbers, " latent"]
 
     @property
-    def parameters(self) -> Float[Numbers, " parameters"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def parameters(self) -> PyTree:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.base.parameters
 
     def with_parameters(

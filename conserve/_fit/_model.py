@@ -102,7 +102,7 @@ class Model(AbstractPartlyFixed):
             return None
         c, moving = (
             join_coordinates(self._units, latent),
-            np.argmax(latent.encoder, axis=1),
+            np.argmax(np.asarray(latent.encoder), axis=1),
         )
         frame = Frame(
             np.append(c.origin[moving], c.input_origin),

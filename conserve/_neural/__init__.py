@@ -1,6 +1,5 @@
 """One training loop, and the stages that give it a loss."""
 
-from ._checkpoint import AbstractPadded as AbstractPadded
 from ._loop import train as train
 from ._shooting import train_through_solver as train_through_solver
 from ._stages import train_autoencoder as train_autoencoder

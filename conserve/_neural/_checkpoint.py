@@ -1,6 +1,5 @@
 """Checkpoints. docs/training.md specifies the format."""
 
-import abc
 import json
 import os
 import pathlib
@@ -86,22 +85,6 @@ class Checkpoint:
             f"{self.path} {reason}. Pass another folder as `checkpoint`, or delete the "
             "file to start again."
         )
-
-
-class AbstractPadded(eqx.Module):
-    """A frozen part that was padded to save compiling, which does not change a run."""
-
-    @abc.abstractmethod
-    def unpadded(self) -> PyTree:
-        """The part as it was."""
-
-
-def unpadded(tree: PyTree) -> PyTree:
-    """`tree` as a checkpoint identifies it."""
-    padded = lambda x: isinstance(x, AbstractPadded)
-    return jax.tree.map(
-        lambda x: x.unpadded() if padded(x) else x, tree, is_leaf=padded
-    )
 
 
 @eqx.filter_jit

@@ -22,7 +22,8 @@ from .._devices import (
     to_host,
 )
 from .._sizes import at_least
-from ._checkpoint import Checkpoint, response, unpadded
+from ._checkpoint import Checkpoint, response
+from ._fixed import fixed_leaves
 from ._steps import advance, initialise
 from ._types import Folder, Frozen, History, Mesh, Module, Optimiser
 
@@ -122,7 +123,7 @@ def train(
             "batch size": int(batch_size),
             "key": digest(seed),
             "data": digest((items, loss)),
-            "initial module or frozen parts": digest(params) + digest(unpadded(rest)),
+            "initial module or frozen parts": digest(params) + digest(rest),
             "optimiser": to_host(moves).tolist(),
             "loss or module": first.tolist(),
         }
@@ -169,7 +170,7 @@ def _partition(module: PyTree, frozen: Callable | None) -> tuple[PyTree, PyTree]
     """The arrays to train, and everything else."""
     leaves, structure = jax.tree.flatten(module)
     numbered = structure.unflatten(range(len(leaves)))
-    fixed = set(jax.tree.leaves(frozen(numbered))) if frozen else set()
+    fixed = set(jax.tree.leaves(frozen and frozen(numbered))) | fixed_leaves(numbered)
     train = [eqx.is_inexact_array(x) and i not in fixed for i, x in enumerate(leaves)]
     if not any(train):
         raise ValueError(

@@ -338,7 +338,7 @@ def test_a_fit_resumes_even_if_its_arithmetic_has_changed(tmp_path, monkeypatch)
     monkeypatch.setattr("conserve._estimate._robust._HALF_WEIGHT", 3.1)
     fit(KINKED.observe(7, noise=0), **options)
     assert saved() == before
-    with pytest.raises(ValueError, match="other data.*`checkpoint`"):
+    with pytest.raises(ValueError, match=r"other data.*`checkpoint`"):
         fit(KINKED.observe(8, noise=0), **options)
 
 

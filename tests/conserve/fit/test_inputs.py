@@ -60,7 +60,7 @@ def test_the_field_takes_a_value_or_a_path(fitted):
     field, y = fitted[0].field, jnp.array([1.0])
     path = diffrax.LinearInterpolation(jnp.array([0.0, 2]), jnp.array([[4.0], [6]]))
     np.testing.assert_allclose([field(1.0, y, 5.0), field(1.0, y, path)], 9, atol=5e-3)
-    with pytest.raises(ValueError, match="1 input. Pass as `args`"):
+    with pytest.raises(ValueError, match=r"1 input\. Pass as `args`"):
         field(0.0, y, None)
 
 
