@@ -1,5 +1,6 @@
 """The noise model, and its estimate from smoothness in time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +96,8 @@ def estimate_noise(
 def robust_scale(x: np.ndarray) -> float:
     """The standard deviation of centred Gaussian values, ignoring gross outliers."""
     size = np.abs(x)
-    return float(np.sqrt(np.mean(size[size <= _GROSS * median(size)] ** 2)))
+    size = size[size <= _GROSS * median(size)]
+    return math.sqrt(size @ size / len(size)) if len(size) else math.nan
 
 
 def median(x: np.ndarray) -> float:
@@ -150,13 +152,15 @@ def _proportional(
     if 2 * settled.sum() <= bins or settled.sum() < 3 or not level.any():
         return None
     logs, level = np.log(least[settled]), level[settled]
+    flat = np.sum(((logs - logs.mean()) / error) ** 2)
+    if scipy.special.chdtrc(1, flat) > _SIGNIFICANCE:
+        return None
     unit = np.exp(logs.mean()) / np.array([1, level.max()])
     misfit = lambda p: (
         (np.log(np.hypot(*(p * unit * np.c_[level**0, level]).T)) - logs) / error
     )
     bounds = np.exp(logs.min() - logs.mean()) / 10, 0
     fit = scipy.optimize.least_squares(misfit, np.ones(2), bounds=(bounds, np.inf))
-    flat = np.sum(((logs - logs.mean()) / error) ** 2)
     grows = scipy.special.chdtrc(1, max(flat - 2 * fit.cost, 0)) < _SIGNIFICANCE
     fits = scipy.special.chdtrc(len(logs) - 2, 2 * fit.cost) > _SIGNIFICANCE
     if not grows or not (fits or 2 * fit.cost < _UNEXPLAINED * flat):

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._candidate import Candidate, fit
+from .._terms import sum_gradient
+from ._candidate import Candidate, fit, refit, shorten
 from ._pencil import pencil
+from ._residuals import PENALTY
 from ._rounding import drop_zeros, whole_numbers
 from ._sample import Sample
 from ._sources import Space
-from ._subsets import PENALTY
 
 # How many numbers the covariances of all the trial vectors may take.
 _CELLS = 1_000_000
@@ -35,10 +36,12 @@ def sparse_basis(
     and the short are taken first: for a reaction network, they are its moieties.
     """
     lines, count, scale = space.polynomial(1), len(laws), np.diag(space.domain.weight)
-    forms = pencil(lines, raw, laws[0].weight)
+    forms = pencil(lines, raw, laws[0].residuals.trust * laws[0].residuals.precision)
     assert forms is not None
     # A basis of the laws, and one of the other functions, both with `vᵀWv = 1`.
-    span = np.array([law.coefficients for law in laws])
+    span = known = np.array(
+        [sum_gradient(h.terms, h.coefficients, raw.x[:1])[:, 0] for h in laws]
+    )
     span = np.linalg.solve(np.linalg.cholesky(span @ forms.within @ span.T), span)
     squares, vectors = forms.spectrum()
     # A law errs along each other eigenvector, the more the nearer that is to a law.
@@ -67,7 +70,10 @@ def sparse_basis(
     )
     length = np.sum(options != 0, axis=1) + loss / PENALTY
     fraction = np.arange(len(options)) >= len(whole)
-    options = options[np.lexsort((length, (options < 0).any(axis=1), fraction))]
+    order = np.lexsort((length, (options < 0).any(axis=1), fraction))
+    # A plain total comes before any fitted factor, though it need not be sparse.
+    totals = [i for i, law in enumerate(laws) if len(law.terms) == 1]
+    options = np.insert(options[order], len(whole), known[totals], axis=0)
 
     # Their coordinates in the span.
     directions = options @ forms.within @ span.T
@@ -80,7 +86,11 @@ def sparse_basis(
                 break
             new, used = directions[i] / lengths[i], options[i] != 0
             directions = directions - np.outer(directions @ new, new)
-            basis.append(fit(lines[used], raw, near=options[i][used]))
+            if 0 <= i - len(whole) < len(totals):
+                basis.append(refit(laws[totals[i - len(whole)]], raw))
+            else:
+                law = fit(lines[used], raw, near=options[i][used])
+                basis.append(shorten(law, raw) if law and i >= len(whole) else law)
     return basis if len(basis) == count and all(basis) else list(laws)
 
 

@@ -11,6 +11,7 @@ from .._terms import Atoms, Shape, Terms
 from .._terms._families import Linear
 from ._pencil import Objective, Pencil, Vector, even_weights, pencil
 from ._residuals import (
+    PENALTY,
     Function,
     Pattern,
     Residuals,
@@ -19,7 +20,7 @@ from ._residuals import (
     residuals,
 )
 from ._sample import TINY, Row, Sample
-from ._subsets import PENALTY, Library, misfit, sizes
+from ._subsets import Library, misfit, sizes
 
 # The most terms in a formula, unless there are more than half as many columns.
 LONGEST = 12
@@ -27,7 +28,8 @@ LONGEST = 12
 _DEPENDENT = 1e-4
 # A sample may weigh this many times its even weight, beside the median sample.
 _UNEVEN = 5.0
-_MIXED = 2.0
+# What each of the `mixtures` adds to the length of a formula.
+_MIXTURE = 2.0
 
 
 class Inner(NamedTuple):
@@ -46,6 +48,8 @@ class Candidate(NamedTuple):
         inner: The fitted constants inside its terms.
         objective: What its coefficients minimise.
         weight: The weights of that fit.
+        size: The length of its formula: about a count of its terms and inner constants.
+        degree: Its degree as a polynomial; infinite if it is none.
     """
 
     terms: Terms
@@ -57,32 +61,22 @@ class Candidate(NamedTuple):
     function: Function
     residuals: Residuals
     pattern: Pattern
+    size: float
+    degree: float
 
-    @property
-    def size(self) -> float:
-        """The length of its formula: a count of its terms and inner constants.
 
-        Unlike functions of one column are the mark of an imitation, and count extra.
-        """
-        terms, kinds = self.terms, []
-        for group in terms.atoms:
-            if group.family != Linear():
-                kinds += [(group.family.kind, j) for j in _columns(terms, group)]
-        high = terms.polynomial() & (terms.degrees() > 2)
-        if kinds and high.any():
-            support = terms.support()[high]
-            kinds += [
-                ("linear", j) for j in support[support.sum(axis=1) == 1].argmax(1)
-            ]
-        mixed = len(set(kinds)) - len({j for _, j in kinds})
-        inner = sum(len(i.constants) for i in self.inner)
-        return float(sizes(terms).sum() + inner + _MIXED * mixed)
-
-    @property
-    def degree(self) -> float:
-        """Its degree as a polynomial; infinite if it is none."""
-        polynomial = self.terms.polynomial().all()
-        return float(self.terms.degrees().max()) if polynomial else np.inf
+def mixtures(terms: Terms) -> int:
+    """How many unlike functions of one column there are: the mark of an imitation."""
+    kinds = {
+        (group.family.kind, j)
+        for group in terms.atoms
+        if group.family != Linear()
+        for j in _columns(terms, group)
+    }
+    if kinds and (high := terms.polynomial() & (terms.degrees() > 2)).any():
+        support = terms.support()[high]
+        kinds |= {("linear", j) for j in support[support.sum(axis=1) == 1].argmax(1)}
+    return len(kinds) - len({j for _, j in kinds})
 
 
 def _columns(terms: Terms, group: Atoms) -> list[int]:
@@ -110,7 +104,7 @@ def fit(
     keep even weights.
     """
     short = short and len(terms) <= max(LONGEST, 2 * sample.x.shape[1])
-    passes = 2 + (short and weight is None and terms.degrees().max() > 1)
+    passes = 2
     start = weight = even_weights(terms, sample) if weight is None else weight
     while True:
         if (forms := pencil(terms, sample, weight, objective)) is None:
@@ -126,8 +120,19 @@ def fit(
     if not (new > _DEPENDENT**2 * whole and np.isfinite(left.scatter)):
         return None
     used = tuple(i for i in inner if any(i.atoms is a for a in terms.atoms))
+    size = sizes(terms).sum() + sum(len(i.constants) for i in used)
     return Candidate(
-        terms, v, short, used, objective, weight, function, left, pattern(left, sample)
+        terms=terms,
+        coefficients=v,
+        short=short,
+        inner=used,
+        objective=objective,
+        weight=weight,
+        function=function,
+        residuals=left,
+        pattern=pattern(left, sample),
+        size=float(size + (_MIXTURE * mixtures(terms) if short else 0)),
+        degree=float(terms.degrees().max() if terms.polynomial().all() else np.inf),
     )
 
 
@@ -170,9 +175,10 @@ def shorten(candidate: Candidate, sample: Sample) -> Candidate | None:
     terms = candidate.terms
     if (forms := pencil(terms, sample, candidate.weight, candidate.objective)) is None:
         return None
-    kept = library(terms, forms, sample, candidate.pattern.count).prune(
-        np.arange(len(terms))
+    count = (
+        candidate.pattern.count if candidate.degree == 1 else candidate.pattern.worth
     )
+    kept = library(terms, forms, sample, count).prune(np.arange(len(terms)))
     if len(kept) == len(terms):
         return candidate
     left = candidate.residuals
@@ -194,7 +200,7 @@ def advantage(a: Candidate, b: Candidate, sample: Sample) -> float:
     taken off.
     """
     squares = np.array([a.residuals.scatter, b.residuals.scatter]) ** 2
-    count = (a if squares[0] < squares[1] else b).pattern.count
+    count = (a if squares[0] < squares[1] else b).pattern.worth
     misfits = misfit(squares, count, sample.resolution)
     gain = float(misfits[1] - misfits[0])
     weight = sample.weight / sample.weight.sum()
@@ -209,7 +215,7 @@ def lead(a: Candidate, b: Candidate, sample: Sample) -> float:
     longer = a.size - b.size
     # A quadratic is the plainest form of a law, even if a function of it is shorter.
     if (a.degree > 2) != (b.degree > 2):
-        longer = max(longer, 1) if a.degree > 2 else min(longer, -1)
+        longer = max(longer, 1 / 2) if a.degree > 2 else min(longer, -1 / 2)
     return advantage(a, b, sample) - PENALTY * longer
 
 

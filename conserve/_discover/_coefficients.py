@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._data._observations import RESOLUTION
 from .._terms import Terms, term_values
 from .._terms._formula import INDISTINGUISHABLE, supported, term_units
 from ._candidate import Candidate
@@ -81,7 +82,9 @@ def estimate(
     if law.degree == 1 and (whole := _whole_multiple(shown, spread)) is not None:
         errors = errors * abs(whole[main] / shown[main])
         return Estimate(terms, whole / units, 0 * covariance, errors, 0)
-    shown, spread, exact = small_ratios(shown, spread, law.degree == 1)
+    # An error that all the runs have in common does not show in the covariance.
+    least = 0.0 if law.pattern.exact else RESOLUTION / _BLOCKS
+    shown, spread, exact = small_ratios(shown, spread, law.degree == 1, least)
     covariance = spread / units / units[:, None]
     if not inner:
         errors = np.where(exact, errors, np.sqrt(np.abs(np.diag(covariance))))

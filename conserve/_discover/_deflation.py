@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .._terms import Points, sum_gradient, term_values
+from .._terms import Domain, Points, sum_gradient, term_values
 from ._candidate import Candidate
 from ._sample import TINY, Sample
 
@@ -16,7 +16,7 @@ _LONGEST_STEP = 6.0
 _RIDGE = 1e-5
 
 
-def deflate(sample: Sample, laws: Sequence[Candidate]) -> Sample:
+def deflate(sample: Sample, laws: Sequence[Candidate], domain: Domain) -> Sample:
     """The sample on the level sets of `laws`, of which the last is new.
 
     Correcting the terms to first order would not do. A constraint times any function
@@ -34,7 +34,11 @@ def deflate(sample: Sample, laws: Sequence[Candidate]) -> Sample:
         length = np.linalg.norm(slopes, axis=-1) + TINY
         return (values - levels[:, sample.run]).T / length, slopes / length[..., None]
 
-    x = sample.x
+    x, positive, zero = (
+        sample.x,
+        domain.positive(),
+        -domain.bias / np.diag(domain.weight),
+    )
     distance, normals = linearise(x)
     for _ in range(_NEWTON_STEPS if max(law.degree for law in laws) > 1 else 1):
         # The least step that zeroes the distances: Gᵀ (G Gᵀ)⁻¹ d.
@@ -43,8 +47,10 @@ def deflate(sample: Sample, laws: Sequence[Candidate]) -> Sample:
         step *= np.minimum(1, limit / np.linalg.norm(step, axis=1))[:, None]
         moved = x - step * sample.noise.T
         after, turned = linearise(moved)
-        # Beside a pole or a fold, a sample stays where it is.
+        # Beside a pole, a fold or the zero of a positive column, a sample stays where
+        # it is.
         good = np.isfinite(after.sum(axis=1) + turned.sum(axis=(1, 2)))
+        good &= np.all((moved > zero)[:, positive], axis=1)
         x = np.where(good[:, None], moved, x)
         distance[good], normals[good] = after[good], turned[good]
     basis = np.ascontiguousarray(normals.transpose(1, 2, 0))

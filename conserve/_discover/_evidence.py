@@ -11,7 +11,7 @@ from .._terms import Atoms, Terms, term_values
 from .._terms._families import Linear
 from ._candidate import Candidate
 from ._pencil import Vector, pencil
-from ._residuals import AT_NOISE, Function, Pattern, Residuals, pattern
+from ._residuals import AT_NOISE, Function, Pattern, Residuals, pattern, residuals
 from ._sample import MIN_RUNS, TINY, Index, Sample
 
 Verdict = Literal["conserved", "approximate", "not conserved", "cannot tell"]
@@ -38,6 +38,10 @@ _STRAIGHT = 0.06
 _LEAST_NEW = 0.1
 # The most that an approximate law changes over a run, as a share of its spread.
 _LEAK = 0.35
+# Levels that differ by less than this share of the noise are the same.
+_SAME_LEVEL = 0.1
+# It leaks if a line in time explains this share of what noise does not.
+_MOSTLY = 0.4
 # The level of the test for a steady drift, and the least that counts, in noises.
 _STEADY, _LEAST_DRIFT = 1e-3, 0.5
 # A distance of so many times the scatter is plainly not part of it.
@@ -76,14 +80,15 @@ class Judgement(NamedTuple):
     Attributes:
         objection: Why the candidate is no law, in words; empty if it is one.
         exact: Whether only noise remains on held-out samples.
-        leaks: Whether a steady drift is most of what remains.
+        leak: The variance of a steady drift, if that is much of what remains; else
+            zero.
         mendable: Whether nothing but the size of what remains counts against it.
     """
 
     evidence: Evidence
     objection: str
     exact: bool
-    leaks: bool
+    leak: float
     mendable: bool
 
 
@@ -101,11 +106,19 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
     drift, steady = _drift(fitted, sample)
 
     spread = level_spread(fitted)
-    constraint = bool(sample.n_runs > 1 and spread < max(scatter, 0.1))
-    alike = not few and level_spread(fitted, sample.levels) < _PLAIN * scatter
     proven = exact and candidate.short
+    # How far apart two levels must be to differ.
+    blur = min(scatter, _PLAIN * bound) if proven else scatter
+    constraint = bool(sample.n_runs > 1 and spread < max(blur, _SAME_LEVEL))
+    apart = level_spread(fitted, sample.levels)
+    alike = not few and apart < (
+        blur if proven and candidate.degree == 1 else _PLAIN * scatter
+    )
     plain = proven and (candidate.degree == 1 or candidate.size <= _FEW_TERMS)
     limit = CHANCE_MISFIT if proven and not few else MISFIT
+    if proven and distinct and len(candidate.terms) == 1:
+        # A total has no constant to fit, and need only vary less than between runs.
+        limit = max(limit, share * spread / _PLAIN)
     if candidate.short and steady and not alike:
         limit = max(limit, _LEAKING_MISFIT)
     elif alike and scatter > AT_NOISE:
@@ -125,7 +138,9 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         # others are too few to bear out.
         visible = share * np.sqrt(max(left.square - 3 * left.error, 0))
         overfitted = fitted.scatter < AT_NOISE < scatter
-        refuted &= visible > min(limit, MISFIT) and not (left.exact or overfitted)
+        refuted &= visible > min(limit, MISFIT) and not (
+            left.exact or overfitted or scatter < _SLOW**0.5
+        )
         objection = "it varies too much" if refuted else "the noise may hide a change"
         mendable = not alike
     elif alike and (distinct or not candidate.short):
@@ -135,10 +150,12 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         objection = "it is merely below the noise"
     elif not candidate.short and _new_share(candidate) < _LEAST_NEW:
         objection = "nearly a function of the earlier laws"
-    elif beyond > (AT_NOISE * max(scatter, 1) if proven else _PLAIN * limit / share):
+    elif beyond > np.hypot(
+        AT_NOISE * max(scatter, 1), (not proven) * _PLAIN * limit / share
+    ):
         objection, refuted = "it fails on runs beyond the fitted ones", False
         mendable = True
-    elif _among_slow_modes(candidate, sample, left, share, proven, plain):
+    elif _among_slow_modes(candidate, sample, left, share, proven, plain, distinct):
         objection = "one of several things that merely change slowly"
         refuted, mendable = not exact, candidate.degree > 1
     else:
@@ -155,9 +172,13 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         misfit=float(share * bound),
         constraint=constraint,
     )
-    # A line that rises by `drift` has the variance `drift² / 12`.
-    leaks = bool(steady and drift**2 / 12 > left.square / 2)
-    return Judgement(evidence, objection, exact, leaks, bool(mendable))
+    leak = 0.0
+    if steady:
+        rest = residuals(candidate.function, sample._replace(leak=1.0)).scatter
+        noise = min(rest, 1) ** 2
+        if rest**2 - noise < (fitted.scatter**2 - noise) * (1 - _MOSTLY):
+            leak = fitted.scatter**2 - rest**2
+    return Judgement(evidence, objection, exact, leak, bool(mendable))
 
 
 def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence:
@@ -313,12 +334,16 @@ def _among_slow_modes(
     share: float,
     proven: bool,
     plain: bool,
+    distinct: bool,
 ) -> bool:
     """Whether a candidate fails to stand out from linear functions that are no laws.
 
     Runs that are short, or have slow modes, leave many functions nearly constant.
     """
-    squares, noise = _lines(candidate, sample), min(candidate.residuals.scatter, 1) ** 2
+    squares, noise = (
+        _lines(candidate, sample, distinct),
+        min(candidate.residuals.scatter, 1) ** 2,
+    )
     bound = min(candidate.residuals.scatter, left.bound)
     if candidate.degree == 1:
         peers = squares < _PEERS**2 * squares[0]
@@ -331,13 +356,13 @@ def _among_slow_modes(
     return bool(slowest < _GAP * bound or straight)
 
 
-def _lines(candidate: Candidate, sample: Sample) -> Vector:
+def _lines(candidate: Candidate, sample: Sample, distinct: bool) -> Vector:
     """The squared scatters of linear functions, in the directions that matter.
 
     For a nonlinear candidate, those are the directions that it depends on.
     """
     rows = np.eye(sample.x.shape[1])
-    if candidate.degree > 1 or candidate.objective == "contrast":
+    if candidate.degree > 1 or distinct:
         used = np.vstack([a.weight for a in candidate.terms.atoms])
         used = used * candidate.terms.support().any(axis=0)
         _, sizes, rows = np.linalg.svd(used, full_matrices=False)

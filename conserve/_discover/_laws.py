@@ -13,6 +13,9 @@ from ._sample import MIN_RUNS, Sample
 from ._search import Finding
 from ._sources import Space
 
+# With fewer samples a column, the span of the linear laws is too vague to rewrite.
+_PER_COLUMN = 5
+
 
 class Law(NamedTuple):
     """A function, and the evidence.
@@ -40,7 +43,7 @@ def report(
     linear = [i for i, f in enumerate(found) if f.candidate.degree == 1 and f.named]
     linear = [i for i in linear if not (space.reduced or found[i].judgement.objection)]
     found = list(found)
-    if linear:
+    if linear and len(raw.x) > _PER_COLUMN * space.size:
         basis = sparse_basis([found[i].candidate for i in linear], space, raw, rng)
         for i, law in zip(linear, basis, strict=True):
             judgement = found[i].judgement
@@ -63,7 +66,7 @@ def _law(finding: Finding, space: Space, raw: Sample) -> Law:
     candidate, judgement, named = finding[:3]
     evidence, sample = judgement.evidence, raw
     if finding.alone is not None:
-        candidate, sample = finding.alone, raw._replace(drifting=judgement.leaks)
+        candidate, sample = finding.alone, raw._replace(leak=judgement.leak)
     result = estimate(
         candidate, sample, np.diag(space.domain.weight), refine=not judgement.objection
     )

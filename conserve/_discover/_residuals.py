@@ -22,6 +22,13 @@ EXACT = 2e-3
 SIGNIFICANCE = 1e-4
 # A pattern of less than this share of the scatter is within the linearisation's error.
 _NEGLIGIBLE = 0.1
+# The fall in χ² that a constant must earn. Of a hundred useless terms, chance gives one
+# as much in one search of a hundred.
+PENALTY = 15.0
+# Two forms of one law differ in squared scatter by up to so many times `Sample.blur`.
+_CURVATURE = 4.0
+# Friction acts unevenly over a swing, by up to this share of a leak's variance.
+_RIPPLE = 0.1
 # Where a gradient vanishes, or nears those of the earlier laws, its own noise
 # dominates. So these shares of its usual square are added to it.
 _VANISHING, _PARALLEL = 0.02, 0.3
@@ -110,6 +117,8 @@ class Pattern(NamedTuple):
         chance: That of white noise showing as strong a pattern.
         exact: Whether there is no such part, so that only noise remains.
         count: How many independent samples the distances are worth.
+        worth: The same for choosing terms, none of which is to be kept for mending the
+            linearisation, or for soaking up the ripple in a leak.
     """
 
     square: float
@@ -117,6 +126,7 @@ class Pattern(NamedTuple):
     chance: float
     exact: bool
     count: float
+    worth: float
 
     @property
     def bound(self) -> float:
@@ -130,7 +140,8 @@ def pattern(fit: Residuals, sample: Sample) -> Pattern:
     White noise, whatever its size, is uncorrelated between neighbours, within a stretch
     of a run, and across the runs at one stretch. Nor is it larger as a run opens.
     """
-    d, same = fit.distance, sample.run[1:] == sample.run[:-1]
+    d = fit.distance - sample.means(fit.distance, sample.weight)[sample.run]
+    same = sample.run[1:] == sample.run[:-1]
     weight = sample.weight[1:] * same
     products = weight * d[1:] * d[:-1]
     total = weight @ (d[1:] ** 2 + d[:-1] ** 2) / 2 + TINY
@@ -139,10 +150,13 @@ def pattern(fit: Residuals, sample: Sample) -> Pattern:
     correlation = float(np.clip(products.sum() / total + bias, 0, 1))
     error = float(np.linalg.norm(weight) / (weight.sum() + TINY))
     stretch, opening = sample.stretch, d[sample.phase == 0]
+    negligible = _NEGLIGIBLE**2 + sample.blur
     chances = (
-        scipy.special.ndtr(-(correlation - _NEGLIGIBLE**2) / (error + TINY)),
-        _chance_of_means(d, sample.run * (stretch.max() + 1) + stretch, sample.n_runs),
-        _chance_of_means(d, stretch, 0),
+        scipy.special.ndtr(-(correlation - negligible) / (error + TINY)),
+        _chance_of_means(
+            d, sample.run * (stretch.max() + 1) + stretch, sample.n_runs, negligible
+        ),
+        _chance_of_means(d, stretch, 0, negligible),
         scipy.special.chdtrc(
             max(len(opening), 1),
             opening @ opening / (AT_NOISE * max(fit.scatter, 1) ** 2),
@@ -152,21 +166,26 @@ def pattern(fit: Residuals, sample: Sample) -> Pattern:
     square = fit.scatter**2
     # As for an autoregression of order one, but a run is worth a few samples at least.
     count = (1 - correlation) / (1 + correlation) / (error**2 + TINY)
+    count = min(max(count, (stretch.max() + 1) * sample.n_runs / 2), len(d))
+    tolerance = _CURVATURE * sample.blur + np.log1p(
+        _RIPPLE * sample.leak / (square + TINY)
+    )
     return Pattern(
         square=max(square * correlation, square - AT_NOISE**2),
         error=square * error,
         chance=float(min(chances)),
         exact=bool(white or fit.scatter < EXACT),
-        count=float(min(max(count, (stretch.max() + 1) * sample.n_runs / 2), len(d))),
+        count=float(count),
+        worth=float(1 / (1 / count + tolerance / PENALTY)),
     )
 
 
-def _chance_of_means(d: Row, group: Index, fitted: int) -> float:
+def _chance_of_means(d: Row, group: Index, fitted: int, negligible: float) -> float:
     """The chance that independent errors give the groups means as large as these.
 
     Each `(Σ d)² / Σ d²` has mean one, and tails no heavier than χ² (Efron, 1969).
     """
     squares = np.bincount(group, d**2)
     ratios = np.bincount(group, d)[squares > 0] ** 2 / squares[squares > 0]
-    excess = ratios.sum() - _NEGLIGIBLE**2 * len(d) / 4
+    excess = ratios.sum() - negligible * len(d) / 4
     return float(scipy.special.chdtrc(max(len(ratios) - fitted, 1), max(excess, 0)))

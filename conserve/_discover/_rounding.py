@@ -9,8 +9,8 @@ import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from .._terms._formula import INDISTINGUISHABLE, nearest_simple
+from ._residuals import PENALTY
 from ._sample import TINY
-from ._subsets import PENALTY
 
 Means = Float[np.ndarray, "batch size"]
 Covariances = Float[np.ndarray, "batch size size"]
@@ -99,6 +99,7 @@ def small_ratios(
     mean: Float[np.ndarray, " size"],
     covariance: Float[np.ndarray, "size size"],
     decades: bool,
+    least: float = 0.0,
 ) -> tuple[
     Float[np.ndarray, " size"],
     Float[np.ndarray, "size size"],
@@ -107,12 +108,13 @@ def small_ratios(
     """The Gaussian given those entries that are small ratios, and which they are.
 
     Columns that share a unit tend to enter a law in such ratios. With `decades`, powers
-    of ten count too, by which units differ.
+    of ten count too, by which units differ. No relative error is below `least`.
     """
     means, covariances = mean[None], covariance[None]
     rounded = np.zeros(len(mean), bool)
     while not rounded.all():
         values, errors = means[0], _errors(means, covariances)[0]
+        errors = np.maximum(errors, least * np.abs(values))
         targets = nearest_simple(values)
         if decades:
             decade = np.sign(values) * 10 ** np.round(np.log10(np.abs(values) + TINY))

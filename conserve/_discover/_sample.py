@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._data._coordinates import Coordinates
+from .._data._coordinates import SMALL_STATE, Coordinates
 from .._data._gaps import fill_gaps
 from .._data._observations import RESOLUTION, Observations
 
@@ -24,6 +24,9 @@ _WHOLE_ROWS = 0.5
 _AT_REST, _FASTEST = 0.3, 5
 # Thinning leaves out whole runs before it leaves fewer samples than this in each.
 _PER_RUN = 15
+# A column is positive if it is never so many deviations below zero, and at zero in less
+# than this share of the rows.
+_WITHIN_NOISE, _FEW_ROWS = 4.5, 0.05
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -39,7 +42,10 @@ class Sample(NamedTuple):
         weight: Larger where the state moves, since at rest anything is constant.
         normals: Orthonormal gradients of the laws so far, in units of the noise.
         levels: Their values on each run.
-        drifting: Whether a run's level is a line in time, as under slow friction.
+        blur: The variance of the noise over that of the motion, in a typical column.
+            Relative errors of this order come from taking level sets as flat.
+        leak: If positive, a run's level is a line in time, as under slow friction, and
+            such lines have this variance in units of the noise.
     """
 
     x: Float[np.ndarray, "samples state"]
@@ -50,7 +56,12 @@ class Sample(NamedTuple):
     weight: Row
     normals: Float[np.ndarray, "found state samples"]
     levels: Float[np.ndarray, "found runs"]
-    drifting: bool = False
+    blur: float
+    leak: float = 0.0
+
+    @property
+    def drifting(self) -> bool:
+        return self.leak > 0
 
     @property
     def n_runs(self) -> int:
@@ -133,6 +144,19 @@ def noise_floor(observations: Observations) -> Float[np.ndarray, " state"]:
     return RESOLUTION * observations.spread * (not observations.noise.stated)
 
 
+def _lost_in_noise(
+    ys: Float[np.ndarray, "samples state"], noise: Float[np.ndarray, " state"]
+) -> Bool[np.ndarray, " samples"]:
+    """The few rows in which noise takes a positive column to zero, or below it.
+
+    They would rule out its logarithm and its powers.
+    """
+    low = ys < noise
+    crosses = (ys <= 0).any(axis=0) & ~(ys < -_WITHIN_NOISE * noise).any(axis=0)
+    lost = low[:, crosses & (low.mean(axis=0) < _FEW_ROWS)].any(axis=1)
+    return lost & (ys.shape[1] <= SMALL_STATE)
+
+
 def prepare(observations: Observations, coordinates: Coordinates) -> Sample | None:
     """The sample; `None` if no run has two whole states."""
     samples, columns = observations.samples, searched_columns(observations)
@@ -140,6 +164,7 @@ def prepare(observations: Observations, coordinates: Coordinates) -> Sample | No
     if np.isnan(ys[:, columns]).any(axis=1).mean() > 1 - _WHOLE_ROWS:
         ys = fill_gaps(samples)
     usable = ~np.isnan(ys[:, columns]).any(axis=1)
+    usable &= ~_lost_in_noise(ys[:, columns], observations.noise.floor[columns])
     usable &= np.bincount(samples.run, usable)[samples.run] >= 2
     if not usable.any() or not columns.any():
         return None
@@ -155,7 +180,10 @@ def prepare(observations: Observations, coordinates: Coordinates) -> Sample | No
     steps = (x[after] - x[before]) / noise.mean(axis=0)
     speed = np.linalg.norm(steps, axis=1) / (after - before)
     usual = (np.bincount(run, speed) / np.bincount(run))[run] + TINY
+    means = np.add.reduceat(x, np.unique(first), axis=0) / np.bincount(run)[:, None]
+    motion = np.mean((x - means[run]) ** 2, axis=0) + TINY
     return Sample(
+        blur=float(min(np.median(np.mean(measured**2, axis=0) / motion), 1)),
         x=x,
         noise=np.ascontiguousarray(noise.T),
         resolution=float(1 - np.mean((measured / noise) ** 2)),

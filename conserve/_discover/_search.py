@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._terms import term_values
-from ._candidate import Candidate, advantage, lead, preferred, refit, shorten
+from ._candidate import Candidate, advantage, lead, mixtures, preferred, refit, shorten
 from ._deflation import deflate
 from ._evidence import CHANCE_MISFIT, Judgement, judge, noise_over_motion
 from ._pencil import pencil
-from ._residuals import AT_NOISE
+from ._residuals import AT_NOISE, PENALTY
 from ._sample import TINY, Sample
 from ._sources import SOURCES, Search, Space
-from ._subsets import PENALTY, scatters_without
-from ._tuning import linearise, retune
+from ._subsets import scatters_without
+from ._tuning import linearise, retune, with_constants
 
 # The search runs on this many samples, and its result is fitted to all.
 _SEARCH_SAMPLES = 2000
@@ -21,15 +21,18 @@ _MANY_COLUMNS = 6
 # A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
 _DECISIVE = 4.0
 _MOST_RIVALS = 6
-# Two formulas are for one law if their gradients differ by less than this share.
-_SAME_LAW = 0.2
+# Two formulas are for one law if their gradients differ by less than this share, or
+# the second while one may still lack terms.
+_SAME_LAW, _ROUGHLY = 0.2, 0.5
 # They are the same function if the best case of one is within this χ² of the other.
 _SAME_FUNCTION = 0.1
 # The terms of a series that imitates something else matter less and less. So each term
 # of a formula must be worth this χ², or if it is not exact, cut its scatter so many
 # times.
-_FIRM = 5 * PENALTY
+_FIRM = 3 * PENALTY
 _ESSENTIAL = 3.0
+# More terms than this in one column are a series.
+_SERIES = 4
 
 
 class Finding(NamedTuple):
@@ -57,7 +60,7 @@ def count(
     while len(found) < (space.size - 1 if wanted is None else wanted):
         laws = tuple(finding.candidate for finding in found)
         if laws:
-            sample = deflate(sample, laws)
+            sample = deflate(sample, laws, space.domain)
         finding = _next(Search(space, sample, laws, None, rng), raw, wanted is None)
         if finding is None or (wanted is None and finding.judgement.objection):
             return found, finding
@@ -76,15 +79,22 @@ def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
         if (kind := source.kind(space)) is None or not source.needed(search):
             continue
         kinds.append(kind)
-        for candidate in filter(None, source.candidates(search)):
-            (formulas if candidate.short else flexible).append(candidate)
-        search = search._replace(best=(best := preferred(formulas, few)))
+        new = list(filter(None, source.candidates(search)))
+        if search.sample.drifting and (before := search.best):
+            # A level that may drift makes a law of any clock. Keep to the one found.
+            new = [c for c in new if c.short and _same_law(before, c, _ROUGHLY)]
+        formulas += [candidate for candidate in new if candidate.short]
+        flexible += [candidate for candidate in new if not candidate.short]
+        best = preferred([search.best, *(c for c in new if c.short)], search.sample)
+        changed, search = best is not search.best, search._replace(best=best)
+        if changed and (leaking := _allow_leak(search)):
+            search, formulas = leaking, [leaking.best]
         # Beside a slow mode, the test passes only the shortest of nonlinear formulas,
         # and among many columns chance offers enough of those.
         if (
             counting
             and best
-            and best.degree == 1
+            and best.objective == "slow"
             and space.size > _MANY_COLUMNS
             and not space.reduced
         ):
@@ -93,6 +103,22 @@ def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
                 break
     finding = _decide(search, formulas, flexible, whole, raw)
     return finding and finding._replace(kinds=tuple(filter(None, kinds)))
+
+
+def _allow_leak(search: Search) -> Search | None:
+    """The search with levels that drift, if its best formula is a law that leaks.
+
+    Otherwise, terms would be chosen for soaking up the leak.
+    """
+    sample, guide = search.sample, search.guide
+    if sample.drifting or guide is None or guide.pattern.exact or guide.degree == 1:
+        return None
+    judgement = judge(guide, sample)
+    if not (judgement.leak and judgement.mendable):
+        return None
+    sample = sample._replace(leak=judgement.leak)
+    best = refit(guide, sample, stay=True)
+    return best and search._replace(sample=sample, best=shorten(best, sample) or best)
 
 
 def _decide(
@@ -104,12 +130,18 @@ def _decide(
 ) -> Finding | None:
     """The best formula or the best flexible fit, judged on the `whole` sample."""
     few, space = search.sample, search.space
-    other = preferred(flexible, few)
+    other = None
+    if not few.drifting:
+        other = (
+            preferred(flexible, few)
+            if space.reduced
+            else min(flexible, key=lambda c: c.residuals.scatter, default=None)
+        )
     if other is not None and few is not whole:
         other = refit(other, whole)
     first = _formula(search, formulas, whole, raw)
     if first and not first.judgement.objection:
-        exact, leaks = first.judgement.exact, first.judgement.leaks
+        exact, leaks = first.judgement.exact, first.judgement.leak
         if other is None or leaks or (exact and search.settled):
             return first
     second = other and Finding(
@@ -138,7 +170,9 @@ def _formula(
     if (best := search.best) is None:
         return None
     formula = (
-        best if search.sample is whole else refit(best, whole, stay=best.degree == 1)
+        best
+        if search.sample is whole
+        else refit(best, whole, stay=best.degree == 1 or search.sample.drifting)
     )
     if formula is None:
         return None
@@ -148,7 +182,7 @@ def _formula(
 
     # What it adds to the earlier laws made it count. Its form is its own affair, and is
     # settled on the raw samples. With a level that drifts, no term soaks up a leak.
-    raw = raw._replace(drifting=judgement.leaks)
+    raw = raw._replace(leak=search.sample.leak or judgement.leak)
     close = [
         c
         for c in formulas
@@ -165,16 +199,17 @@ def _formula(
         if (second := judge(again, whole)).objection:
             return Finding(formula, judgement, False)
         judgement = second
+    judgement = judgement._replace(leak=raw.leak)
     weakest = _weakest_term(alone, raw)
-    if alone.pattern.exact and not judgement.leaks:
+    if alone.pattern.exact:
         firm = alone.degree <= 2 or alone.pattern.count * np.log(weakest) > _FIRM
         named = firm and not any(
             lead(alone, c, raw) < _DECISIVE and _are_rivals(alone, c, raw)
             for c in rivals
         )
     else:
-        named = weakest > _ESSENTIAL**2 and (judgement.leaks or not alone.inner)
-    return Finding(again, judgement, bool(named), alone)
+        named = weakest > _ESSENTIAL**2 and (raw.drifting or not alone.inner)
+    return Finding(again, judgement, bool(named) and not _is_series(alone), alone)
 
 
 def _alone(formula: Candidate, raw: Sample) -> Candidate | None:
@@ -185,11 +220,11 @@ def _alone(formula: Candidate, raw: Sample) -> Candidate | None:
     return retune(alone, raw) if alone and alone.inner else alone
 
 
-def _same_law(a: Candidate, b: Candidate) -> bool:
+def _same_law(a: Candidate, b: Candidate, sine: float = _SAME_LAW) -> bool:
     p, q = a.function.gradient, b.function.gradient
     weight = a.residuals.precision * a.residuals.trust
     inner = lambda u, v: weight @ np.einsum("ds,ds->s", u, v)
-    return bool(inner(p, q) ** 2 > (1 - _SAME_LAW**2) * inner(p, p) * inner(q, q))
+    return bool(inner(p, q) ** 2 > (1 - sine**2) * inner(p, p) * inner(q, q))
 
 
 def _are_rivals(a: Candidate, b: Candidate, sample: Sample) -> bool:
@@ -206,9 +241,26 @@ def _are_rivals(a: Candidate, b: Candidate, sample: Sample) -> bool:
 
 
 def _weakest_term(formula: Candidate, sample: Sample) -> float:
-    """The least factor by which dropping a term raises the squared scatter."""
-    forms = pencil(formula.terms, sample, formula.weight)
+    """The least factor by which dropping a term raises the squared scatter.
+
+    The inner constants may make up for the loss.
+    """
+    enlarged, derivatives = linearise(formula.terms, formula.inner)
+    forms = pencil(enlarged, sample, formula.weight)
     if forms is None or len(formula.terms) == 1:
         return np.inf
-    squares, vectors = forms.spectrum()
-    return float(scatters_without(squares, vectors).min() / squares[0])
+    squares, vectors = with_constants(
+        forms, derivatives, formula.coefficients
+    ).spectrum()
+    return float(
+        scatters_without(squares, vectors)[: len(formula.terms)].min() / squares[0]
+    )
+
+
+def _is_series(formula: Candidate) -> bool:
+    """Whether the terms in some one column could follow any function of it."""
+    support = formula.terms.support()
+    counts = support[support.sum(axis=1) == 1].sum(axis=0)
+    inner = [len(i.constants) * np.any(i.atoms.weight, axis=0) for i in formula.inner]
+    long = counts.max() > _SERIES or (counts + sum(inner)).max() > _SERIES + 1
+    return bool(long or mixtures(formula.terms))

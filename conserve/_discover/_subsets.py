@@ -8,17 +8,15 @@ from jaxtyping import Float
 
 from .._terms import Terms
 from ._pencil import Pencil, Subset, Vector
-from ._residuals import EXACT
+from ._residuals import EXACT, PENALTY
 
 Squares = Float[np.ndarray, "..."]
 
-# The fall in χ² that a constant must earn. Chance gives as much once in 600 tries.
-PENALTY = 10.0
 # A term that is no polynomial is picked from many, and is charged this much more.
 _UNUSUAL = 0.5
 # While there are more terms than this, useless ones are dropped many at a time.
 _MANY = 24
-_BISECTIONS = 22
+_BISECTIONS = 18
 
 
 def sizes(terms: Terms) -> Vector:

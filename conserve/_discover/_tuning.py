@@ -99,14 +99,21 @@ def tune(
     return best
 
 
+def with_constants(
+    forms: Pencil, derivatives: Float[np.ndarray, "constants enlarged terms"], v: Vector
+) -> Pencil:
+    """From the forms of the enlarged terms, those of the terms and the derivatives."""
+    change = np.hstack([np.eye(*derivatives.shape[1:]), (derivatives @ v).T])
+    return Pencil(*(change.T @ form @ change for form in forms))
+
+
 def _step(
     forms: Pencil, derivatives: Float[np.ndarray, "constants enlarged terms"]
 ) -> Vector:
     """The Gauss–Newton step of the inner constants, in their units."""
-    count, size, own = derivatives.shape
+    count, _, own = derivatives.shape
     v = forms.take(np.arange(own)).best()
-    change = np.hstack([np.eye(size, own), (derivatives @ v).T])
-    local = Pencil(*(change.T @ form @ change for form in forms))
+    local = with_constants(forms, derivatives, v)
     start = np.append(v, np.zeros(count))
     u = local.best(start)
     # `u` is a multiple of the new coefficients, followed by that multiple of the step.

@@ -34,7 +34,13 @@ class Differences(AbstractSource):
             + space.powers(2)[support.any(axis=0)]
         )
         dense = fit(terms, search.sample, inner=best.inner, weight=best.weight)
-        yield dense and shorten(dense, search.sample)
+        # One term fewer may be a coincidence of units.
+        if (
+            dense
+            and (short := shorten(dense, search.sample))
+            and short.size < best.size - 1
+        ):
+            yield short
 
 
 def _pairs(candidate: Candidate) -> np.ndarray:

@@ -19,11 +19,16 @@ _PER_COLUMN, _MOST, _SAMPLES_EACH = 30, 130, 10
 _MOST_COLUMNS = 8
 # How many steps a pair of columns is tried with.
 _TRIAL = 16
+# Up to this many columns, quartics are few enough to help the steps.
+_QUARTIC = 4
 
 
 class Flexible(AbstractSource):
     def kind(self, space: Space) -> str | None:
         return "smooth functions" if space.size <= _MOST_COLUMNS else None
+
+    def needed(self, search: Search) -> bool:
+        return not (search.settled or search.sample.drifting)
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, sample, guide = search.space, search.sample, search.guide
@@ -31,7 +36,9 @@ class Flexible(AbstractSource):
             return
         count = min(_PER_COLUMN * space.size, _MOST, len(sample.x) // _SAMPLES_EACH + 1)
         known = [law.terms for law in search.laws if law.short]
-        degree = 3 if space.has_polynomial(4) else 2
+        degree = (
+            4 if 2 < space.size <= _QUARTIC else 3 if space.has_polynomial(4) else 2
+        )
         base = union([simple.terms, space.base, space.polynomial(degree), *known])[0]
 
         def steps(columns: Sequence[int], count: int) -> Terms:

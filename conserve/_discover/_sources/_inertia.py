@@ -22,7 +22,7 @@ class Inertia(AbstractSource):
         return "quadratics that depend on an angle" if fits and _waves(space) else None
 
     def needed(self, search: Search) -> bool:
-        return not search.settled_by(2)
+        return not search.settled_by(2) and search.mendable()
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, quadratic = search.space, search.space.polynomial(2)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from .._candidate import Candidate, fit
+from .._candidate import Candidate, fit, shorten
+from .._sample import MIN_RUNS
 from ._source import AbstractSource, Search
 from ._space import Space
 
@@ -13,5 +14,11 @@ class LinearCombinations(AbstractSource):
     def kind(self, space: Space) -> str | None:
         return None if space.reduced else "linear combinations"
 
+    def needed(self, search: Search) -> bool:
+        return True
+
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
-        yield fit(search.space.polynomial(1), search.sample, objective="slow")
+        sample = search.sample
+        dense = fit(search.space.polynomial(1), sample, objective="slow")
+        # Blocks of one run cannot pin down a factor for every column.
+        yield shorten(dense, sample) if dense and sample.n_runs < MIN_RUNS else dense

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._terms import Terms, shapes, union
+from ..._terms import Terms, union
 from .._candidate import (
     Candidate,
     Inner,
@@ -15,8 +15,7 @@ from .._candidate import (
     refit,
     shorten,
 )
-from .._evidence import judge
-from .._tuning import retune, start, tune
+from .._tuning import retune, tune
 from ._source import AbstractSource, Search, screen
 from ._space import Space
 
@@ -24,12 +23,12 @@ _MOST_COLUMNS = 8
 # No formula with an inner constant is shorter than this.
 _SHORTEST = 3.0
 # How many shapes are fitted for each column, and to how many samples.
-_TUNED, _SAMPLES = 4, 800
+_TUNED, _SAMPLES = 3, 600
 # A shape is fitted if its best start comes within this factor of the best scatter.
 _WITHIN = 2.5
 # It is shortened if it then comes within this factor.
 _CLOSE = 1.1
-_SWEEPS = 3
+_SWEEPS = 2
 
 
 class Shapes(AbstractSource):
@@ -42,20 +41,12 @@ class Shapes(AbstractSource):
 
     def needed(self, search: Search) -> bool:
         brief = search.settled and search.best and search.best.size < _SHORTEST
-        if search.settled_by(2) or brief:
-            return False
-        # Other terms can mend a formula's shape, but not that it decays or settles.
-        return search.guide is None or judge(search.guide, search.sample).mendable
+        return not (search.settled_by(2) or brief) and search.mendable()
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
-        options: dict[tuple[int, ...], list[list[tuple[Inner, Terms]]]] = {}
-        for shape in shapes(search.space.domain):
-            starts = [start(shape, constants) for constants in shape.starts]
-            columns = tuple(np.flatnonzero(starts[0][1].support().any(axis=0)).tolist())
-            options.setdefault(columns, []).append(starts)
         done: dict[tuple[int, ...], Candidate | None] = {}
         for _ in range(_SWEEPS):
-            for columns, starts in options.items():
+            for columns, starts in search.space.starts.items():
                 # With nothing near a law, only a distance from an unknown centre can
                 # help.
                 if search.guide is None and len(columns) == 1:

@@ -8,16 +8,17 @@ import numpy as np
 
 from ..._terms import Terms, union
 from .._candidate import LONGEST, Candidate, fit, guided_weights, library
-from .._evidence import CHANCE_MISFIT, noise_over_motion
+from .._evidence import CHANCE_MISFIT, judge, noise_over_motion
 from .._pencil import Subset, pencil
-from .._residuals import AT_NOISE, evaluate, pattern, residuals
+from .._residuals import AT_NOISE, PENALTY, evaluate, pattern, residuals
 from .._sample import Sample
-from .._subsets import PENALTY, Library
+from .._subsets import Library
 from ._space import Space
 
 # Terms are worth shortening if together they come within this factor of the best
 # scatter so far.
 _COMPETITIVE = 1.1
+_WELL_WITHIN = 4.0
 # How many of the groups that `explore` ranks first are followed up.
 _FOLLOWED = 3
 # Terms are exchanged only with a pool of up to this many.
@@ -44,15 +45,19 @@ class Search(NamedTuple):
     def settled(self) -> bool:
         """Whether the best formula leaves only noise, of about the expected size.
 
-        Far below that, the noise was overestimated and may hide a better formula.
+        Far below that, the noise was overestimated and may hide a better formula. A
+        brief formula that is well within the resolution is as good as can be told.
         """
-        if self.best is None or not self.best.pattern.exact:
+        if (best := self.best) is None:
             return False
-        expected = np.sqrt(max(1 - self.sample.resolution, 0))
-        return bool(
-            expected / 2 < self.best.residuals.scatter < _COMPETITIVE
-            or self.best.degree == 1
-        )
+        scatter, resolution = best.residuals.scatter, max(self.sample.resolution, 0)
+        if (
+            scatter**2 < resolution / _WELL_WITHIN**2
+            and best.size <= self.space.size + 1
+        ):
+            return True
+        expected = np.sqrt(max(1 - resolution, 0)) / 2 < scatter < _COMPETITIVE
+        return bool(best.pattern.exact and (expected or best.degree == 1))
 
     def settled_by(self, degree: int) -> bool:
         """Whether it is `settled`, by a polynomial of at most that degree.
@@ -62,6 +67,10 @@ class Search(NamedTuple):
         if not self.settled or self.best is None:
             return False
         return self.best.degree <= degree and len(self.best.terms) <= self.space.size
+
+    def mendable(self) -> bool:
+        """False if the best formula decays or settles, which no further term mends."""
+        return self.guide is None or judge(self.guide, self.sample).mendable
 
     @property
     def guide(self) -> Candidate | None:
@@ -122,7 +131,7 @@ def select(
             (_COMPETITIVE * best.residuals.scatter) ** 2, sample.resolution
         ) or (hopeless > 2 * CHANCE_MISFIT and len(kept) > 2 * LONGEST):
             return None
-    choices = choices._replace(count=found.count)
+    choices = choices._replace(count=found.worth)
     return choices, choices.prune(kept)
 
 

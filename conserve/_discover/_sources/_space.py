@@ -8,9 +8,11 @@ import numpy as np
 
 from ..._data._coordinates import Coordinates
 from ..._data._observations import Observations
-from ..._terms import NO_TERMS, Atoms, Domain, Terms, proposals, union
+from ..._terms import NO_TERMS, Atoms, Domain, Terms, proposals, shapes, union
 from ..._terms._families import Expression, Linear
+from .._candidate import Inner
 from .._sample import Sample, searched_columns
+from .._tuning import start
 
 # The most terms in a polynomial; solving costs their cube.
 _MOST_TERMS = 240
@@ -69,6 +71,16 @@ class Space:
     def base(self) -> Terms:
         """What every formula may use: quadratics, and the user's terms."""
         return self.polynomial(2) + self.own
+
+    @functools.cached_property
+    def starts(self) -> dict[tuple[int, ...], list[list[tuple[Inner, Terms]]]]:
+        """For each set of columns, the families' shapes in them, at each start."""
+        result = {}
+        for shape in shapes(self.domain):
+            starts = [start(shape, constants) for constants in shape.starts]
+            columns = np.flatnonzero(starts[0][1].support().any(axis=0))
+            result.setdefault(tuple(columns.tolist()), []).append(starts)
+        return result
 
     @functools.cached_property
     def proposals(self) -> list[Terms]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._terms import Atoms, Terms
 from ..._terms._families import Linear
@@ -23,10 +24,13 @@ class Totals(AbstractSource):
     """
 
     def kind(self, space: Space) -> str | None:
-        return "totals of columns" if space.reduced else None
+        return "totals of columns" if space.reduced else ""
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, sample = search.space, search.sample
+        if not space.reduced:
+            yield _total(np.ones((1, space.size)), search)
+            return
         rows = space.components
         lines = Terms.powers(Atoms(Linear(), rows, np.zeros(len(rows))))
         if (rough := fit(lines, sample, objective="contrast", short=False)) is None:
@@ -34,14 +38,20 @@ class Totals(AbstractSource):
         factors = rough.coefficients @ rows / np.diag(space.domain.weight)
         sizes = np.log(np.abs(factors) + np.finfo(float).tiny)
         for count in range(1, min(_MOST_UNITS, space.size) + 1):
-            mix = _clusters(sizes, count)
-            atoms = Atoms(Linear(), mix @ space.domain.weight, mix @ space.domain.bias)
-            total = fit(Terms.powers(atoms), sample, objective="contrast")
+            total = _total(_clusters(sizes, count), search)
             if total is not None:
                 # The plain total has one constant, and each further unit adds one.
                 yield total
                 if total.pattern.exact:
                     return
+
+
+def _total(mix: Float[np.ndarray, "groups state"], search: Search) -> Candidate | None:
+    domain = search.space.domain
+    terms = Terms.powers(Atoms(Linear(), mix @ domain.weight, mix @ domain.bias))
+    return fit(
+        terms, search.sample, objective="contrast" if len(mix) > 1 else "scatter"
+    )
 
 
 def _clusters(values: np.ndarray, count: int) -> np.ndarray:
