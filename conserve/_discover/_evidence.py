@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.special
 
+from .._data._coordinates import SMALL_STATE
 from .._data._noise import median
 from .._terms import Atoms, Terms, term_values
 from .._terms._families import Linear
@@ -123,6 +124,11 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         limit = max(limit, _LEAKING_MISFIT)
     elif alike and scatter > AT_NOISE:
         limit /= _PLAIN
+    local = not plain and (
+        _steepening(candidate, sample) > _PLAIN
+        or not (sample.returns or proven or candidate.degree == 1)
+        or not (candidate.short or exact or sample.x.shape[1] <= SMALL_STATE)
+    )
     opening = np.abs(held_out.distance[sample.phase == 0])
 
     # Whether it is refuted, if it is refused: otherwise the data cannot tell.
@@ -131,8 +137,8 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         objection, refuted = "it holds only once the runs have settled", True
     elif not few and steady and abs(drift) > max(_LEAK * spread, 2 * constraint):
         objection, refuted = "it decays", True
-    elif not plain and _steepening(candidate, sample) > _PLAIN:
-        objection = "a local fit to runs that converge"
+    elif share * bound < limit and local:
+        objection = "a local fit, such as any flow has"
     elif share * bound > limit:
         # The noise may hide the answer, or the fitted runs agree with a law that the
         # others are too few to bear out.
@@ -142,7 +148,7 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
             left.exact or overfitted or scatter < _SLOW**0.5
         )
         objection = "it varies too much" if refuted else "the noise may hide a change"
-        mendable = not alike
+        mendable = not (alike or local)
     elif alike and (distinct or not candidate.short):
         # Runs that settle on one attractor nearly satisfy any surface through it.
         objection = "it does not tell the runs apart"
@@ -352,7 +358,9 @@ def _among_slow_modes(
             return bool(slow.any() and candidate.pattern.chance < _DOUBTFUL)
         squares = squares[~peers]
     slowest = np.sqrt(max(squares.min(initial=np.inf) - noise, 0))
-    straight = not plain and candidate.degree > 1 and share * slowest < _STRAIGHT
+    straight = (
+        not (plain or (sample.returns and candidate.short)) and candidate.degree > 1 and share * slowest < _STRAIGHT
+    )
     return bool(slowest < _GAP * bound or straight)
 
 

@@ -24,6 +24,9 @@ _WHOLE_ROWS = 0.5
 _AT_REST, _FASTEST = 0.3, 5
 # Thinning leaves out whole runs before it leaves fewer samples than this in each.
 _PER_RUN = 15
+# Of the variance of a ramp, 5 % lies within stretches, and of one period of a wave 16
+# %.
+_SWING = 0.12
 # A column is positive if it is never so many deviations below zero, and at zero in less
 # than this share of the rows.
 _WITHIN_NOISE, _FEW_ROWS = 4.5, 0.05
@@ -44,6 +47,7 @@ class Sample(NamedTuple):
         levels: Their values on each run.
         blur: The variance of the noise over that of the motion, in a typical column.
             Relative errors of this order come from taking level sets as flat.
+        returns: Whether the state swings back and forth, rather than moving one way.
         leak: If positive, a run's level is a line in time, as under slow friction, and
             such lines have this variance in units of the noise.
     """
@@ -57,6 +61,7 @@ class Sample(NamedTuple):
     normals: Float[np.ndarray, "found state samples"]
     levels: Float[np.ndarray, "found runs"]
     blur: float
+    returns: bool
     leak: float = 0.0
 
     @property
@@ -157,6 +162,15 @@ def _lost_in_noise(
     return lost & (ys.shape[1] <= SMALL_STATE)
 
 
+def _variance_within(
+    x: Float[np.ndarray, "samples state"], group: Index
+) -> Float[np.ndarray, " state"]:
+    """The pooled variance within groups of consecutive samples."""
+    _, first, group, counts = np.unique(group, True, True, True)
+    means = np.add.reduceat(x, first, axis=0) / counts[:, None]
+    return np.sum((x - means[group]) ** 2, axis=0) / max(len(x) - len(first), 1)
+
+
 def prepare(observations: Observations, coordinates: Coordinates) -> Sample | None:
     """The sample; `None` if no run has two whole states."""
     samples, columns = observations.samples, searched_columns(observations)
@@ -180,15 +194,20 @@ def prepare(observations: Observations, coordinates: Coordinates) -> Sample | No
     steps = (x[after] - x[before]) / noise.mean(axis=0)
     speed = np.linalg.norm(steps, axis=1) / (after - before)
     usual = (np.bincount(run, speed) / np.bincount(run))[run] + TINY
-    means = np.add.reduceat(x, np.unique(first), axis=0) / np.bincount(run)[:, None]
-    motion = np.mean((x - means[run]) ** 2, axis=0) + TINY
+    phase = (ts - ts[first]) / (ts[last] - ts[first])
+    stretch = run * (len(_STRETCHES) + 1) + np.searchsorted(_STRETCHES, phase)
+    variance, motion = np.mean(measured**2, axis=0), _variance_within(x, run)
+    swing = _variance_within(x, stretch) - variance
+    clear = motion > 2 * variance
+    shares = (swing / (motion - variance + TINY))[clear]
     return Sample(
-        blur=float(min(np.median(np.mean(measured**2, axis=0) / motion), 1)),
+        blur=float(min(np.median(variance / (motion + TINY)), 1)),
+        returns=bool(not clear.any() or np.median(shares) > _SWING),
         x=x,
         noise=np.ascontiguousarray(noise.T),
         resolution=float(1 - np.mean((measured / noise) ** 2)),
         run=run,
-        phase=(ts - ts[first]) / (ts[last] - ts[first]),
+        phase=phase,
         weight=_AT_REST + (1 - _AT_REST) * np.minimum(speed / usual, _FASTEST),
         normals=np.zeros((0, *x.T.shape)),
         levels=np.zeros((0, run[-1] + 1)),

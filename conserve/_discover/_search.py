@@ -7,11 +7,11 @@ import numpy as np
 from .._terms import term_values
 from ._candidate import Candidate, advantage, lead, mixtures, preferred, refit, shorten
 from ._deflation import deflate
-from ._evidence import CHANCE_MISFIT, Judgement, judge, noise_over_motion
+from ._evidence import Judgement, judge
 from ._pencil import pencil
 from ._residuals import AT_NOISE, PENALTY
 from ._sample import TINY, Sample
-from ._sources import SOURCES, Search, Space
+from ._sources import SOURCES, LinearCombinations, Search, Space
 from ._subsets import scatters_without
 from ._tuning import linearise, retune, with_constants
 
@@ -89,18 +89,16 @@ def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
         changed, search = best is not search.best, search._replace(best=best)
         if changed and (leaking := _allow_leak(search)):
             search, formulas = leaking, [leaking.best]
-        # Beside a slow mode, the test passes only the shortest of nonlinear formulas,
-        # and among many columns chance offers enough of those.
+        # Runs that move one way have local invariants, of which the test passes only
+        # the briefest. Among many columns, chance offers enough of those.
+        many = space.size > _MANY_COLUMNS and not space.reduced
         if (
             counting
-            and best
-            and best.objective == "slow"
-            and space.size > _MANY_COLUMNS
-            and not space.reduced
+            and many
+            and not few.returns
+            and isinstance(source, LinearCombinations)
         ):
-            share = noise_over_motion(best.function, few)
-            if share * best.pattern.bound < CHANCE_MISFIT:
-                break
+            break
     finding = _decide(search, formulas, flexible, whole, raw)
     return finding and finding._replace(kinds=tuple(filter(None, kinds)))
 

@@ -3,9 +3,9 @@
 from ._components import Components
 from ._differences import Differences
 from ._families import Families
-from ._flexible import Flexible as Flexible
+from ._flexible import Flexible
 from ._inertia import Inertia
-from ._linear import LinearCombinations
+from ._linear import LinearCombinations as LinearCombinations
 from ._polynomials import HigherPolynomials, Quadratics
 from ._shapes import Shapes
 from ._source import AbstractSource as AbstractSource

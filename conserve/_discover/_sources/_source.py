@@ -70,7 +70,9 @@ class Search(NamedTuple):
 
     def mendable(self) -> bool:
         """False if the best formula decays or settles, which no further term mends."""
-        return self.guide is None or judge(self.guide, self.sample).mendable
+        if self.guide is None or self.sample.drifting:
+            return True
+        return judge(self.guide, self.sample).mendable
 
     @property
     def guide(self) -> Candidate | None:
@@ -131,6 +133,8 @@ def select(
             (_COMPETITIVE * best.residuals.scatter) ** 2, sample.resolution
         ) or (hopeless > 2 * CHANCE_MISFIT and len(kept) > 2 * LONGEST):
             return None
+    # Dropping the useless terms first keeps a coarser choice from losing its way.
+    kept = choices._replace(count=found.count).prune(kept)
     choices = choices._replace(count=found.worth)
     return choices, choices.prune(kept)
 
