@@ -359,7 +359,9 @@ def _among_slow_modes(
         squares = squares[~peers]
     slowest = np.sqrt(max(squares.min(initial=np.inf) - noise, 0))
     straight = (
-        not (plain or (sample.returns and candidate.short)) and candidate.degree > 1 and share * slowest < _STRAIGHT
+        not (plain or (sample.returns and candidate.short))
+        and candidate.degree > 1
+        and share * slowest < _STRAIGHT
     )
     return bool(slowest < _GAP * bound or straight)
 

@@ -43,7 +43,9 @@ class HigherPolynomials(AbstractSource):
         single = (t[(t.degrees() == 1) & ~t.polynomial()] for t in formulas)
         if len(known := union([NO_TERMS, *single])[0]):
             products = known + known * space.polynomial(1)
-            yield sparsest(space.polynomial(3) + space.own + products, search)
+            terms = products + space.polynomial(3) + space.own
+            yield sparsest(terms, search)
+            yield sparsest(terms, search, favoured=len(products))
         degree = 4 if space.has_polynomial(4) else 3
         # A quartic holds the squares of quadratic laws, among which a cubic is lost.
         if degree == 3 or not search.settled:

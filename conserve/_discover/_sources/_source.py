@@ -139,9 +139,11 @@ def select(
     return choices, choices.prune(kept)
 
 
-def sparsest(terms: Terms, search: Search) -> Candidate | None:
-    """The best sum of the significant ones of `terms`."""
+def sparsest(terms: Terms, search: Search, favoured: int = 0) -> Candidate | None:
+    """The best sum of the significant `terms`. The first `favoured` are dropped last."""
     choices = screen(terms, search)
+    if choices is not None:
+        choices.sizes[:favoured] = 1 / 2
     chosen = choices and select(terms, choices, np.arange(len(terms)), search)
     return fit(terms[chosen[1]], search.sample) if chosen else None
 
