@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from ._angles import unwrapped
 from ._gaps import States, guess_states
+from ._kinematics import in_motion
 from ._noise import Columns, Noise, estimate_noise, stated_noise
 from ._outliers import spikes
 from ._trajectories import Samples, Trajectories, flatten
@@ -29,6 +31,8 @@ class Observations(NamedTuple):
         moving: False for a column with one value throughout, up to its noise.
         velocities: The columns of each position, and of its unmeasured velocity.
         outliers: How many values were set aside.
+        periods: The turn of each column that was unwrapped; zero for the others.
+        still: How many samples of positions were left out, as nothing moved in them.
     """
 
     samples: Samples
@@ -43,6 +47,8 @@ class Observations(NamedTuple):
     moving: Bool[np.ndarray, " state"]
     velocities: tuple[tuple[int, int], ...]
     outliers: int
+    periods: Columns
+    still: int
 
     @property
     def typical_noise(self) -> Columns:
@@ -53,6 +59,10 @@ class Observations(NamedTuple):
 def observe(data: Trajectories, noise: object = None) -> Observations:
     """Describe `data`, estimating the noise unless it is given."""
     samples, measured = flatten(data), data.measured
+    ys, periods = unwrapped(samples)
+    samples, count = samples._replace(ys=ys), len(ys)
+    if data._velocities:
+        samples = released(samples, data._velocities)
     if noise is None:
         model = estimate_noise(samples, samples.ys)
     else:
@@ -94,7 +104,19 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
         moving=moving,
         velocities=data._velocities,
         outliers=outliers,
+        periods=periods,
+        still=count - len(ys),
     )
+
+
+def released(samples: Samples, velocities: tuple[tuple[int, int], ...]) -> Samples:
+    """The samples without the still stretches at the ends of runs.
+
+    A hand or static friction holds the system there, and no field knows of either.
+    """
+    positions = samples.ys[:, [position for position, _ in velocities]]
+    noise = estimate_noise(samples, positions).typical(positions)
+    return samples.take(in_motion(samples, positions, noise))
 
 
 def without_spikes(samples: Samples, noise: Noise) -> States:

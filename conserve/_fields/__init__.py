@@ -7,3 +7,8 @@ from ._kind import Context as Context
 from ._kind import Frame as Frame
 from ._neural import NeuralField as NeuralField
 from ._sparse import SparseField as SparseField
+
+# Kinds are tried in the order of their import. Where a sparse field is exact, no
+# mechanism need be sought.
+# isort: split
+from ._mechanical import MechanicalField as MechanicalField

@@ -1,6 +1,7 @@
-"""Laws and forecasts from single measured recordings, beside three baselines.
+"""Laws and forecasts from single recordings, beside three baselines.
 
-The folder CONSERVE_DATA_DIR must hold them; the manual says where they come from.
+The folder CONSERVE_DATA_DIR must hold the measured ones; the manual says where they
+come from. The others are simulated.
 """
 
 import time
@@ -11,6 +12,7 @@ import sympy
 
 import conserve
 from systems.files import data_path
+from systems.rigs import RIGS
 
 from ..recording import Protocol, rms
 from ..tables import table
@@ -24,6 +26,9 @@ FILES = {
     "video_double_pendulum.csv": Protocol(0.5, positions=True, angles=2),
     "lynx_hare.csv": Protocol(7.0),
     "pinene.csv": Protocol(None),
+} | {
+    name: Protocol(rig.window, True, sum(x.startswith("cos") for x in rig.energy))
+    for name, rig in RIGS.items()
 }
 # Eight uneven samples leave nothing to forecast.
 LAWS_ONLY = {"pinene.csv"}
@@ -43,12 +48,19 @@ ENERGIES = {
         "cos(theta2)": 27.9,
     },
     "pendulum_angle.csv": {"theta_dot**2": 0.5, "cos(theta)": 64.0},
-}
+} | {name: rig.energy for name, rig in RIGS.items()}
+
+
+def recording(file: str) -> conserve.Trajectories:
+    """A measured file, or a simulated rig."""
+    if file in RIGS:
+        return RIGS[file].observe(0)
+    return conserve.read_trajectories(data_path(file))
 
 
 def forecasts(method: Callable, file: str, seed: int) -> Outcome:
     """The error of each window, and the CPU seconds of fitting."""
-    data, protocol = conserve.read_trajectories(data_path(file)), FILES[file]
+    data, protocol = recording(file), FILES[file]
     training, windows = protocol.split(data)
     start = time.process_time()
     forecast = method(training, protocol, seed)
@@ -58,7 +70,7 @@ def forecasts(method: Callable, file: str, seed: int) -> Outcome:
 
 def laws(discover: Callable, file: str) -> Outcome:
     """What `discover` prints of a file, and its energy beside the published one."""
-    found, seconds = discover(conserve.read_trajectories(data_path(file)), FILES[file])
+    found, seconds = discover(recording(file), FILES[file])
     text = f"### {file}: `discover`, in {seconds:.1f} CPU s\n\n```text\n{found}\n```"
     formulas = [*(balance.formula for balance in found.balances), *found.formulas]
     energy = next((formula for formula in formulas if formula is not None), None)
@@ -109,7 +121,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--files", nargs="+", choices=FILES, default=list(FILES))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     options = parser.parse_args(arguments)
-    trials.require_files(parser, options.files)
+    trials.require_files(parser, [x for x in options.files if x not in RIGS])
     here, discover = (
         "experiments.suites.recordings",
         "experiments.suites.library:discover",

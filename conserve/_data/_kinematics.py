@@ -1,0 +1,171 @@
+"""Telling positions from velocities, by the data alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.spatial
+from jaxtyping import Bool, Float
+
+from ._gaps import States
+from ._noise import Columns
+from ._trajectories import Samples
+
+# An instrument's smoothing may leave this share of a position's changes unexplained.
+_SMOOTHING = 0.1
+# Changes are compared over a span in which they are so many times the noise, and must
+# be at least the second multiple of it.
+_CLEAR, _VISIBLE = 30.0, 3.0
+# A misfit up to this many times the noise is only noise.
+_AT_NOISE = 1.3
+# What a velocity is commonly multiplied by, to give its position's rate: angles in
+# degrees or turns, prefixes, and minutes. An estimate within the share below is one.
+_UNITS = np.array([1, 180 / np.pi, 2 * np.pi, 30 / np.pi, 6, 60, 3.6, 10, 100, 1000])
+_SAME_UNIT = 0.01
+# A path comes back to a place if it is within this share of the spread.
+_NEAR = 0.25
+# There must be so many returns, of which this share head the other way.
+_FEWEST_RETURNS, _OPPOSED = 20, 0.2
+_MOST_POINTS, _NEIGHBOURS = 4000, 12
+# A column is still while it stays within so many times its noise. One that is held by
+# hand may tremble by the first share of its spread, and none moves by the second.
+_STILL, _TREMOR, _MOVED = 5.0, 0.01, 0.1
+_FEWEST_STILL = 5
+
+
+class Pair(NamedTuple):
+    """Two columns with `position' = factor · velocity`.
+
+    Attributes:
+        exact: Whether that holds to the noise, unlike for a smoothed velocity.
+    """
+
+    position: int
+    velocity: int
+    factor: float
+    exact: bool
+
+
+def derivative_pairs(
+    samples: Samples, states: States, noise: Columns
+) -> list[Pair] | None:
+    """The columns as positions with their velocities, if they all pair off."""
+    size = states.shape[1]
+    if size % 2:
+        return None
+    same = samples.run[1:] == samples.run[:-1]
+    dt = (np.diff(samples.ts) * same)[:, None]
+    integral = np.cumsum(
+        np.vstack([0 * states[:1], dt * (states[1:] + states[:-1]) / 2]), 0
+    )
+    options = []
+    for i in range(size):
+        a, b = _spans(samples, states[:, i], noise[i])
+        change, areas = states[b, i] - states[a, i], integral[b] - integral[a]
+        power, squares = change @ change, np.sum(areas**2, axis=0)
+        if not power > len(a) * 2 * (_VISIBLE * noise[i]) ** 2:
+            continue
+        factors = change @ areas / np.where(squares > 0, squares, np.inf)
+        left = power - factors**2 * squares
+        span = np.sum((samples.ts[b] - samples.ts[a]) ** 2 / (b - a))
+        expected = 2 * len(a) * noise[i] ** 2 + (factors * noise) ** 2 * span
+        excess = np.maximum(left - _AT_NOISE**2 * expected, 0) / power
+        for j in np.flatnonzero((excess < _SMOOTHING**2) & (left < power / 4)):
+            # The trapezium rule's own error is (ω dt)² / 12.
+            turn = np.mean(np.diff(states[:, j])[same] ** 2) / np.mean(
+                states[:, j] ** 2
+            )
+            factor = _common(factors[j], _SAME_UNIT + turn / 6)
+            # Of an oscillator's two readings, prefer the one in which all is usual.
+            unusual = (factor < 0) + abs(np.log(abs(factor))) / 10
+            pair = Pair(i, int(j), factor, bool(excess[j] == 0))
+            options.append((excess[j] + _SMOOTHING**2 * unusual / 10, pair))
+    pairs, used = [], set()
+    for _, pair in sorted(options):
+        if pair.position != pair.velocity and used.isdisjoint(pair[:2]):
+            pairs.append(pair)
+            used.update(pair[:2])
+    return sorted(pairs) if len(used) == size else None
+
+
+def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:
+    """Whether the path passes through the same places in opposite directions.
+
+    A whole state never does, as it has one rate in each place; positions alone do.
+    """
+    spread = states.std(axis=0)
+    x = states / spread
+    a, b = _spans(samples, x, float(np.linalg.norm(noise / spread)))
+    a, b = (rows[:: 1 + len(rows) // _MOST_POINTS] for rows in (a, b))
+    steps = x[b] - x[a]
+    lengths = np.linalg.norm(steps, axis=1)
+    if len(a) < 2 * _FEWEST_RETURNS:
+        return False
+    # The faster half, whose directions are sure.
+    fast = lengths >= np.median(lengths)
+    if np.median(lengths) < _VISIBLE * np.linalg.norm(noise / spread) * np.sqrt(2):
+        return False
+    a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
+    us = samples.us / np.where(
+        np.ptp(samples.us, axis=0) > 0, samples.us.std(axis=0), 1
+    )
+    places = np.hstack([x[a] + x[b], us[a] + us[b]]) / 2
+    distances, others = scipy.spatial.KDTree(places).query(places, _NEIGHBOURS)
+    # The nearest place that was reached after leaving this one, and not on the way.
+    path = np.append(0, np.cumsum(np.linalg.norm(np.diff(x, axis=0), axis=1)))[a]
+    away = np.abs(path[others] - path[:, None]) > 2 * distances + _NEAR
+    returns = away & (distances < _NEAR)
+    rows = np.flatnonzero(returns.any(axis=1))
+    nearest = others[rows, returns[rows].argmax(axis=1)]
+    opposed = np.sum(directions[rows] * directions[nearest], axis=1) < 0
+    return len(rows) >= _FEWEST_RETURNS and bool(opposed.mean() > _OPPOSED)
+
+
+def in_motion(
+    samples: Samples,
+    positions: Float[np.ndarray, "samples positions"],
+    noise: Float[np.ndarray, " positions"],
+) -> Bool[np.ndarray, " samples"]:
+    """False while a run is held before its release, and once it has come to rest."""
+    spread, keep = np.nanstd(positions, axis=0), np.ones(len(positions), bool)
+    seen = ~np.isnan(positions).any(axis=1)
+    if seen.sum() <= _FEWEST_STILL:
+        return keep
+    step = np.quantile(np.abs(np.diff(positions[seen], axis=0)), 0.75, axis=0)
+    for run in np.split(np.arange(len(positions)), samples.starts[1:-1]):
+        for rows, tremor in (
+            (run, np.minimum(_TREMOR * spread, step / 4)),
+            (run[::-1], 0),
+        ):
+            reach = np.clip(_STILL * noise, tremor, _MOVED * spread)
+            reach = np.where(spread > _VISIBLE * noise, reach, np.inf)
+            rows = rows[seen[rows]]
+            if len(rows) > _FEWEST_STILL:
+                rest = np.median(positions[rows[:_FEWEST_STILL]], axis=0)
+                moved = np.any(np.abs(positions[rows] - rest) > reach, axis=1)
+                count = np.argmax(np.append(moved, True))
+                keep[rows[: count * (count >= _FEWEST_STILL)]] = False
+    return keep if keep.sum() > _FEWEST_STILL else keep | True
+
+
+def _spans(
+    samples: Samples, x: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the shortest spans over which `x` changes clear of its noise."""
+    stride, longest = 1, np.median(np.diff(samples.starts)) / 4
+    wanted = min(_CLEAR * noise, float(np.linalg.norm(x.std(axis=0))) / 2)
+    while True:
+        a = np.flatnonzero(samples.run[stride:] == samples.run[:-stride])
+        if (
+            2 * stride > longest
+            or np.sum((x[a + stride] - x[a]) ** 2) >= len(a) * wanted**2
+        ):
+            return a, a + stride
+        stride *= 2
+
+
+def _common(factor: float, tolerance: float) -> float:
+    """The common conversion of units that `factor` estimates, or else itself."""
+    units = np.append(_UNITS, 1 / _UNITS)
+    errors = np.abs(np.log(abs(factor) / units))
+    best = np.copysign(units[np.argmin(errors)], factor)
+    return float(best if errors.min() < tolerance else factor)

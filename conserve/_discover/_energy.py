@@ -1,0 +1,160 @@
+"""The energy of a mechanical system, and whether the data bear its balance out."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._data._coordinates import Coordinates
+from .._data._observations import RESOLUTION, Observations
+from .._estimate import Estimate, pose
+from .._fields import Context, Frame, MechanicalField
+from .._fields._mechanical import Obstacle, Search, energy, flows, rate, written
+from .._terms import Expansion
+from .._terms._families import Expression
+from .._terms._formula import number, symbols
+from ._balance import Balance
+from ._evidence import MISFIT, Evidence
+
+Series = Float[np.ndarray, " samples"]
+
+# An energy's changes may differ from the integral of its rate by this share of its
+# size, which a rig's imperfections explain, or by this share of that integral.
+_WOBBLE, _UNEXPLAINED = 0.01, 0.05
+# Residuals are white if fewer than so many hold the information of one.
+_WHITE = 1.2
+# A leak is slow beside the motion if a swing loses less than this share.
+_SLOW = 0.25
+# The motion must turn by so many radians: over a short arc, anything is a parabola.
+_SHORTEST = 4 * np.pi
+
+
+class Found(NamedTuple):
+    """An energy, in the user's state.
+
+    Attributes:
+        covariance: That of its coefficients.
+        balance: `None` without friction and inputs.
+        evidence: As for an invariant; `None` if it is driven, or leaks fast.
+        states: Those that best explain the observations.
+        closed: Whether they lie on one closed curve.
+        exact: Whether its equations of motion leave only noise.
+        misfit: The share of the accelerations that they leave, beside the noise.
+    """
+
+    function: Expansion
+    covariance: Float[np.ndarray, "terms terms"]
+    balance: Balance | None
+    evidence: Evidence | None
+    states: Float[np.ndarray, "samples state"]
+    closed: bool
+    exact: bool
+    misfit: float
+
+
+def find_energy(
+    observations: Observations,
+    coordinates: Coordinates,
+    own: Sequence[Expression],
+    rng: np.random.Generator,
+) -> Found | Obstacle:
+    """The energy of the mechanism that explains the data, or why there is none."""
+    o, c = observations, coordinates
+    problem = pose(o.samples, c, o.noise, None, o.velocities)
+    search = Search.begin(problem, Context(o, c, own, None, 1.0, rng))
+    if isinstance(search, Obstacle):
+        return search
+    motion = search.weak.motion
+    unfit = Obstacle.COARSE if motion.coarse else Obstacle.MISFIT
+    if problem.dt.sum() < _SHORTEST * motion.radian:
+        return Obstacle.SHORT
+    try:
+        estimate = search.polisher.finish(search.formula)
+    except np.linalg.LinAlgError:
+        return unfit
+    field, samples = estimate.field, search.polisher.problem.samples
+    assert isinstance(field, MechanicalField)
+    level, floor, losses, power = flows(field, np.hstack([estimate.states, samples.us]))
+    loss = losses.sum(axis=0)
+    size, gain = float(np.mean(level - floor)), power - loss
+    work = np.append(
+        0, np.cumsum(search.polisher.problem.dt[:-1] * (gain[1:] + gain[:-1]) / 2)
+    )
+    unexplained, explained = (
+        _within(x, samples.run).std() for x in (level - work, work)
+    )
+    holds = unexplained < _WOBBLE * size + _UNEXPLAINED * explained
+    # Heavy smoothing biases the weak form, so white residuals of shooting overrule it.
+    white = estimate.exact and estimate.redundancy < _WHITE
+    fits = white or search.noisy or search.misfit < MISFIT
+    if not (fits and (estimate.exact or holds)):
+        return unfit
+
+    columns = np.argmax(c.encoder, axis=1)
+    names = [*(o.names[j] for j in columns), *o.input_names]
+    origin, scale = c.origin[columns], c.scale[columns]
+    frame = Frame(
+        np.append(origin, c.input_origin),
+        np.append(scale, c.input_scale),
+        c.time,
+        symbols(names),
+    )
+    h = energy(field, frame, estimate.covariance)
+    terms = h.terms.after(np.pad(c.encoder, ((0, len(o.input_names)), (0, 0))))
+    function = Expansion(terms, h.coefficients[None], c.origin, c.scale)
+    decay, m = float(np.mean(loss)) / size, field.mechanism
+    balance = evidence = None
+    if len(m.frictions) or len(m.forces):
+        parts = written(h, frame)
+        balance = Balance(
+            formula=sum(number(value) * term for term, value, _ in parts),
+            rate=rate(
+                field, frame, h.unit, np.sqrt(np.abs(np.diag(estimate.covariance)))
+            ),
+            standard_errors={term: error for term, _, error in parts},
+            decay=decay / c.time,
+            _energy=function,
+        )
+    states = c.decode(estimate.states)
+    if not len(m.forces) and 2 * np.pi * motion.radian * decay < _SLOW:
+        evidence = _evidence(function, states, samples.run, estimate, o, search.misfit)
+        if balance is not None:
+            evidence = dataclasses.replace(evidence, verdict="approximate")
+    return Found(
+        function,
+        h.covariance,
+        balance,
+        evidence,
+        states,
+        motion.closed(),
+        estimate.exact,
+        search.misfit,
+    )
+
+
+def _within(x: Series, run: np.ndarray) -> Series:
+    return x - (np.bincount(run, x) / np.bincount(run))[run]
+
+
+def _evidence(
+    h: Expansion,
+    states: Float[np.ndarray, "samples state"],
+    run: np.ndarray,
+    estimate: Estimate,
+    observations: Observations,
+    misfit: float,
+) -> Evidence:
+    """The estimated states' distances from their runs' level sets, with the noise."""
+    noise = np.maximum(observations.typical_noise, RESOLUTION * observations.spread)
+    unit = np.sqrt(np.mean(np.asarray(h.gradients(states))[:, 0] ** 2 @ noise**2))
+    distance = _within(np.asarray(h.values(states))[:, 0], run) / unit
+    edges = np.flatnonzero(np.diff(run, prepend=-1, append=-1))
+    return Evidence(
+        verdict="conserved" if estimate.exact else "approximate",
+        scatter=float(np.hypot(distance.std(), estimate.scale)),
+        drift=float(np.mean(distance[edges[1:] - 1] - distance[edges[:-1]])),
+        misfit=misfit,
+        constraint=False,
+    )

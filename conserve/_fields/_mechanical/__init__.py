@@ -1,0 +1,9 @@
+"""Mechanical systems: a mass matrix, a potential, friction and applied forces."""
+
+from ._field import MechanicalField as MechanicalField
+from ._field import flows as flows
+from ._formulas import energy as energy
+from ._formulas import rate as rate
+from ._formulas import written as written
+from ._search import Obstacle as Obstacle
+from ._search import Search as Search

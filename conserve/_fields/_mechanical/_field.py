@@ -1,0 +1,174 @@
+"""A mechanism as a vector field."""
+
+from collections.abc import Callable, Iterator
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._document import Document, Node
+from ..._estimate import Problem
+from ..._estimate._field import Arguments, Numbers
+from ..._terms import Expr, term_values
+from .._codec import Function, arrays, read_terms, write_terms
+from .._kind import AbstractKind, Candidate, Context, Frame
+from ._mechanism import (
+    DRY,
+    QUADRATIC,
+    VISCOUS,
+    Coefficients,
+    Mechanism,
+    Vectors,
+    accelerations,
+    forces,
+    mass_matrices,
+    responses,
+)
+
+_ARRAYS = "masses", "forces", "frictions", "exponents", "links", "anchors"
+# A file may hold no more positions, since the elimination is unrolled over them.
+_MOST_POSITIONS = 32
+
+
+class MechanicalField(AbstractKind):
+    """Lagrange's equations, whose energy changes only by friction and applied forces.
+
+    Attributes:
+        coordinates: Where `z` has the positions, and where their velocities.
+        factors: Those in `position' = factor · velocity`.
+        known: The coefficients that are not estimated. One of them sets the unit of
+            mass, which motion cannot show.
+        free: Which coefficient each parameter is.
+    """
+
+    name = "mechanical"
+    mechanism: Mechanism
+    coordinates: Int[Numbers, "2 positions"]
+    factors: Float[Numbers, " positions"]
+    known: Coefficients
+    free: Int[Numbers, " parameters"]
+    parameters: Float[Numbers, " parameters"]  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    @classmethod
+    def propose(cls, problem: Problem, context: Context) -> Iterator[Candidate]:
+        from ._search import search
+
+        return search(problem, context)
+
+    def __call__(
+        self, w: Arguments, xp: ModuleType = np
+    ) -> Float[Numbers, "samples latent"]:
+        x, v = _split(self, w, xp)
+        c = xp.asarray(coefficients(self, xp), w.dtype)
+        a = accelerations(self.mechanism, c, forces(self.mechanism, x, v, xp), xp)
+        rates = xp.concatenate([v, a / xp.asarray(self.factors, w.dtype)[:, None]])
+        return rates[xp.argsort(self.coordinates.ravel())].T
+
+    def sensitivity(
+        self, w: Arguments, matrix: Float[np.ndarray, "samples latent latent"]
+    ) -> Float[np.ndarray, "samples latent parameters"]:
+        m, c = self.mechanism, coefficients(self)
+        f = forces(m, *_split(self, w, np))
+        slopes = responses(m, c, f, accelerations(m, c, f))[self.free]
+        left = matrix.take(self.coordinates[1], axis=2) / np.asarray(self.factors)
+        return left @ np.ascontiguousarray(slopes.T)
+
+    def describe(self) -> str:
+        m = self.mechanism
+        laws = {VISCOUS: "linear", QUADRATIC: "quadratic", DRY: "dry"}
+        present = [word for p, word in laws.items() if p in np.asarray(m.exponents)]
+        parts = [f"an energy of {len(m.terms) - len(m.forces)} terms"]
+        parts += ["rigid links"] * bool(len(m.links))
+        parts += ["applied forces"] * bool(len(m.forces))
+        parts += [f"{' and '.join(present) or 'no'} friction"]
+        return f"a mechanical system with {', '.join(parts[:-1])}, and {parts[-1]}"
+
+    def equations(
+        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+    ) -> list[Expr] | None:
+        from ._formulas import equations
+
+        return equations(self, frame, errors)
+
+    def document(self, left_out: list[Callable]) -> Document:
+        return {
+            "terms": write_terms(self.mechanism.terms),
+            **arrays(self.mechanism, *_ARRAYS),
+            **arrays(self, "coordinates", "factors", "known", "free", "parameters"),
+        }
+
+    @classmethod
+    def restore(
+        cls, node: Node, latent: int, inputs: int, external: Function | None
+    ) -> "MechanicalField":
+        size = latent // 2
+        coordinates = node["coordinates"].indices(2, size, below=latent)
+        node["coordinates"].require(
+            len(np.unique(coordinates)) == latent and size <= _MOST_POSITIONS,
+            f"each coordinate once, of up to {2 * _MOST_POSITIONS}",
+        )
+        terms = read_terms(node["terms"], size + inputs)
+        masses = node["masses"].array(None, size, size)
+        applied = node["forces"].array(None, size)
+        node["masses"].require(
+            0 < len(masses) <= len(terms) - len(applied),
+            "one or more, each with a term",
+        )
+        frictions = node["frictions"].array(None, 2, size)
+        exponents = node["exponents"].array(len(frictions))
+        node["exponents"].require(
+            np.isin(exponents, (DRY, VISCOUS, QUADRATIC)).all(), "-1, 0 or 1"
+        )
+        links = node["links"].array(None, 2, size)
+        node["links"].require(len(links) < size, "fewer than the positions")
+        anchors = node["anchors"].array(len(links), 2)
+        m = Mechanism(terms, masses, applied, frictions, exponents, links, anchors)
+        factors = node["factors"].array(size)
+        node["factors"].require(factors.all(), "other than zero")
+        free = node["free"].indices(None, below=len(m))
+        node["free"].require(len(np.unique(free)) == len(free), "distinct")
+        known, parameters = node["known"].array(len(m)), node["parameters"]
+        return cls(m, coordinates, factors, known, free, parameters.array(len(free)))
+
+
+def coefficients(field: MechanicalField, xp: ModuleType = np) -> Coefficients:
+    """The coefficient of every term.
+
+    The estimator, in NumPy, must see friction go negative to learn that there is none.
+    In JAX, where parameters are drawn at random and fine-tuned, it stops at zero.
+    """
+    if xp is np:
+        c = np.array(field.known, float)
+        c[field.free] += field.parameters
+        return c
+    c = jnp.asarray(field.known).at[field.free].add(field.parameters)
+    friction = field.mechanism.parts[-1]
+    return c.at[friction].set(jnp.maximum(c[friction], 0))
+
+
+def flows(
+    field: MechanicalField, w: Float[np.ndarray, "samples arguments"]
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+    """The energies, the least potential, each friction's loss, the inputs' power."""
+    m, c, (x, v) = field.mechanism, coefficients(field), _split(field, w, np)
+    mass, potential, force, friction = m.parts
+    values = term_values(m.terms, x).T
+    kinetic = np.einsum("ijs,is,js->s", mass_matrices(m, c, values[mass]), v, v) / 2
+    stored = c[potential] @ values[potential]
+    powers = np.einsum("k,kis,is->ks", c, forces(m, x, v).each, v)
+    return (
+        kinetic + stored,
+        float(stored.min()),
+        -powers[friction],
+        powers[force].sum(0),
+    )
+
+
+def _split(
+    field: MechanicalField, w: Arguments, xp: ModuleType
+) -> tuple[Float[Numbers, "samples _"], Vectors]:
+    """The positions with the inputs, and the positions' rates."""
+    (positions, velocities), columns = field.coordinates, xp.asarray(w).T
+    x = xp.concatenate([columns[positions], columns[2 * len(positions) :]]).T
+    return x, columns[velocities] * xp.asarray(field.factors, w.dtype)[:, None]

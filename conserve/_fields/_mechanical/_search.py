@@ -1,0 +1,163 @@
+"""Fitting a mechanism: the weak form, and then shooting."""
+
+import contextlib
+import enum
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._data._observations import RESOLUTION
+from ..._estimate import Estimate, Problem
+from .._kind import Candidate, Context
+from ._library import Tier, library
+from ._motion import smoothed
+from ._polish import MOSTLY_NOISE, Polisher, Shot
+from ._reading import Reading, charts, own_terms, read
+from ._weak import TOLERANCE, Fit, WeakForm
+
+# No mechanism applies that leaves this share of the accelerations, beside the noise.
+_MOST_MISFIT = 0.15
+# The weak form needs so many windows.
+_FEWEST_WINDOWS = 8
+# At an effort of one, shooting uses about so many samples; if there are more, so many
+# in a radian of the motion are enough.
+_MOST_SAMPLES, _SAMPLES_PER_RADIAN = 9000, 10
+
+
+class Obstacle(enum.Enum):
+    """Why data show no mechanism."""
+
+    COLUMNS = enum.auto()
+    SHORT = enum.auto()
+    COARSE = enum.auto()
+    NOISY = enum.auto()
+    MISFIT = enum.auto()
+
+
+class Search:
+    """The mechanisms that may explain a problem.
+
+    Attributes:
+        first: The weak form's best fit.
+        misfit: The share of the accelerations that it leaves, beside the noise.
+        noisy: Whether most of what it leaves is noise.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        weak: WeakForm,
+        first: Fit,
+        problem: Problem,
+        effort: float,
+    ) -> None:
+        self.reading, self.weak, self.first, self._effort = reading, weak, first, effort
+        systematic = weak.systematic(first)
+        share = float(np.max(systematic / first.variance))
+        self.misfit = float(np.sqrt(np.max(systematic / weak.signal)))
+        self.noisy = share < MOSTLY_NOISE
+        self.polisher = Polisher(reading, weak, self._thinned(problem), share)
+
+    @staticmethod
+    def begin(problem: Problem, context: Context) -> "Search | Obstacle":
+        """The search, or why these data show no mechanism."""
+        if (reading := read(problem, context)) is None:
+            return Obstacle.COLUMNS
+        rng = context.rng
+        motions = smoothed(problem, reading.coordinates[0], rng)
+        if motions is None or motions[0].bumps.shape[0] < _FEWEST_WINDOWS:
+            return Obstacle.SHORT
+        own, results, coarse = own_terms(reading, context), [], motions[0].coarse
+        for chart in charts(reading, problem, context):
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                weak = WeakForm(library(motions[0], chart, own, rng), *motions, rng)
+                if np.any(weak.noise > weak.signal / 2):
+                    return Obstacle.COARSE if coarse else Obstacle.NOISY
+                if np.isfinite((fit := weak.search()).total):
+                    results.append((weak, fit))
+        if results:
+            weak, first = min(results, key=lambda pair: pair[1].total)
+            search = Search(reading, weak, first, problem, context.effort)
+            if search.misfit < _MOST_MISFIT:
+                return search
+        return Obstacle.COARSE if coarse else Obstacle.MISFIT
+
+    @functools.cached_property
+    def formula(self) -> Shot:
+        """The plainest mechanism; or a finer one, if it is exact or does much more."""
+        if not self.noisy and self.misfit > RESOLUTION:
+            return self._plain
+        plain, fine = self._plain.estimate, self._fine.estimate
+        w = np.hstack([plain.states, self.polisher.problem.samples.us])
+        velocities = self.reading.coordinates[1]
+        a, b = (np.asarray(x.field(w))[:, velocities] for x in (plain, fine))
+        differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
+        return self._fine if fine.exact or differs else self._plain
+
+    def shots(self) -> Iterator[Shot]:
+        """The formula; then, unless only noise remains, richer mechanisms."""
+        yield self.formula
+        if self.formula.estimate.exact:
+            return
+        if not np.array_equal(self._fine.support, self.formula.support):
+            yield self._fine
+        # A network is for a potential that the formulas miss by more than a rig would.
+        if self.misfit > TOLERANCE and not self._fine.estimate.exact:
+            units = self.weak.library.tiers == Tier.FLEXIBLE
+            fit = self.weak.select(self.first, Tier.FLEXIBLE)
+            if np.any(fit.support & units):
+                shot = self.polisher.shoot(fit.values, fit.support)
+                yield self.polisher.choose(shot, self.weak.friction)
+
+    def refit(self, shot: Shot, problem: Problem) -> Estimate:
+        """The same mechanism, fitted to more data."""
+        polisher = self.polisher._replace(problem=self._thinned(problem))
+        return polisher.finish(polisher.shoot(shot.values, shot.support))
+
+    @functools.cached_property
+    def _plain(self) -> Shot:
+        # A slow leak shows over many swings, so shooting tells friction's laws apart.
+        fit = self.weak.plain(self.first)
+        shot = self.polisher.shoot(fit.values, fit.support)
+        return self.polisher.choose(shot, self.weak.friction)
+
+    @functools.cached_property
+    def _fine(self) -> Shot:
+        shot, first, friction = self._plain, self.first, self.weak.friction
+        if not shot.estimate.exact and np.any(
+            (first.support != shot.support) & ~friction
+        ):
+            unit = np.sum(self.weak.diagonals @ first.values) / np.sum(
+                self.weak.diagonals @ shot.values
+            )
+            values = np.where(friction, unit * shot.values, first.values)
+            shot = self.polisher.shoot(values, values != 0)
+        # Shooting takes systematic errors for noise, and would spend terms on them.
+        if not self.noisy:
+            return shot
+        # The linearised problem would not see the mass matrix turn singular. So that
+        # gains no terms, and keeps those on its diagonal.
+        open_, m = self.weak.library.tiers <= Tier.FORMULA, self.weak.library.mechanism
+        couples = np.einsum("kii->k", m.masses) == 0
+        open_[m.parts[0]] = shot.support[m.parts[0]] & couples
+        return self.polisher.choose(shot, open_)
+
+    def _thinned(self, problem: Problem) -> Problem:
+        problem, size = self.reading.posed(problem), int(self._effort * _MOST_SAMPLES)
+        dt, rows = problem.dt, np.arange(len(problem.guess))
+        if len(rows) > size and not problem.samples.us.size:
+            spacing = self.weak.motion.radian / _SAMPLES_PER_RADIAN
+            stride = np.clip(spacing / np.median(dt[dt > 0]), 1, 1 + len(rows) // size)
+            rows = rows[:: int(stride)]
+            problem = problem.take(rows, problem.samples.run[rows])
+        return problem.take(problem.thinned(size))
+
+
+def search(problem: Problem, context: Context) -> Iterator[Candidate]:
+    """The mechanisms that explain `problem`, the plainest first."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if isinstance(found := Search.begin(problem, context), Search):
+            for shot in found.shots():
+                refit = functools.partial(found.refit, shot)
+                yield Candidate(found.polisher.finish(shot), refit)

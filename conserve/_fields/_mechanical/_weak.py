@@ -1,0 +1,307 @@
+"""A first mechanism, from Lagrange's equations averaged over short windows.
+
+The equations are linear in the coefficients, but the Lagrangian of one coordinate alone
+solves them too. So the residual is taken in the accelerations, where a singular mass
+matrix gains nothing, and minimised by Gauss–Newton steps that keep the matrix positive.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._estimate import _robust
+from ..._estimate._likelihood import solve
+from ..._estimate._stepwise import stepwise
+from ..._terms import term_values
+from ._library import Library, Tier
+from ._mechanism import Forces, accelerations, forces, mass_matrices, responses
+from ._motion import Motion
+
+Values = Float[np.ndarray, " candidates"]
+Support = Bool[np.ndarray, " candidates"]
+Channels = Float[np.ndarray, " positions"]
+
+# What is not noise does not average out: however long a recording, its systematic
+# errors count as so many independent ones.
+INDEPENDENT = 40
+# A rig, with its sensors, departs from its ideal by about this share of its
+# accelerations.
+TOLERANCE = 0.01
+_MAX_ITERATIONS, _MAX_ROUNDS, _CONVERGED = 25, 30, 0.05
+_DAMPINGS = (1e-11, 1e-7, 1e-4, 1e-2, 1.0)
+# The χ² that a proposal pays for doubling one position's mass beside the others'. The
+# linearised problem knows nothing of singular matrices, so both are tried.
+_TRUSTS = (1.0, 1e4)
+_PROBES = 400
+# Even without noise, the smoothing errs by about this share of the accelerations.
+_SPLINE_ERROR = 1e-4
+
+
+class Fit(NamedTuple):
+    """Coefficients, and how well they do.
+
+    Attributes:
+        variance: The robust mean square of each position's residual.
+        total: -2 log L plus the penalties.
+    """
+
+    values: Values
+    support: Support
+    residual: Float[np.ndarray, "positions windows"]
+    variance: Channels
+    total: float
+
+
+class WeakForm:
+    """The search for the terms of `library` that explain `motion`.
+
+    Attributes:
+        noise: The variance that noise alone gives each position's residual.
+        signal: The mean square of its averaged acceleration.
+    """
+
+    def __init__(
+        self,
+        library: Library,
+        motion: Motion,
+        noisier: Motion,
+        rng: np.random.Generator,
+    ) -> None:
+        self.library, self.motion, self.noisier = library, motion, noisier
+        with np.errstate(all="ignore"):
+            self.forces = forces(library.mechanism, motion.x, motion.v)
+        self.usable = np.isfinite(self.forces.each).all(axis=(1, 2))
+        # On one curve, a mass that varies cannot be told from another potential.
+        if motion.closed():
+            mass = library.mechanism.parts[0]
+            self.usable[mass] &= library.tiers[mass] <= Tier.USUAL
+        self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)
+        self.tolerance = 0.0
+        self.windows = motion.bumps.shape[0]
+        self.signal = np.mean(self._average(motion.a) ** 2, axis=1)
+        self.noise = np.mean(self._average(noisier.a - motion.a) ** 2, axis=1)
+        self.noise = np.maximum(self.noise, _SPLINE_ERROR**2 * self.signal + 1e-300)
+        # The mass matrix must be positive wherever each position has been.
+        probes = rng.permuted(
+            motion.x[rng.integers(len(motion.x), size=_PROBES)], axis=0
+        )
+        probes = np.vstack([probes, motion.x[:: 1 + len(motion.x) // _PROBES]])
+        mass = library.mechanism.parts[0]
+        self.probes = term_values(library.mechanism.terms[mass], probes).T
+        self.diagonals = np.zeros((len(motion.v), len(library.tiers)))
+        means = self.forces.values.mean(axis=1)
+        self.diagonals[:, mass] = np.einsum(
+            "kii,k->ik", library.mechanism.masses, means
+        )
+
+    def search(self) -> Fit:
+        """The best formula, starting from all the linear and all the usual terms."""
+        tiers, fits = self.library.tiers, []
+        values = self.library.start
+        for tier in (Tier.LINEAR, Tier.USUAL):
+            dense = self.refit(values, (tiers <= tier) & self.usable, passive=False)
+            values = dense.values
+            fits.append(self.select(dense, tier))
+        best = self.select(min(fits, key=lambda fit: fit.total), Tier.FORMULA)
+        return self.refit(best.values, best.support)
+
+    def plain(self, fit: Fit) -> Fit:
+        """`fit` without the terms of the energy that do less than the `TOLERANCE`."""
+        lenient = copy.copy(self)
+        lenient.tolerance = TOLERANCE
+        penalties = np.where(
+            self.friction,
+            -self.library.penalties * fit.support + 1e3 * ~fit.support,
+            self.library.penalties,
+        )
+        lenient.library = self.library._replace(penalties=penalties)
+        fit = lenient.select(lenient.refit(fit.values, fit.support), Tier.FORMULA)
+        return self.refit(fit.values, fit.support)
+
+    def systematic(self, fit: Fit) -> Channels:
+        """The variance of the residuals that noise does not explain."""
+        m, c, again = (
+            self.library.mechanism.keeping(fit.support),
+            fit.values[fit.support],
+            self.noisier,
+        )
+        other = self._average(
+            again.a - accelerations(m, c, forces(m, again.x, again.v))
+        )
+        return np.maximum(fit.variance - _variance(other - fit.residual), 0)
+
+    def positive(self, values: Values) -> bool:
+        """Whether the mass matrix is positive definite."""
+        mass = mass_matrices(self.library.mechanism, values, self.probes)
+        return bool(np.isfinite(mass).all() and np.linalg.eigvalsh(mass.T).min() > 0)
+
+    def select(self, fit: Fit, tier: Tier) -> Fit:
+        """Change terms as the linearised problem proposes, while the true agrees."""
+        allowed = (self.library.tiers <= tier) & self.usable | fit.support
+        tried = {fit.support.tobytes()}
+        for _ in range(_MAX_ROUNDS):
+            best, equations = fit, self._normal(fit, allowed)
+            for trust, generosity in ((t, g) for g in (1, 30) for t in _TRUSTS):
+                matrix, right = self._anchored(fit, allowed, *equations, trust)
+                prices, start = (
+                    self.library.penalties[allowed] / generosity,
+                    fit.support[allowed],
+                )
+                chosen, _ = stepwise(
+                    matrix, right, prices, start, self.friction[allowed]
+                )
+                values, support = np.zeros(len(allowed)), allowed.copy()
+                support[allowed] = chosen
+                values[support] = solve(matrix[np.ix_(chosen, chosen)], right[chosen])
+                if support.tobytes() not in tried:
+                    tried.add(support.tobytes())
+                    if not self.positive(values):
+                        values = np.where(support, fit.values, 0)
+                    trial = self.refit(values, support)
+                    if generosity > 1 and np.isfinite(trial.total):
+                        trial = self._pruned(trial)
+                    best = trial if trial.total < best.total - _CONVERGED else best
+                if best is not fit:
+                    break
+            if best is fit and (best := self._pruned(fit)) is fit:
+                break
+            fit = best
+        return fit
+
+    def friction_equations(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The normal equations of every friction, with the other `values` held."""
+        fit = self._evaluate(values, values != 0)
+        allowed = fit.support | self.friction
+        (matrix, right), own = self._normal(fit, allowed), self.friction[allowed]
+        right -= matrix @ (values[allowed] * ~own)
+        return matrix[np.ix_(own, own)], right[own]
+
+    def _pruned(self, fit: Fit) -> Fit:
+        """The best fit met while dropping the weakest terms."""
+        best, prices = fit, self.library.penalties
+        while fit.total < best.total + 2 * prices[fit.support].max():
+            if (values := self._without_weakest(fit)) is None:
+                break
+            fit = self.refit(values, values != 0)
+            best = fit if fit.total < best.total - _CONVERGED else best
+        return best
+
+    def _without_weakest(self, fit: Fit) -> Values | None:
+        """The values without one term, or up to half of them if they do not pay."""
+        index, result = np.flatnonzero(fit.support), None
+        equations = self._normal(fit, fit.support)
+        matrix, right = self._anchored(fit, fit.support, *equations, _TRUSTS[0])
+        for _ in range(len(index) // 2):
+            inverse = solve(matrix, np.eye(len(right)))
+            c = inverse @ right
+            worth = c**2 / np.diag(inverse) - self.library.penalties[index]
+            for j in np.argsort(worth):
+                if worth[j] > 0 and result is not None:
+                    return result
+                values, rest = np.zeros(len(fit.values)), index != index[j]
+                values[index[rest]] = (c - inverse[j] * c[j] / inverse[j, j])[rest]
+                if self.positive(values):
+                    break
+            else:
+                break
+            result, index = values, index[rest]
+            matrix, right = matrix[np.ix_(rest, rest)], right[rest]
+        return result
+
+    def refit(self, values: Values, support: Support, *, passive: bool = True) -> Fit:
+        """The best coefficients for `support`; if `passive`, less negative friction."""
+        fit = self._evaluate(np.where(support, values, 0), support)
+        for _ in range(_MAX_ITERATIONS if np.isfinite(fit.total) else 0):
+            matrix, right = self._anchored(
+                fit, support, *self._normal(fit, support), _TRUSTS[0]
+            )
+            right, before = right - matrix @ fit.values[support], fit.total
+            for damping in _DAMPINGS:
+                values = fit.values.copy()
+                values[support] += solve(matrix, right, damping)
+                if (trial := self._evaluate(values, support)).total < before:
+                    fit = trial
+                    break
+            if before - fit.total < _CONVERGED * support.sum():
+                break
+        active = self.friction & (fit.values < 0)
+        return (
+            self.refit(fit.values, support & ~active)
+            if passive and active.any()
+            else fit
+        )
+
+    def _average(self, x: np.ndarray) -> np.ndarray:
+        return (self.motion.bumps @ x.reshape(-1, x.shape[-1]).T).T.reshape(
+            *x.shape[:-1], -1
+        )
+
+    def _part(self, support: Support) -> Forces:
+        f = self.forces
+        return f._replace(
+            values=f.values[support[: len(f.values)]], each=f.each[support]
+        )
+
+    def _inflated(self, variance: Channels) -> Channels:
+        """The variance of white noise that would leave an estimate as uncertain."""
+        excess = np.maximum(variance - self.noise, 0) + self.tolerance**2 * self.signal
+        return variance + excess * max(self.windows / INDEPENDENT - 1, 0)
+
+    def _evaluate(self, values: Values, support: Support) -> Fit:
+        if not self.positive(values):
+            return Fit(
+                values, support, np.zeros((len(self.noise), 0)), self.noise, np.inf
+            )
+        m = self.library.mechanism.keeping(support)
+        residual = self._average(
+            self.motion.a - accelerations(m, values[support], self._part(support))
+        )
+        variance = _variance(residual)
+        # The integral of `windows / inflated` over the variance.
+        count = np.where(
+            variance > self.noise, min(INDEPENDENT, self.windows), self.windows
+        )
+        total = count @ np.log(self._inflated(variance) / self._inflated(self.noise))
+        return Fit(
+            values,
+            support,
+            residual,
+            variance,
+            float(total + self.library.penalties @ support),
+        )
+
+    def _normal(self, fit: Fit, allowed: Support) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss–Newton's equations for the new values of the `allowed` coefficients."""
+        m, c, f = (
+            self.library.mechanism.keeping(allowed),
+            fit.values[allowed],
+            self._part(allowed),
+        )
+        slopes = self._average(responses(m, c, f, accelerations(m, c, f)))
+        robust = _robust.weights(
+            (fit.residual / np.sqrt(fit.variance)[:, None]).ravel()
+        )
+        root = np.sqrt(robust / np.repeat(self._inflated(fit.variance), self.windows))
+        design = slopes.reshape(len(c), -1) * root
+        return design @ design.T, design @ (c @ design + root * fit.residual.ravel())
+
+    def _anchored(
+        self,
+        fit: Fit,
+        allowed: Support,
+        matrix: np.ndarray,
+        right: np.ndarray,
+        trust: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The equations with the unit of mass fixed, and each mass held by `trust`."""
+        shares = self.diagonals[:, allowed] / (self.diagonals @ fit.values)[:, None]
+        firm = np.max(np.diag(matrix) * fit.values[allowed] ** 2) + _TRUSTS[-1]
+        rows = np.vstack([shares, shares.mean(axis=0)])
+        weights = np.append(np.full(len(shares), max(trust, 1e-9 * firm)), firm)
+        return matrix + rows.T * weights @ rows, right + weights @ rows
+
+
+def _variance(residual: np.ndarray) -> Channels:
+    return np.array([_robust.scale(e, len(e)) ** 2 for e in residual])
