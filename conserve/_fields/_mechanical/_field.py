@@ -91,6 +91,14 @@ class MechanicalField(AbstractKind):
 
         return equations(self, frame, errors)
 
+    def balance(
+        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+    ) -> tuple[Expr, Expr] | None:
+        """The energy and its rate in the user's terms; `None` with a network."""
+        from ._formulas import balance
+
+        return balance(self, frame, errors)
+
     def document(self, left_out: list[Callable]) -> Document:
         return {
             "terms": write_terms(self.mechanism.terms),

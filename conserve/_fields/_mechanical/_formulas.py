@@ -142,6 +142,16 @@ def rate(field: MechanicalField, frame: Frame, unit: float, errors: np.ndarray) 
     return sympy.Add(*gains, *losses)
 
 
+def balance(
+    field: MechanicalField, frame: Frame, errors: np.ndarray
+) -> tuple[Expr, Expr] | None:
+    """The energy and its rate, to the digits that `errors` support."""
+    if _has_network(field):
+        return None
+    h = energy(field, frame, np.diag(errors**2))
+    return _rounded(h, frame), rate(field, frame, h.unit, errors)
+
+
 def equations(
     field: MechanicalField, frame: Frame, errors: np.ndarray
 ) -> list[Expr] | None:
@@ -149,15 +159,13 @@ def equations(
     import sympy
 
     m, (positions, velocities) = field.mechanism, np.asarray(field.coordinates)
-    if any(a.family == Step() for a in m.terms.atoms):
+    if _has_network(field):
         return None
     h = energy(field, frame, np.diag(errors**2), phases=False)
     q, v = (
         sympy.Matrix([frame.symbols[j] for j in x]) for x in (positions, velocities)
     )
-    total = sympy.Add(
-        *(supported(c, error) * term for term, c, error in written(h, frame))
-    )
+    total = _rounded(h, frame)
     potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))
     ratios = (
         field.factors * frame.scale[positions] / frame.scale[velocities] / frame.time
@@ -207,6 +215,14 @@ def equations(
         )
     rates = [*(g * v), *a]
     return [rates[i] for i in np.argsort(np.append(positions, velocities))]
+
+
+def _has_network(field: MechanicalField) -> bool:
+    return any(a.family == Step() for a in field.mechanism.terms.atoms)
+
+
+def _rounded(h: Energy, frame: Frame) -> Expr:
+    return sum(supported(c, error) * term for term, c, error in written(h, frame))
 
 
 def _inverse(matrix: Expr) -> Expr:

@@ -1,0 +1,135 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sympy
+
+import conserve
+from conserve._data._coordinates import choose_coordinates
+from conserve._data._observations import observe
+from conserve._estimate import AbstractField, pose
+from conserve._fields import Context, Frame, MechanicalField
+from conserve._fields._mechanical import flows
+from systems import DRIVEN, lorenz, lotka_volterra
+from systems.rigs import RIGS
+
+
+def proposed(data):
+    """The first mechanical field, its frame and its problem."""
+    o = observe(data)
+    c = choose_coordinates(o)
+    problem = pose(o.samples, c, o.noise, None, o.velocities)
+    context = Context(o, c, [], None, 1.0, np.random.default_rng(0))
+    candidate = next(MechanicalField.propose(problem, context), None)
+    symbols = sympy.symbols([*data.names, *data.input_names])
+    origin, scale = np.r_[c.origin, c.input_origin], np.r_[c.scale, c.input_scale]
+    w = np.hstack([problem.guess, problem.samples.us])[::50]
+    return candidate and (
+        candidate.estimate.field,
+        Frame(origin, scale, c.time, symbols),
+        w,
+    )
+
+
+def start(name, samples):
+    data = RIGS[name].observe(7)
+    return conserve.Trajectories(
+        data.ts[0][:samples], [data.ys[0][:samples]], names=data.names
+    )
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return {
+        "angles": proposed(start("dropped-frames", 500).with_velocities()),
+        "pixels": proposed(start("pixels-at-30-hz", 600).with_velocities()),
+        "driven": proposed(DRIVEN["torque"].observe(7)[:4]),
+    }
+
+
+KINDS = pytest.mark.parametrize("name", ["angles", "pixels", "driven"])
+
+
+def test_the_field_is_that_of_the_true_double_pendulum(fitted):
+    field, frame, w = fitted["angles"]
+    true = np.array(
+        [RIGS["dropped-frames"]._field(0, y) for y in frame.origin + frame.scale * w]
+    )
+    error = field(w) * frame.scale / frame.time - true
+    assert np.all(error.std(axis=0) < 0.005 * true.std(axis=0))
+
+
+@KINDS
+def test_the_sensitivity_is_that_of_finite_differences(fitted, name):
+    field, _, w = fitted[name]
+    size = field.coordinates.size
+    matrix = np.random.default_rng(0).normal(size=(len(w), size, size))
+    expected = AbstractField.sensitivity(field, w, matrix)
+    np.testing.assert_allclose(
+        field.sensitivity(w, matrix), expected, atol=1e-4 * np.abs(expected).max()
+    )
+
+
+@KINDS
+def test_the_equations_are_the_field(fitted, name):
+    field, frame, w = fitted[name]
+    equations = field.equations(frame, np.zeros(len(field.parameters)))
+    rates = sympy.lambdify(frame.symbols, equations)(
+        *(frame.origin + frame.scale * w).T
+    )
+    ours = field(w) * frame.scale[: len(rates)] / frame.time
+    assert np.all(np.abs(np.transpose(rates) - ours) < 1e-3 * ours.std(axis=0))
+
+
+@pytest.mark.parametrize("name", ["angles", "driven"])
+def test_the_energy_changes_only_by_friction_and_power(fitted, name):
+    field, _, w = fitted[name]
+    step = np.pad(field(w), ((0, 0), (0, w.shape[1] - field.coordinates.size))) * 1e-6
+    change = (flows(field, w + step)[0] - flows(field, w - step)[0]) / 2e-6
+    _, _, losses, power = flows(field, w)
+    assert losses.min() >= 0 < losses.max()
+    np.testing.assert_allclose(change, power - losses.sum(axis=0), atol=1e-7)
+
+
+@KINDS
+def test_jax_computes_what_numpy_does(fitted, name, dtype):
+    field, _, w = fitted[name]
+    result = jax.jit(lambda field, w: field(w, jnp))(field, jnp.asarray(w, dtype))
+    assert result.dtype == dtype
+    np.testing.assert_allclose(result, field(w), atol=1e3 * np.finfo(dtype).eps)
+
+
+def test_friction_that_is_tuned_below_zero_adds_no_energy(fitted, x64):
+    field, _, w = fitted["driven"]
+    negative, none = (
+        field.with_parameters(np.append(field.parameters[:-1], c)) for c in (-1.0, 0.0)
+    )
+    np.testing.assert_allclose(negative(jnp.asarray(w), jnp), none(w), atol=1e-12)
+
+
+def test_velocities_are_recognised_in_any_order_and_units():
+    data = DRIVEN["torque"].observe(7)[:4]
+    ys = [y[:, ::-1] * (180 / np.pi, 1) for y in data.ys]
+    field, frame, _ = proposed(
+        conserve.Trajectories(data.ts, ys, names=["w", "q"], inputs=data.inputs)
+    )
+    energy, _ = field.balance(frame, np.zeros(len(field.parameters)))
+    weight = float(energy.coeff(sympy.cos(frame.symbols[1])))
+    assert weight == pytest.approx(-((180 / np.pi) ** 2), rel=0.005)
+
+
+@pytest.mark.parametrize("system", [lorenz, lotka_volterra])
+def test_no_mechanism_is_proposed_without_velocities(system):
+    assert proposed(system.observe(7, derivatives=False)[:5]) is None
+
+
+def test_a_model_of_a_tracked_bob_forecasts_and_survives_saving(tmp_path, x64):
+    whole, data = RIGS["pixels-at-30-hz"].observe(7), start("pixels-at-30-hz", 600)
+    model = conserve.fit(data.with_velocities(), key=jax.random.key(0), n_invariants=0)
+    assert "mechanical" in repr(model)
+    conserve.save(tmp_path / "bob.conserve", model)
+    loaded = conserve.load(tmp_path / "bob.conserve")
+    assert repr(loaded) == repr(model)
+    future = loaded.forecast(data, whole.ts[0][600:750])[0, :, :2]
+    # Rounding alone leaves 0.29 of a pixel.
+    assert np.sqrt(np.mean((future - whole.ys[0][600:750]) ** 2)) < 0.5
