@@ -23,8 +23,8 @@ RUNS_TO_REFUTE = 10
 # Some smooth function follows any set of runs to about a tenth of their motion. A
 # formula that leaves only noise must do better than that, and anything else clearly so.
 CHANCE_MISFIT, MISFIT = 0.1, 0.03
-# The same for a formula whose steady leak accounts for much of its misfit.
-_LEAKING_MISFIT = 0.06
+# The same for a formula whose misfit has a known cause.
+_EXCUSED_MISFIT = 0.06
 # A law holds so many times better than the linear functions that are none.
 _GAP = 10.0
 # Linear functions within this factor of one another may all be laws, under one error.
@@ -120,8 +120,11 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
     if proven and distinct and len(candidate.terms) == 1:
         # A total has no constant to fit, and need only vary less than between runs.
         limit = max(limit, share * spread / _PLAIN)
-    if candidate.short and steady and not alike:
-        limit = max(limit, _LEAKING_MISFIT)
+    # Much of what a brief formula leaves may be a steady leak, or the bias of heavy
+    # noise.
+    noisy = candidate.size <= _FEW_TERMS and scatter < _PEERS
+    if candidate.short and (steady or noisy) and not alike:
+        limit = max(limit, _EXCUSED_MISFIT)
     elif alike and scatter > AT_NOISE:
         limit /= _PLAIN
     local = not plain and (

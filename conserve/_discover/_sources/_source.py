@@ -140,7 +140,7 @@ def select(
 
 
 def sparsest(terms: Terms, search: Search, favoured: int = 0) -> Candidate | None:
-    """The best sum of the significant `terms`. The first `favoured` are dropped last."""
+    """The best sum of the significant `terms`, of which the first are `favoured`."""
     choices = screen(terms, search)
     if choices is not None:
         choices.sizes[:favoured] = 1 / 2
