@@ -117,7 +117,14 @@ def on_device(tree: Any) -> Any:
 
     JAX remembers the dtype that it gave a NumPy argument, even once x64 is toggled.
     """
-    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, tree)
+
+    def put(x: Any) -> Any:
+        if not isinstance(x, np.ndarray | np.generic):
+            return x
+        # Unlike `jnp.asarray`, this compiles nothing for a new shape.
+        return jax.device_put(np.array(x, jax.dtypes.canonicalize_dtype(x.dtype)))
+
+    return jax.tree.map(put, tree)
 
 
 def constrain(tree: Any, mesh: Mesh | None, *axes: str) -> Any:

@@ -49,24 +49,6 @@ class Laws(NamedTuple):
     @staticmethod
     def discovered(found: Discovery) -> "Laws":
         shape = found.n_invariants, *[len(found.invariants.terms)] * 2
-        if not hasattr(found, "_covariances"):  # TEMP
-            from .._terms._formula import is_simple
-
-            h = found.invariants
-            c = h.coefficients
-            return Laws(
-                h,
-                np.reshape(
-                    [
-                        np.diag(
-                            (1e-3 * r * ~is_simple(r * term_units(h.terms, h.scale)))
-                            ** 2
-                        )
-                        for r in c
-                    ],
-                    shape,
-                ),
-            )
         return Laws(found.invariants, np.reshape(found._covariances, shape))
 
     @property

@@ -10,6 +10,7 @@ from jaxtyping import Bool
 
 from ..._estimate import Estimate, Problem, estimate, select, unfitted
 from .._kind import Candidate, Context
+from ._field import SparseField
 from ._library import MOST_COEFFICIENTS, Library, Tier, library
 from ._regression import regress
 
@@ -93,7 +94,16 @@ def _refit(
             candidates, min(tier, Tier.USUAL), context.thin(problem, 0)
         ).estimate
     problem = context.thin(problem, fit.support.sum())
+    if len(problem.guess) <= len(fit.estimate.states):
+        return fit.estimate
     start = fit.estimate.tolerances._replace(
         window=min(fit.estimate.tolerances.window, 1.0)
     )
-    return estimate(fit.estimate.field, problem, tolerances=start)
+    result = estimate(fit.estimate.field, problem, tolerances=start)
+    # A term that chance favoured may not bear more data.
+    penalties, field = candidates.penalties[fit.support], result.field
+    if np.any(field.parameters**2 < penalties * np.diag(result.covariance)):
+        assert isinstance(field, SparseField)
+        everything = np.ones(len(penalties), bool)
+        result, _ = select(field.keeping, result, everything, penalties, problem)
+    return result

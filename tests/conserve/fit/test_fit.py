@@ -113,7 +113,7 @@ def test_the_equations_are_the_field_in_any_units():
     )
     rates = sympy.lambdify("a, b", model.equations)(0.8, 100.0)
     np.testing.assert_allclose(rates, [4 * 0.4, -1000 * np.sin(0.8)], rtol=1e-3)
-    np.testing.assert_allclose(rates, model.field(0, [0.8, 100.0]), rtol=1e-3)
+    np.testing.assert_allclose(rates, model.field(0, np.array([0.8, 100.0])), rtol=1e-3)
 
 
 def test_own_terms_reach_the_field():
