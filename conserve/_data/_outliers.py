@@ -40,11 +40,12 @@ def spikes(
     in_run = steps[np.lexsort((steps, run))][(first + last) // 2]
     typical = np.maximum(in_run, np.median(steps))
     limit = _NOISES * noise + isolation * (_WIDTHS * width + _STEPS * typical)
-    # Where many runs start with a jump, that is a fast transient.
+    # Where more runs start with a jump than outliers explain, it is a fast transient.
     opening = index == first
     if opening.sum() >= _NEIGHBOURS:
         excess = (deviation - _NOISES / 2 * noise)[opening]
-        jump = np.sort(excess)[-max(2, int(_CONTAMINATION * opening.sum()))]
+        chance = _CONTAMINATION * opening.sum()  # The mean of a Poisson count.
+        jump = np.sort(excess)[-max(2, int(chance + 3 * np.sqrt(chance)))]
         limit[index <= first + 1] += _FAR * max(jump, 0)
     lower, upper = np.quantile(y, [_CONTAMINATION, 1 - _CONTAMINATION])
     far = np.abs(y - (lower + upper) / 2) > _FAR * (upper - lower) + _NOISES * noise

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data._gaps import guess_states
 from ._field import AbstractField
 from ._likelihood import (
     RIDGE,
@@ -76,10 +77,16 @@ def estimate(
     run, last = problem.samples.run, np.inf
     for _ in range(_MAX_ITERATIONS):
         normal = tune(linearisation, problem, tolerances)
-        steady, tolerances = (
-            normal.tolerances.window == tolerances.window,
-            normal.tolerances,
-        )
+        steady = normal.tolerances.window == tolerances.window
+        outliers = np.greater(normal.tolerances.rejected, tolerances.rejected)
+        tolerances = normal.tolerances
+        # An outlier's state may be too far off for the linearisation to bring it back.
+        others = np.where(outliers, np.nan, states)
+        near = guess_states(problem.samples._replace(ys=others))
+        if np.abs(near - states).max() > _TRUST_RADIUS:
+            states = near
+            linearisation = linearise(field, problem, states, parameters=parameters)
+            continue
         change = solve(normal.matrix, normal.right)
         correction = normal.elimination.correction(normal.left)
         gain = change @ normal.right / normal.redundancy

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import scipy.ndimage
+from jaxtyping import Bool, Float
 
 from .._data._noise import robust_scale
 from . import _robust
@@ -29,6 +30,11 @@ _MISMATCH = 1.2
 # Robust weights are renewed up to so often, while a step moves the innovations by more
 # than this share of their size.
 _REWEIGHTINGS, _STALE = 3, 0.2
+# A cell is suspect if it lies so many times further from its state than is usual in its
+# column, and further than any other within so many samples.
+_GROSS, _NEIGHBOURS = 6.0, 2
+# -2 log of the prior chance that a cell is an outlier, taken as one in a thousand.
+_REJECTION = -2 * np.log(1e-3)
 # The relative ridge that keeps normal equations regular.
 RIDGE = 1e-12
 
@@ -89,6 +95,7 @@ def normal_equations(
         if np.mean((left - before) ** 2) < (_STALE * scale) ** 2:
             break
     deviance = cost(left, scale, failures) + elimination.log_determinant
+    deviance += _REJECTION * np.sum(tolerances.rejected)
     return Normal(
         elimination,
         tolerances,
@@ -130,6 +137,13 @@ def tune(
         return normal_equations(linearisation, problem, changed)
 
     best = at(tolerances.window)
+    suspects = _suspects(linearisation, problem, best)
+    if np.any(suspects != tolerances.rejected):
+        trial = normal_equations(
+            linearisation, problem, best.tolerances._replace(rejected=suspects)
+        )
+        if trial.deviance < best.deviance:
+            best, tolerances = trial, trial.tolerances
     if problem.derivative_variance is not None:
         size = len(tolerances.derivatives)
         e = best.left.reshape(linearisation.residual.shape)[:, :size] / best.scale
@@ -154,6 +168,26 @@ def tune(
         ).deviance < best.deviance - SIGNIFICANT:
             best = trial
     return best
+
+
+def _suspects(
+    linearisation: Linearisation, problem: Problem, normal: Normal
+) -> Bool[np.ndarray, "samples latent"]:
+    """The cells that may be outliers, by data snooping (Baarda, 1968).
+
+    One gross cell disturbs the innovations for a whole window, which no loss on single
+    innovations can undo. It also pulls its neighbours' states, so only the worst of a
+    neighbourhood is added at a time.
+    """
+    states = linearisation.states + normal.elimination.correction(normal.left)
+    size = np.abs(problem.samples.ys - states) / np.sqrt(problem.variance)
+    for column in size.T:
+        if len(seen := column[~np.isnan(column)]):
+            column /= max(robust_scale(seen), normal.scale)
+    size, rejected = np.nan_to_num(size), normal.tolerances.rejected
+    others = np.where(rejected, 0, size)
+    worst = scipy.ndimage.maximum_filter1d(others.max(axis=1), 2 * _NEIGHBOURS + 1)
+    return (size > _GROSS) & ((others == worst[:, None]) | rejected)
 
 
 def solve(matrix: Matrix, right: np.ndarray, damping: float = RIDGE) -> np.ndarray:

@@ -66,10 +66,12 @@ class Tolerances(NamedTuple):
         window: In the problem's units of time.
         derivatives: Multiplies the noise on each column's derivative, to take in what
             the field does not explain of it.
+        rejected: The cells of one problem that are taken for outliers, and so for gaps.
     """
 
     window: float
     derivatives: Float[np.ndarray, " latent"]
+    rejected: Bool[np.ndarray, "samples latent"] | bool = False
 
 
 def linearise(
@@ -127,7 +129,8 @@ class Elimination:
     ) -> None:
         states, residual, by_state, _, active, error, failures = linearisation
         (count, conditions, size), dt = by_state.shape, problem.dt
-        missing, self._linked = np.isnan(problem.samples.ys), active[:, -size:]
+        missing = np.isnan(problem.samples.ys) | tolerances.rejected
+        self._linked = active[:, -size:]
         typical = problem.variance.mean(axis=0) * (
             dt.sum() / max(np.count_nonzero(dt), 1)
         )

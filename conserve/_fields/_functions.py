@@ -69,15 +69,16 @@ def batched(
     if xp is not np:
         return jax.vmap(lambda row: apply(module, row))(rows).astype(rows.dtype)
     padded = np.resize(rows, (max(-(-len(rows) // _CHUNK), 1), _CHUNK, rows.shape[1]))
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     with jax.enable_x64(True), no_ambient_mesh():
         module = on_device(module)
-        parts = [_chunk(apply, module, jax.device_put(part)) for part in padded]
+        parts = [_chunk(apply, module, jax.device_put(part), x64) for part in padded]
         return np.concatenate(parts, dtype=float)[: len(rows)]
 
 
 def call(function: Callable, z: Array) -> Array:
-    """For `batched`, to give a function's values."""
-    return function(z)
+    """For `batched`, to give a function's values as a vector."""
+    return jnp.ravel(jnp.asarray(function(z)))
 
 
 def _jacobian(function: Callable, z: Array) -> Array:
@@ -85,5 +86,18 @@ def _jacobian(function: Callable, z: Array) -> Array:
 
 
 @eqx.filter_jit
-def _chunk(apply: Callable, module: PyTree, rows: Array) -> Array:
-    return jax.vmap(lambda row: apply(module, row))(rows)
+def _chunk(apply: Callable, module: PyTree, rows: Array, x64: bool) -> Array:
+    mapped = lambda module, rows: jax.vmap(lambda row: apply(module, row))(rows)
+    # JAX 0.10 converts a NumPy constant once, and reuses that copy in either precision
+    # while any trace holds it. A float64 copy would crash the user's own float32 code,
+    # so the first trace is in the user's precision, and is held until ours is done.
+    with jax.enable_x64(x64):
+        arguments = jax.tree.map(_in_current_precision, (module, rows))
+        _held = eqx.filter_make_jaxpr(mapped)(*arguments)
+    return mapped(module, rows)
+
+
+def _in_current_precision(x: object) -> object:
+    if not isinstance(x, jax.Array):
+        return x
+    return jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype))

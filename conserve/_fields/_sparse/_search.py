@@ -97,7 +97,7 @@ def _refit(
     if len(problem.guess) <= len(fit.estimate.states):
         return fit.estimate
     start = fit.estimate.tolerances._replace(
-        window=min(fit.estimate.tolerances.window, 1.0)
+        window=min(fit.estimate.tolerances.window, 1.0), rejected=False
     )
     result = estimate(fit.estimate.field, problem, tolerances=start)
     # A term that chance favoured may not bear more data.

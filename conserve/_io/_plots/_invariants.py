@@ -3,9 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -13,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ..._data._trajectories import Trajectories
 from ..._discover import Discovery, describe
+from ..._fields._functions import batched, call
 from ..._fit import Model
 from ..._fit._history import columns
 from ..._terms import Expansion
@@ -177,13 +175,7 @@ def _evaluate(invariants: Callable, ys: np.ndarray) -> np.ndarray:
     if isinstance(h := invariants, Expansion):
         with np.errstate(all="ignore"):
             return np.asarray(h.values(ys))
-    with jax.enable_x64(True):
-        return np.asarray(_batch(invariants, ys), float)
-
-
-@eqx.filter_jit
-def _batch(invariants: Callable, ys: Any) -> jax.Array:
-    return jax.vmap(lambda y: jnp.ravel(jnp.asarray(invariants(y))))(ys)
+    return np.asarray(batched(call, invariants, ys, np))
 
 
 def _median(values: np.ndarray) -> float:

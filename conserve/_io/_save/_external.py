@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+
+from ..._fields._functions import batched, call
 
 # Leaves room for constants that were rounded to float32 in one process only.
 _TOLERANCE = 1e-5
@@ -44,6 +44,4 @@ def check(function: Callable, states: np.ndarray, expected: np.ndarray) -> None:
 
 
 def _values(function: Callable, states: np.ndarray) -> np.ndarray:
-    with jax.enable_x64(True):
-        vector = lambda y: jnp.ravel(jnp.asarray(function(y)))
-        return np.asarray(jax.vmap(vector)(jnp.asarray(states)), float)
+    return np.asarray(batched(call, function, states, np))

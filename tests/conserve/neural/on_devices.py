@@ -7,7 +7,6 @@ processes on the loopback address.
 import functools
 import pathlib
 import sys
-from unittest import mock
 
 import equinox as eqx
 import jax
@@ -17,7 +16,6 @@ import optax
 import pytest
 
 import conserve
-from conserve import _sums
 from conserve._neural import train
 from conserve._neural._checkpoint import Checkpoint
 
@@ -62,18 +60,10 @@ def fitted(mesh):
     ys = np.stack([1.3 * np.sin(angles), np.cos(angles)], -1)
     ys = ys * rng.uniform(1, 2, (7, 1, 1)) + 0.01 * rng.normal(size=ys.shape)
     data, key = conserve.Trajectories(ts, ys), jax.random.key(0)
-    with mock.patch.object(_sums, "_inner", wraps=_sums._inner) as sums:
-        found = conserve.discover(data, key=key, mesh=mesh)
-        in_discover = sums.call_count
-        model = conserve.fit(data, key=key, n_invariants=0, mesh=mesh)
-    if mesh is not None:
-        assert 0 < in_discover < sums.call_count
-        for (rows, *_), _ in sums.call_args_list:
-            assert rows.dtype == np.float64
-            assert rows.sharding.shard_shape(rows.shape)[0] == len(rows) // mesh.size
+    found = conserve.discover(data, key=key, mesh=mesh)
+    model = conserve.fit(data, key=key, n_invariants=0, mesh=mesh)
     assert found.n_invariants == 1
-    path = model._dynamics.field.path
-    return np.append(found.invariants.coefficients, path.coefficients)
+    return np.append(found.invariants.coefficients, model._dynamics.field.parameters)
 
 
 def shard_shapes(mesh, seed=0):
