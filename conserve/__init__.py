@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._data._trajectories import Trajectories as Trajectories
+    from ._discover import Balance as Balance
     from ._discover import Discovery as Discovery
     from ._discover import Evidence as Evidence
     from ._discover import discover as discover
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 # a script that only solves does not load pandas or matplotlib.
 _MODULES = {
     "Autoencoder": "_neural._networks",
+    "Balance": "_discover",
     "Discovery": "_discover",
     "Evidence": "_discover",
     "InvariantNet": "_neural._networks",

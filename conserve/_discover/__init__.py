@@ -1,3 +1,4 @@
+from ._balance import Balance as Balance
 from ._discover import discover as discover
 from ._discover import find as find
 from ._discover import generator as generator

@@ -16,6 +16,7 @@ from .._terms import Expansion, stack, union
 from .._terms._families import Expression
 from ._discovery import Discovery
 from ._laws import Law, report
+from ._mechanics import with_energy
 from ._notes import notes
 from ._pencil import pencil
 from ._sample import MIN_RUNS, Sample, noise_floor, prepare
@@ -51,7 +52,7 @@ def discover(
         mesh: A `jax.sharding.Mesh`, whose processes must all have the same arguments.
 
     Returns:
-        The invariants, their formulas and the evidence.
+        The invariants, their formulas and the evidence; and any energy that leaks.
 
     Example:
         ```python
@@ -124,7 +125,7 @@ def find(
         covariances.append(np.zeros((len(row), len(row))))
         covariances[-1][np.ix_(place, place)] = law.estimate.covariance
         row[place] = law.estimate.errors
-    return Discovery(
+    result = Discovery(
         invariants=invariants,
         evidence=tuple(law.evidence for law in laws),
         refused=refused and refused.evidence,
@@ -137,6 +138,9 @@ def find(
         _next=expansion([refused]) if refused and refused.named else None,
         _objection=refused.objection if refused else "",
         _judged=raw is not None and raw.n_runs >= MIN_RUNS,
+    )
+    return with_energy(
+        result, observations, coordinates, own, n_invariants is None, rng
     )
 
 

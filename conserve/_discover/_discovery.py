@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from .._terms import Expansion, Expr
 from .._terms._formula import formula, supported, symbolic_terms, symbols, term_units
+from ._balance import Balance
 from ._evidence import Evidence
 
 _WIDTH, _MOST_COLUMNS, _MOST_TERMS = 88, 8, 23
@@ -33,6 +34,8 @@ class Discovery:
         noise: The noise on each column that scatter is measured against.
         names: The columns' names.
         notes: What else the user should know, such as what would settle the count.
+        balances: The laws that leak or are driven. One that leaks slowly beside the
+            motion is also among the invariants, as approximate.
     """
 
     invariants: Expansion
@@ -47,6 +50,7 @@ class Discovery:
     _next: Expansion | None
     _objection: str
     _judged: bool
+    balances: tuple[Balance, ...] = ()
 
     @property
     def n_invariants(self) -> int:
@@ -100,10 +104,16 @@ class Discovery:
 
     def __repr__(self) -> str:
         count = f"{self.n_invariants} invariant{'s' * (self.n_invariants != 1)}"
+        if self.balances:
+            count += (
+                f" and {len(self.balances)} balance{'s' * (len(self.balances) > 1)}"
+            )
         if self.conclusive:
             lines = [f"Found {count}."]
         else:
-            lines = [f"Found {count}; cannot tell whether that is right."]
+            doubt = "there are more" if self.balances else "that is right"
+            lines = [f"Found {count}; cannot tell whether {doubt}."]
+        lines += [f"\n{balance}" for balance in self.balances]
         texts = map(describe, self.formulas, self.standard_errors)
         rows = [
             (f"h{i + 1}", e, text + "  (the same on every run)" * e.constraint)
@@ -132,6 +142,8 @@ class Discovery:
                 noise = [f"{self.noise.min():.2g} to {self.noise.max():.2g}"]
             unit = "Scatter and drift over a run are in units of the noise"
             lines += ["", textwrap.fill(f"{unit}: {', '.join(noise)}.", _WIDTH)]
+        elif self.balances and self.notes:
+            lines.append("")
         return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from .._data._coordinates import Coordinates
 from .._data._observations import Observations
+from .._data._positions import POSITIONS_ONLY, lacks_velocities
 from .._fields._mechanical import Obstacle
 from .._terms import stack, union
 from .._terms._families import Expression
@@ -41,6 +42,8 @@ def with_energy(
     rng: np.random.Generator,
 ) -> Discovery:
     """`found` with any balance; and, if laws are `counted`, a slow leak among them."""
+    if lacks_velocities(observations):
+        return dataclasses.replace(found, notes=(POSITIONS_ONLY, *found.notes))
     hidden = bool(observations.velocities)
     conservative = any(
         e.verdict == "conserved" and not e.constraint for e in found.evidence

@@ -26,7 +26,7 @@ def notes(
     if (still := ~moving & ~unmeasured).any():
         yield f"Constant throughout, and not counted: {_listed(names[still])}."
     if unmeasured.any():
-        yield f"Not measured, and in no invariant: {_listed(names[unmeasured])}."
+        yield f"Not measured: {_listed(names[unmeasured])}."
     if observations.outliers:
         yield f"Values set aside as outliers: {observations.outliers}."
     if sample is None or space is None:
@@ -57,8 +57,9 @@ def notes(
         yield (
             f"{runs} too few to hold some out, so blocks of time were. That can show a "
             "sum or a constraint that stays constant while its parts move. It cannot "
-            "show that this holds from other starts, nor any other law: many functions "
-            f"are constant on a curve. {advice}"
+            "show that this holds from other starts, nor any other law but a "
+            "mechanical system's energy: many functions are constant on a curve. "
+            + advice
         )
     elif refused is not None:
         if refused.evidence.verdict == "cannot tell":
