@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._terms import Expansion, Expr
 from .._terms._formula import supported
+from ._evidence import Evidence
 
 # Beyond these rates of decay, a share per unit of time is no plain figure.
 _SLOWEST, _FASTEST = 1e-4, 1.0
@@ -40,6 +41,8 @@ class Balance:
     standard_errors: dict[Expr, float]
     decay: float
     _energy: Expansion
+    # Its row among the invariants, if it has one.
+    _evidence: Evidence | None
 
     def function(self, y: Float[ArrayLike, "..."] | Sequence) -> Float[Array, "*batch"]:
         """The energy of a state, or of a batch of states, in JAX."""

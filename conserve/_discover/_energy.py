@@ -105,23 +105,22 @@ def find_energy(
     terms = h.terms.after(np.pad(c.encoder, ((0, len(o.input_names)), (0, 0))))
     function = Expansion(terms, h.coefficients[None], c.origin, c.scale)
     decay, m = float(np.mean(loss)) / size, field.mechanism
+    states, leaks = c.decode(estimate.states), bool(len(m.frictions))
     balance = evidence = None
-    if len(m.frictions) or len(m.forces):
-        parts = written(h, frame)
+    if not len(m.forces) and 2 * np.pi * motion.radian * decay < _SLOW:
+        evidence = _evidence(function, states, samples.run, estimate, o, search.misfit)
+        if leaks:
+            evidence = dataclasses.replace(evidence, verdict="approximate")
+    if leaks or len(m.forces):
+        parts, errors = written(h, frame), np.sqrt(np.abs(np.diag(estimate.covariance)))
         balance = Balance(
             formula=sum(number(value) * term for term, value, _ in parts),
-            rate=rate(
-                field, frame, h.unit, np.sqrt(np.abs(np.diag(estimate.covariance)))
-            ),
+            rate=rate(field, frame, h.unit, errors),
             standard_errors={term: error for term, _, error in parts},
             decay=decay / c.time,
             _energy=function,
+            _evidence=evidence,
         )
-    states = c.decode(estimate.states)
-    if not len(m.forces) and 2 * np.pi * motion.radian * decay < _SLOW:
-        evidence = _evidence(function, states, samples.run, estimate, o, search.misfit)
-        if balance is not None:
-            evidence = dataclasses.replace(evidence, verdict="approximate")
     return Found(
         function,
         h.covariance,

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._data._coordinates import Coordinates
 from .._data._observations import Observations
@@ -77,6 +77,12 @@ def with_energy(
     balances = () if energy.balance is None else (energy.balance,)
     found = dataclasses.replace(found, balances=balances, notes=notes)
     return _recounted(found, energy, coordinates) if counted else found
+
+
+def leaking(found: Discovery) -> Bool[np.ndarray, " invariants"]:
+    """Which of the invariants are energies among the balances."""
+    rows = [any(e is b._evidence for b in found.balances) for e in found.evidence]
+    return np.array(rows, bool)
 
 
 def _recounted(found: Discovery, energy: Found, coordinates: Coordinates) -> Discovery:
