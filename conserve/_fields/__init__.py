@@ -5,6 +5,7 @@ from ._kind import AbstractKind as AbstractKind
 from ._kind import Candidate as Candidate
 from ._kind import Context as Context
 from ._kind import Frame as Frame
+from ._kind import Summary as Summary
 from ._neural import NeuralField as NeuralField
 from ._sparse import SparseField as SparseField
 

@@ -85,10 +85,24 @@ class Candidate(NamedTuple):
 
     Attributes:
         refit: Fits the same form of field to a problem with more data.
+        balanced: Whether the data bear out a balance that the field keeps, which a
+            network added to its rates would break.
     """
 
     estimate: Estimate
     refit: Callable[[Problem], Estimate]
+    balanced: bool = False
+
+
+class Summary(NamedTuple):
+    """A field in a form of its own, as text.
+
+    Attributes:
+        balance: The energy that it keeps the balance of, and that one's rate.
+    """
+
+    equations: list[str]
+    balance: tuple[str, str] | None
 
 
 class AbstractKind(AbstractField):
@@ -121,6 +135,12 @@ class AbstractKind(AbstractField):
 
         `errors` are the parameters' standard errors, which set the digits shown.
         """
+
+    def summary(
+        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+    ) -> Summary | None:
+        """What to print in place of `equations`, if anything."""
+        return None
 
     @abc.abstractmethod
     def describe(self) -> str:

@@ -5,6 +5,7 @@ import dataclasses
 import operator
 import os
 import pathlib
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -15,10 +16,11 @@ from jaxtyping import PRNGKeyArray
 
 from .._data._coordinates import choose_coordinates
 from .._data._observations import Observations, observe
+from .._data._positions import POSITIONS_ONLY, lacks_velocities
 from .._data._trajectories import Trajectories, flatten
 from .._devices import digest, flat_mesh, require_agreement
 from .._discover import find, generator, parse_terms
-from .._fields import Context
+from .._fields import KINDS, Context, MechanicalField
 from .._neural._networks import InvariantNet
 from .._terms import Expansion, stack
 from . import _laws
@@ -81,6 +83,8 @@ def fit(
     """
     observations = observe(data, noise)
     count = _check(observations, n_invariants, invariants, latent_size, effort)
+    if lacks_velocities(observations):
+        warnings.warn(POSITIONS_ONLY, stacklevel=2)
     own = parse_terms(terms, (*data.names, *data.input_names))
     mesh = flat_mesh(mesh)
     options = repr((n_invariants, count, latent_size, float(effort), own))
@@ -130,7 +134,11 @@ def fit(
     )
     context = Context(observations, coordinates, own, potentials, effort, rng)
     seen = problem.take(~held) if held_out else problem
-    choice, notes = choose_field(seen, held_out, latent, context, key, training)
+    kinds = list(KINDS.values())
+    # Many terms can leave only noise too, and would then end the search.
+    if observations.velocities or (found and found.balances):
+        kinds.sort(key=lambda kind: kind is not MechanicalField)
+    choice, notes = choose_field(kinds, seen, held_out, latent, context, key, training)
 
     if found is not None:
         laws, damping = Laws.discovered(found), _DAMPING

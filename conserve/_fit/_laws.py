@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from .._data._coordinates import Coordinates
 from .._data._observations import ROUNDING
 from .._discover import Discovery, describe
+from .._discover._mechanics import leaking
 from .._estimate import Estimate, Problem
 from .._fields import SparseField
 from .._fields._functions import Composed, compose
@@ -166,22 +167,25 @@ def choose(
 
     One that the field `keeps` is enforced. Otherwise a conserved one is enforced unless
     that clearly hurts the held-out forecasts, and an approximate one only if it clearly
-    helps.
+    helps. An energy that is known to leak never is.
     """
     index = np.arange(found.n_invariants)
     mask = np.array([e.verdict == "conserved" for e in found.evidence], bool)
     kept = mask.copy() if mask.any() and keeps(mask) else np.zeros_like(mask)
-    for i in index[~kept]:
+    leaks = leaking(found)
+    for i in index[~kept & ~leaks]:
         kept[i] = keeps(kept | (index == i))
     mask |= kept
     reasons = [
         "the fitted equations keep it" if k else "no data were held out to test it"
         for k in kept
     ]
-    if errors is None or kept.all():
+    for i in index[leaks]:
+        reasons[i] = "friction takes it away"
+    if errors is None or (kept | leaks).all():
         return mask, reasons
     current = errors(mask)
-    for i in index[~kept][::-1]:
+    for i in index[~kept & ~leaks][::-1]:
         trial = errors(other := mask ^ (index == i))
         change, _ = trial.against(current)
         ratio = np.exp(-change if mask[i] else change)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._fields import Frame
+from .._fields import Frame, Summary
 from .._fields._functions import compose
 from .._neural._fixed import AbstractPartlyFixed
 from .._projection._field import ProjectedField
@@ -97,26 +97,34 @@ class Model(AbstractPartlyFixed):
         """
         import sympy
 
-        field, latent = self._dynamics.field, self._dynamics.latent
-        if latent.reduced:
+        field, latent = _tuning.on_host(self._dynamics.field), self._dynamics.latent
+        if latent.reduced or (rates := field.equations(*self._frame())) is None:
             return None
-        c, moving = (
-            join_coordinates(self._units, latent),
-            np.argmax(np.asarray(latent.encoder), axis=1),
+        found = dict(
+            zip(np.argmax(latent.encoder, axis=1).tolist(), rates, strict=True)
         )
+        return [found.get(j, sympy.Integer(0)) for j in range(len(self.names))]
+
+    @property
+    def _summary(self) -> Summary | None:
+        if self._dynamics.latent.reduced:
+            return None
+        return _tuning.on_host(self._dynamics.field).summary(*self._frame())
+
+    def _frame(self) -> tuple[Frame, Float[np.ndarray, " parameters"]]:
+        """The field's arguments in the user's terms, and its parameters' errors."""
+        latent = self._dynamics.latent
+        c = join_coordinates(self._units, latent)
+        moving = np.argmax(np.asarray(latent.encoder), axis=1)
         frame = Frame(
             np.append(c.origin[moving], c.input_origin),
             np.append(c.scale[moving], c.input_scale),
             c.time,
             symbols([*(self.names[j] for j in moving), *self.input_names]),
         )
-        errors = np.zeros(len(field.parameters))
-        if self._uncertainty is not None and not _tuning.is_tuned(self):
-            errors = np.linalg.norm(self._uncertainty.field, axis=1).astype(float)
-        if (rates := _tuning.on_host(field).equations(frame, errors)) is None:
-            return None
-        found = dict(zip(moving, rates, strict=True))
-        return [found.get(j, sympy.Integer(0)) for j in np.arange(len(self.names))]
+        if self._uncertainty is None or _tuning.is_tuned(self):
+            return frame, np.zeros(len(self._dynamics.field.parameters))
+        return frame, np.linalg.norm(self._uncertainty.field, axis=1).astype(float)
 
     @property
     def held_out_error(self) -> Float[np.ndarray, " state"] | None:
@@ -250,7 +258,7 @@ class Model(AbstractPartlyFixed):
         latent = len(self._dynamics.latent.encoder)
         field = _tuning.on_host(self._dynamics.field).describe()
         field += f", in {latent} coordinates" * (latent < len(self.names))
-        return text(self._report, self.names, field, self.equations)
+        return text(self._report, self.names, field, self._summary or self.equations)
 
 
 def sealed(model: Model) -> Model:

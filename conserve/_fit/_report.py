@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._fields import Summary
 from .._terms import Expr
 
 NO_FORMULA = "(no short formula)"
@@ -45,19 +46,25 @@ def write(expression: Expr) -> str:
 
 
 def text(
-    report: Report, names: Sequence[str], field: str, equations: Sequence[Expr] | None
+    report: Report,
+    names: Sequence[str],
+    field: str,
+    equations: Summary | list[Expr] | None,
 ) -> str:
     """The whole report, where `field` says what the field is made of."""
     import sympy
 
     count = sum(law.enforced for law in report.laws)
     plural = lambda n, word: f"{n} {word}{'s' * (n != 1)}"
+    balance = equations.balance if isinstance(equations, Summary) else None
     lines = [
         f"A model of {plural(len(names), 'state')} that keeps "
-        f"{plural(count, 'invariant')}.",
+        f"{plural(count, 'invariant')}{' and 1 balance' * bool(balance)}.",
         f"Field: {field}.",
     ]
-    if equations is not None:
+    if isinstance(equations, Summary):
+        lines += [f"  {line}" for line in equations.equations]
+    elif equations is not None:
         longest = max(len(sympy.Add.make_args(e)) for e in equations)
         if longest > _LONGEST_EQUATION or len(names) > _MOST_EQUATIONS:
             lines.append("  Its equations are too long to show; see `model.equations`.")
@@ -65,6 +72,8 @@ def text(
             lines += [
                 f"  {n}' = {write(e)}" for n, e in zip(names, equations, strict=True)
             ]
+    if balance:
+        lines += [f"Balance: {balance[0]}", f"  changes at the rate {balance[1]}"]
     for law in report.laws:
         action = "Enforced" if law.enforced else "Not enforced"
         lines += [f"{action}: {law.formula}", f"  {law.verdict}; {law.reason}"]

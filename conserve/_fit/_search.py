@@ -1,5 +1,6 @@
 """Choosing a field by its forecasts of held-out data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from .._estimate import Estimate, Problem
 from .._estimate._integrate import flow
-from .._fields import KINDS, AbstractKind, Candidate, Context
+from .._fields import AbstractKind, Candidate, Context
 from ._dynamics import Dynamics, Latent
 from ._held_out import FEWEST_STRETCHES, Errors, HeldOut
 from ._network import Training, add_network
@@ -49,6 +50,7 @@ def lift(
 
 
 def choose_field(
+    kinds: Sequence[type[AbstractKind]],
     problem: Problem,
     held_out: HeldOut | None,
     latent: Latent,
@@ -72,9 +74,7 @@ def choose_field(
         return Choice(candidate, dynamics, starts, held_out.errors(dynamics, starts))
 
     best = None
-    for candidate in (
-        c for kind in KINDS.values() for c in kind.propose(problem, context)
-    ):
+    for candidate in (c for kind in kinds for c in kind.propose(problem, context)):
         choice = judge(candidate)
         if best is None or _replaces(choice, best):
             best = choice
@@ -83,7 +83,7 @@ def choose_field(
     assert best is not None
     if held_out is None or best.errors is None or len(held_out.rows) < FEWEST_STRETCHES:
         return best, []
-    if not held_out.floor.beats(best.errors):
+    if best.candidate.balanced or not held_out.floor.beats(best.errors):
         return best, []
     try:
         field = add_network(best.dynamics.field, problem, context, key, training)
