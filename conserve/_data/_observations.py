@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+import scipy.special
+from jaxtyping import Bool, Float
 
 from ._angles import unwrapped
 from ._gaps import States, guess_states
@@ -20,6 +21,8 @@ RESOLUTION = 1e-3
 # A column is at rest if its spread is within this factor of its noise, while that of
 # another exceeds the second.
 _AT_REST, _CLEARLY_MOVING = 1.1, 10
+# The level of the test that such a column follows one that moves.
+_SIGNIFICANCE = 1e-4
 
 
 class Observations(NamedTuple):
@@ -83,7 +86,9 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
     # Where no column stands out of its noise, the samples are more likely too far apart
     # for differences to show the noise at all.
     if np.any((spread > _CLEARLY_MOVING * sigma) & measured):
-        moving &= spread > _AT_REST * sigma
+        clear = moving & (spread > _AT_REST * sigma)
+        x = np.nan_to_num((values - mean) / np.where(moving, spread, np.inf))
+        moving[moving & ~clear] = _follows(x[:, moving & ~clear], x[:, clear])
     for position, velocity in data._velocities:
         moving[velocity] = moving[position]
     spread = np.where(
@@ -107,6 +112,17 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
         periods=periods,
         still=count - len(ys),
     )
+
+
+def _follows(
+    faint: Float[np.ndarray, "samples faint"], clear: Float[np.ndarray, "samples clear"]
+) -> Bool[np.ndarray, " faint"]:
+    """Which standardised columns correlate with a `clear` one beyond chance.
+
+    That shows motion far below the noise, as at the cold end of a rod.
+    """
+    z = np.abs(faint.T @ clear).max(axis=1, initial=0) / np.sqrt(len(faint))
+    return 2 * clear.shape[1] * scipy.special.ndtr(-z) < _SIGNIFICANCE
 
 
 def released(samples: Samples, velocities: tuple[tuple[int, int], ...]) -> Samples:

@@ -6,13 +6,13 @@ These are not options of the library, so each variant replaces a private functio
 import argparse
 import contextlib
 import pathlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
-from conserve._fit._dynamics import LatentField
+from conserve._fit._rollouts import projected
 
 from ..defaults import default
 from ..run import run
@@ -21,32 +21,47 @@ from ..store import Store
 from ..tables import table
 from ..workers import cores, in_parallel
 
-_ROUNDING = {"_discover._count.simplify": lambda coefficients, *_: coefficients}
-_SHARPENING = {"_fit._laws.sharpen": lambda found, draft: found.invariants}
-NO_NETWORK = {"_fit._draft.train_network": lambda fitted, *_: LatentField(fitted.path)}
-_UNPROJECTED = lambda field, *_: field
-_EVERYTHING = lambda normal, right, charge, start: np.ones_like(start)
 
-PARTS: dict[str, dict[str, Any]] = {
+def _raising(error: type[Exception]) -> mock.Mock:
+    """A step that fails in the way that `fit` carries on from."""
+    return mock.Mock(side_effect=error)
+
+
+def _unprojected(dynamics: Any, *_: object) -> Callable:
+    return projected(dynamics, None, 0.0)
+
+
+def _everything(matrix: np.ndarray, *_: object) -> tuple[np.ndarray, float]:
+    return np.ones(len(matrix), bool), 0.0
+
+
+PARTS: dict[str, dict[str, object]] = {
     "nothing": {},
     "projection": {
-        "_fit._draft.projected": _UNPROJECTED,
-        "_fit._model.projected": _UNPROJECTED,
+        "_fit._held_out.projected": _unprojected,
+        "_fit._model.projected": _unprojected,
     },
-    "gradient_features": {"_fit._laws.potentials": lambda found: None},
-    "shooting_and_network": NO_NETWORK
-    | {
-        "_fit._path.refine": lambda shot, *_, **__: shot,
-        "_fit._path.grow": lambda shot, *_: shot,
+    "laws_in_the_coefficients": {
+        "_fit._laws.built_in": lambda *_: None,
+        "_fit._laws.with_linear_laws": lambda laws, estimate, _: estimate,
     },
-    "pruning": {"_fit._selection.stepwise": _EVERYTHING},
-    "rounding": _ROUNDING,
-    "rounding_and_sharpening": _ROUNDING | _SHARPENING,
+    "gradient_terms": {"_fit._laws.potentials": lambda found: None},
+    "shooting_and_network": {
+        "_fields._sparse._search.estimate": _raising(np.linalg.LinAlgError),
+        "_fields.MechanicalField.propose": lambda *_: (),
+        "_fit._search.add_network": _raising(FloatingPointError),
+    },
+    # The field keeps every polynomial up to cubics, and the laws' gradients.
+    "choice_of_terms": {
+        "_fields._sparse._regression.stepwise": _everything,
+        "_fields._sparse._search._grow": lambda candidates, fit, *_: fit,
+        "_fields._sparse._search.select": lambda _, fit, support, *__: (fit, support),
+    },
 }
-CASES = [("chemical", True), ("pendulum", False), ("kepler", True)]
+CASES = [("chemical", True), ("pendulum", False), ("kepler-wide", True)]
 
 
-def patched(changes: dict[str, Any]) -> contextlib.ExitStack:
+def patched(changes: dict[str, object]) -> contextlib.ExitStack:
     """A context in which the library has these replacements."""
     stack = contextlib.ExitStack()
     for name, value in changes.items():

@@ -17,13 +17,11 @@ import conserve
 from .. import metrics
 from ..tables import table
 from ..workers import cores, in_parallel
-from .ablation import NO_NETWORK, patched
 
 FILES = ["pendulum.csv", "double_pendulum.csv", "satellites.csv"]
-MODELS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
-    "default": ({}, {}),
-    "default, no network": ({}, NO_NETWORK),
-    "n_invariants=0": ({"n_invariants": 0}, {}),
+MODELS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "n_invariants=0": {"n_invariants": 0},
 }
 
 
@@ -31,9 +29,7 @@ def held_out_error(path: pathlib.Path, name: str, seed: int) -> tuple[float, int
     """The RMS error on every sixth run, in standard deviations, and the laws kept."""
     data = conserve.read_trajectories(path)
     test = np.arange(len(data)) % 6 == 0
-    options, changes = MODELS[name]
-    with patched(changes):
-        model = conserve.fit(data[~test], key=jax.random.key(seed), **options)
+    model = conserve.fit(data[~test], key=jax.random.key(seed), **MODELS[name])
     errors = [
         np.asarray(model.predict(ts, ys[0], throw=False)) - ys
         for ts, ys in zip(data[test].ts, data[test].ys, strict=True)

@@ -8,13 +8,14 @@ import pytest
 from matplotlib.figure import Figure
 
 import conserve
+from conserve._fit._history import columns
 from conserve._io._plots import draw_levels, plot_rollouts
-from conserve._io._rollouts import Rollout, columns
+from conserve._io._rollouts import Rollout
 
 NAMES = ["$\\oops{$", "a\x1b\n" + "long " * 40]
 TS = np.linspace(0, 6, 30)
 RADII = np.linspace(0.5, 2, 10)
-MODELS = pathlib.Path(__file__).parent / "models/format-1"
+MODELS = pathlib.Path(__file__).parents[1] / "models/format-1"
 
 
 def circles():
@@ -72,17 +73,20 @@ def test_without_an_invariant_the_runs_are_drawn():
     render(figure)
 
 
-def test_predictions_start_at_the_first_whole_sample():
-    model = conserve.load(MODELS / "reduced.conserve")
-    expected = np.load(MODELS / "expected.npz")["reduced prediction"]
-    ys = np.stack([np.vstack([[1, np.nan, 3], expected]), np.full((5, 3), np.nan)])
-    data = conserve.Trajectories(np.linspace(-0.2, 0.6, 5), ys, labels=NAMES)
-    figure = conserve.plot_predictions(model, data)
+def test_predictions_follow_a_run_with_gaps_and_an_empty_run_is_passed_over():
+    model = conserve.load(MODELS / "formulas.conserve")
+    ts = np.linspace(0, 0.6, 20)
+    true = np.asarray(model.predict(ts, [1.2, 2.1, 0.5]))
+    ys = np.stack([true, np.full_like(true, np.nan)])
+    ys[0, 0, 1] = np.nan
+    figure = conserve.plot_predictions(
+        model, conserve.Trajectories(ts, ys, labels=NAMES)
+    )
     assert len(figure.axes) == 4
-    for ax, column in zip(figure.axes, expected.T, strict=False):
-        samples, prediction, _ = ax.lines
-        np.testing.assert_array_equal(samples.get_ydata(), column)
-        np.testing.assert_allclose(prediction.get_ydata(), column, atol=1e-4)
+    for ax, seen, column in zip(figure.axes, ys[0].T, true.T, strict=False):
+        samples, prediction, *_ = ax.lines
+        np.testing.assert_array_equal(samples.get_ydata(), seen)
+        np.testing.assert_allclose(prediction.get_ydata(), column, atol=1e-2)
     render(figure)
 
 
@@ -107,7 +111,7 @@ def test_a_function_without_level_sets_draws_none(value):
 
 
 def test_columns_are_matched_by_name_and_only_unnamed_ones_by_position():
-    data = lambda names: conserve.Trajectories(TS, circles(), names=names)
+    data = lambda names: conserve.Trajectories(TS, circles(), names=names).names
     assert columns(data(["V", "X"]), ("x", "v")) == [1, 0]
     assert columns(data(None), ("x", "v")) == [0, 1]
     with pytest.raises(ValueError, match="no column 'x'"):

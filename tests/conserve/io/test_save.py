@@ -107,16 +107,20 @@ def test_a_file_of_format_1_is_saved_again_whole(name, tmp_path):
         model.sample(TS, Y0, key=jax.random.key(0))
 
 
-def test_a_float64_file_of_format_1_predicts_and_forecasts_without_x64():
+def test_a_float64_file_of_format_1_predicts_without_x64():
     model = conserve.load(path := fixture("reduced", 1))
     expected = np.load(path.parent / "expected.npz")["reduced prediction"]
     predicted = model.predict(TS, Y0)
     assert predicted.dtype == "float32"
     np.testing.assert_allclose(predicted, expected, atol=1e-4)
-    history = conserve.Trajectories(TS, [expected], names=model.names)
-    # The part of the start outside the latent space is not estimated.
+
+
+def test_a_file_of_format_1_forecasts(x64):
+    model, ts = conserve.load(fixture("formulas", 1)), np.linspace(0, 0.6, 20)
+    true = np.asarray(model.predict(ts, Y0))
+    history = conserve.Trajectories(ts[:12], [true[:12]], names=model.names)
     np.testing.assert_allclose(
-        model.forecast(history, TS)[0, :, :2], expected[:, :2], atol=0.3
+        model.forecast(history, ts[12:])[0], true[12:], atol=1e-2
     )
 
 
