@@ -160,6 +160,9 @@ def _parsers() -> tuple[_Parser, dict[str, Any]]:
         add("--n-invariants", metavar="N", type=_whole(0), help=text)
         text = "the noise's standard deviation, for all columns or each (default: "
         add("--noise", metavar="SD[,SD...]", type=_noise, help=f"{text}estimate it)")
+        text = "the columns are positions: add their velocities (default: if they "
+        text += "clearly are)"
+        add("--velocities", action=argparse.BooleanOptionalAction, help=text)
     text = "model the dynamics in N coordinates (default: as the data need)"
     fit("--latent-size", metavar="N", type=_whole(1), help=text)
     text = "multiplies the training steps (default: 1)"

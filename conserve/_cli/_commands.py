@@ -8,6 +8,8 @@ import jax
 
 import conserve
 
+from .._data._observations import observe
+from .._data._positions import lacks_velocities
 from .._fit._report import write
 from ._files import logger, read, write_figure
 from ._text import show, show_json
@@ -31,8 +33,20 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _discover(args: argparse.Namespace) -> None:
+def _states(args: argparse.Namespace) -> "conserve.Trajectories":
+    """The data, with velocities if the columns are positions."""
     data = read(args)
+    if args.velocities is None and lacks_velocities(observe(data)):
+        logger.info(
+            "The path doubles back, so the columns are taken as positions, and their "
+            "velocities are added. --no-velocities leaves them as they are."
+        )
+        return data.with_velocities()
+    return data.with_velocities() if args.velocities else data
+
+
+def _discover(args: argparse.Namespace) -> None:
+    data = _states(args)
     logger.info("Searching for invariants...")
     found = conserve.discover(data, **_options(args))
     if args.json:
@@ -52,13 +66,22 @@ def _discovery(found: "conserve.Discovery") -> dict[str, Any]:
         "formulas": formulas,
         "evidence": [dataclasses.asdict(evidence) for evidence in found.evidence],
         "refused": found.refused and dataclasses.asdict(found.refused),
+        "balances": [
+            {
+                "formula": str(balance.formula),
+                "rate": str(balance.rate),
+                "decay": balance.decay,
+                "standard_errors": {str(t): e for t, e in balance.standard_errors.items()},
+            }
+            for balance in found.balances
+        ],
         "noise": found.noise,
         "notes": found.notes,
     }
 
 
 def _fit(args: argparse.Namespace) -> None:
-    data = read(args)
+    data = _states(args)
     logger.info("Fitting a model...")
     model = conserve.fit(
         data,
@@ -79,7 +102,8 @@ def _fit(args: argparse.Namespace) -> None:
 
 
 def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
-    equations = model.equations
+    equations, summary = model.equations, model._summary
+    balances = [summary.balance] if summary and summary.balance else []
     return {
         "model": path,
         "names": model.names,
@@ -87,6 +111,7 @@ def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
         "input_names": model.input_names,
         "equations": equations and [write(equation) for equation in equations],
         "laws": [law._asdict() for law in model._report.laws],
+        "balances": [{"formula": h, "rate": rate} for h, rate in balances],
         "held_out_error": model.held_out_error,
         "notes": model._report.notes,
     }

@@ -13,6 +13,10 @@ from ._arguments import READER, flag
 _KEYWORDS = "|".join(
     [*READER, "n_invariants", "noise", "latent_size", "effort", "checkpoint"]
 )
+_IN_PYTHON = {
+    "`terms=`": "`terms=` in Python",
+    "`data.with_velocities()`": "--velocities",
+}
 
 
 def with_flags(message: str, paths: Iterable[str] = ()) -> str:
@@ -22,14 +26,15 @@ def with_flags(message: str, paths: Iterable[str] = ()) -> str:
     """
     own = [r"(?<!\w)'[^']*'", *(re.escape(path) for path in paths if "=" in path)]
     pattern = (
-        rf"{'|'.join(own)}|`(?P<quoted>{_KEYWORDS})=?`|(?P<python>`terms=`)"
+        rf"{'|'.join(own)}|`(?P<quoted>{_KEYWORDS})=?`"
+        rf"|{'|'.join(map(re.escape, _IN_PYTHON))}"
         rf"|(?<![\w/\\-])(?P<bare>{_KEYWORDS})=(?P<value>(?=[\w']))?"
     )
 
     def replace(match: re.Match) -> str:
         if keyword := match["quoted"] or match["bare"]:
             return flag(keyword) + " " * (match["value"] is not None)
-        return match[0] + " in Python" * bool(match["python"])
+        return _IN_PYTHON.get(match[0], match[0])
 
     return re.sub(pattern, replace, message)
 
@@ -50,8 +55,9 @@ def say(message: str) -> None:
 def show(result: Any) -> None:
     """Print a result's report, even where the terminal lacks some of its letters."""
     text, encoding = repr(result), sys.stdout.encoding or "utf-8"
-    text = printable(text.replace("`terms=`", with_flags("`terms=`")))
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    for call, words in _IN_PYTHON.items():
+        text = text.replace(call, words)
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def show_json(value: Any) -> None:

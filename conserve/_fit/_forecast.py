@@ -39,7 +39,8 @@ def forecast_samples(
     us = np.broadcast_to(us, (*times.shape, us.shape[-1]))
     dynamics = _tuning.on_host(model._dynamics)
     coordinates = join_coordinates(model._units, dynamics.latent)
-    states = _history.starts(dynamics, coordinates, samples, model._velocities, rows)
+    centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
+    states, turns = _history.starts(dynamics, coordinates, samples, model._velocities, rows, centre)
     runs = []
     for t, u, row, y in zip(times, us, rows, states, strict=True):
         given = lambda u: {"inputs": u if model.input_names else None, **options}
@@ -52,4 +53,4 @@ def forecast_samples(
             if np.isfinite(y).all()
             else lost
         )
-    return jax.device_put(np.stack(runs))
+    return jax.device_put(np.stack(runs) + turns[:, None])

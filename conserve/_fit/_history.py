@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .._data._angles import unwrapped
 from .._data._coordinates import Coordinates
 from .._data._gaps import guess_states
+from .._data._kinematics import in_motion
 from .._data._noise import Noise, estimate_noise
 from .._data._observations import without_spikes
 from .._data._trajectories import Samples, Trajectories, join
@@ -110,9 +112,15 @@ def starts(
     samples: Samples,
     velocities: tuple[tuple[int, int], ...],
     rows: np.ndarray,
-) -> Float[np.ndarray, "runs state"]:
-    """For each run of a history in the user's units, its state at one of `rows`."""
-    ys = np.empty((len(rows), len(coordinates.origin)))
+    centre: Float[np.ndarray, " state"],
+) -> tuple[Float[np.ndarray, "runs state"], Float[np.ndarray, "runs state"]]:
+    """For each run of a history in the user's units, its state at one of `rows`.
+
+    Returns:
+        The states, with wrapped angles on the branch nearest to `centre`; and the whole
+        turns that take them back to the history's own branch.
+    """
+    ys, turns = np.zeros((2, len(rows), len(centre)))
     idle = ~coordinates.encoder.any(axis=0)
     for i, row in enumerate(rows):
         # Each run has its own noise and window, so that no other changes its forecast.
@@ -123,21 +131,47 @@ def starts(
             raise ValueError(
                 f"Run {i} of the history has no observation. Leave it out."
             )
-        run = run._replace(ys=without_spikes(run, estimate_noise(run, run.ys)))
-        unmeasured = tuple(
-            pair for pair in velocities if np.isnan(run.ys[:, pair[1]]).all()
-        )
-        noise = estimate_noise(run, run.ys)
-        problem = latent_problem(
-            run, coordinates, dynamics.latent, noise, None, unmeasured
-        )
-        z = best_states(
-            dynamics, problem, *np.array([[row - near[0]], [0], [len(near) - 1]])
-        )
-        ys[i] = (
-            coordinates.origin + coordinates.scale * dynamics.latent.decode_rows(z)[0]
-        )
+        run, turns[i] = _on_branch(run, row - near[0], centre)
+        ys[i] = _state(dynamics, coordinates, run, velocities, row - near[0])
         # A column that never moved in the fit keeps the value that this run gives it.
         seen = idle & ~np.isnan(run.ys).all(axis=0)
         ys[i, seen] = np.nanmean(run.ys[:, seen], axis=0)
-    return ys
+    return ys, turns
+
+
+def _on_branch(
+    run: Samples, row: int, centre: Float[np.ndarray, " state"]
+) -> tuple[Samples, Float[np.ndarray, " state"]]:
+    """A run unwrapped about `centre`, and the turns that this takes off at `row`."""
+    (ys, periods), turns = unwrapped(run), np.zeros(len(centre))
+    for j in np.flatnonzero(periods):
+        seen = np.flatnonzero(~np.isnan(ys[:, j]))
+        k = seen[np.argmin(np.abs(seen - row))]
+        ys[:, j] -= periods[j] * np.round((ys[k, j] - centre[j]) / periods[j])
+        turns[j] = run.ys[k, j] - ys[k, j]
+    return run._replace(ys=ys), turns
+
+
+def _state(
+    dynamics: Dynamics,
+    coordinates: Coordinates,
+    run: Samples,
+    velocities: tuple[tuple[int, int], ...],
+    row: int,
+) -> Float[np.ndarray, " state"]:
+    """The state at `row`. No field explains a run that is held, so that is at rest."""
+    run = run._replace(ys=without_spikes(run, estimate_noise(run, run.ys)))
+    hidden = tuple(pair for pair in velocities if np.isnan(run.ys[:, pair[1]]).all())
+    if hidden:
+        positions, rates = np.array(hidden).T
+        x = run.ys[:, positions]
+        moves = in_motion(run, x, estimate_noise(run, x).typical(x))
+        if not moves[row]:
+            y = guess_states(run)[row]
+            y[rates] = 0
+            return y
+        run, row = run.take(moves), int(moves[:row].sum())
+    noise = estimate_noise(run, run.ys)
+    problem = latent_problem(run, coordinates, dynamics.latent, noise, None, hidden)
+    z = best_states(dynamics, problem, *np.array([[row], [0], [len(run.ts) - 1]]))
+    return coordinates.origin + coordinates.scale * dynamics.latent.decode_rows(z)[0]

@@ -11,8 +11,9 @@ from ..._document import Document, Node
 from ..._estimate import Problem
 from ..._estimate._field import Arguments, Numbers
 from ..._terms import Expr, term_values
+from ..._terms._families import Step
 from .._codec import Function, arrays, read_terms, write_terms
-from .._kind import AbstractKind, Candidate, Context, Frame
+from .._kind import AbstractKind, Candidate, Context, Frame, Summary
 from ._mechanism import (
     DRY,
     QUADRATIC,
@@ -26,7 +27,7 @@ from ._mechanism import (
     responses,
 )
 
-_ARRAYS = "masses", "forces", "frictions", "exponents", "links", "anchors"
+_ARRAYS = "masses", "forces", "frictions", "exponents", "bands", "links", "anchors"
 # A file may hold no more positions, since the elimination is unrolled over them.
 _MOST_POSITIONS = 32
 
@@ -74,30 +75,36 @@ class MechanicalField(AbstractKind):
         left = matrix.take(self.coordinates[1], axis=2) / np.asarray(self.factors)
         return left @ np.ascontiguousarray(slopes.T)
 
-    def describe(self) -> str:
+    @property
+    def has_network(self) -> bool:
+        """Whether a network adds to the potential or the friction."""
         m = self.mechanism
-        laws = {VISCOUS: "linear", QUADRATIC: "quadratic", DRY: "dry"}
-        present = [word for p, word in laws.items() if p in np.asarray(m.exponents)]
-        parts = [f"an energy of {len(m.terms) - len(m.forces)} terms"]
-        parts += ["rigid links"] * bool(len(m.links))
+        return bool(np.any(m.bands)) or any(a.family == Step() for a in m.terms.atoms)
+
+    def describe(self) -> str:
+        m, names = self.mechanism, {VISCOUS: "linear", QUADRATIC: "quadratic", DRY: "dry"}
+        units = np.any(np.asarray(m.bands), axis=1)
+        laws = [word for p, word in names.items() if p in np.asarray(m.exponents)[~units]]
+        parts = ["rigid links"] * bool(len(m.links))
         parts += ["applied forces"] * bool(len(m.forces))
-        parts += [f"{' and '.join(present) or 'no'} friction"]
-        return f"a mechanical system with {', '.join(parts[:-1])}, and {parts[-1]}"
+        parts += ["a network in its potential"] * any(a.family == Step() for a in m.terms.atoms)
+        parts += [f"{_listed(laws)} friction"] * bool(laws)
+        parts += ["a network for friction"] * bool(units.any())
+        return f"a mechanical system with {_listed(parts + ['no friction'] * (not len(units)))}"
 
     def equations(
         self, frame: Frame, errors: Float[np.ndarray, " parameters"]
     ) -> list[Expr] | None:
-        from ._formulas import equations
+        from ._equations import equations
 
-        return equations(self, frame, errors)
+        return None if self.has_network else equations(self, frame, errors)
 
-    def balance(
+    def summary(
         self, frame: Frame, errors: Float[np.ndarray, " parameters"]
-    ) -> tuple[Expr, Expr] | None:
-        """The energy and its rate in the user's terms; `None` with a network."""
-        from ._formulas import balance
+    ) -> Summary:
+        from ._equations import summary
 
-        return balance(self, frame, errors)
+        return summary(self, frame, errors)
 
     def document(self, left_out: list[Callable]) -> Document:
         return {
@@ -131,7 +138,8 @@ class MechanicalField(AbstractKind):
         links = node["links"].array(None, 2, size)
         node["links"].require(len(links) < size, "fewer than the positions")
         anchors = node["anchors"].array(len(links), 2)
-        m = Mechanism(terms, masses, applied, frictions, exponents, links, anchors)
+        bands = node["bands"].array(len(frictions), 2)
+        m = Mechanism(terms, masses, applied, frictions, exponents, bands, links, anchors)
         factors = node["factors"].array(size)
         node["factors"].require(factors.all(), "other than zero")
         free = node["free"].indices(None, below=len(m))
@@ -171,6 +179,10 @@ def flows(
         -powers[friction],
         powers[force].sum(0),
     )
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _split(

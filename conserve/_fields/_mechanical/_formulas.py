@@ -1,4 +1,4 @@
-"""A mechanism's energy, its rate and its equations, in the user's columns and units."""
+"""A mechanism's energy and its rate, in the user's columns and units."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._terms import Atoms, Expr, Terms, union
-from ..._terms._families import Cosine, Linear, Sine, Step
+from ..._terms._families import Cosine, Linear, Sine
 from ..._terms._formula import number, supported, symbolic_terms, term_units
 from .._kind import Frame
 from ._field import MechanicalField, coefficients
@@ -15,8 +15,6 @@ from ._library import concatenate
 from ._mechanism import CREEP, DRY, VISCOUS
 
 Matrix = Float[np.ndarray, "parameters parameters"]
-# The digits of a link's length and pivot.
-_GEOMETRY = 1e-5
 
 
 class Energy(NamedTuple):
@@ -32,13 +30,8 @@ class Energy(NamedTuple):
     unit: float
 
 
-def energy(
-    field: MechanicalField, frame: Frame, covariance: Matrix, *, phases: bool = True
-) -> Energy:
-    """The kinetic terms, and then the potential's.
-
-    With `phases`, `a cos u + b sin u` is written as one cosine.
-    """
+def energy(field: MechanicalField, frame: Frame, covariance: Matrix) -> Energy:
+    """The kinetic terms, and then the potential's."""
     m, (mass, potential, _, _) = field.mechanism, field.mechanism.parts
     pick, terms = np.eye(len(frame.scale)), _in_arguments(field, frame)
     speeds = [
@@ -62,8 +55,7 @@ def energy(
     c = matrix @ coefficients(field)
     unit = float(2 * abs(c[0] * term_units(total, frame.scale)[0]))
     slopes = matrix[:, field.free] / unit
-    result = Energy(total, c / unit, slopes @ covariance @ slopes.T, unit)
-    return _with_phases(result) if phases else result
+    return _with_phases(Energy(total, c / unit, slopes @ covariance @ slopes.T, unit))
 
 
 def written(h: Energy, frame: Frame) -> list[tuple[Expr, float, float]]:
@@ -136,110 +128,22 @@ def rate(field: MechanicalField, frame: Frame, unit: float, errors: np.ndarray) 
     velocities = sympy.Matrix([frame.symbols[j] for j in field.coordinates[1]])
     gains = [size * velocities.dot(b) for size, b in applied]
     losses = [
-        sympy.Mul(-c, _square(s) if p == VISCOUS else _speed(s) ** int(p + 2))
+        sympy.Mul(-c, square(s) if p == VISCOUS else speed(s) ** int(p + 2))
         for c, s, p, _ in frictions
     ]
     return sympy.Add(*gains, *losses)
 
 
-def balance(
-    field: MechanicalField, frame: Frame, errors: np.ndarray
-) -> tuple[Expr, Expr] | None:
-    """The energy and its rate, to the digits that `errors` support."""
-    if _has_network(field):
-        return None
-    h = energy(field, frame, np.diag(errors**2))
-    return _rounded(h, frame), rate(field, frame, h.unit, errors)
-
-
-def equations(
-    field: MechanicalField, frame: Frame, errors: np.ndarray
-) -> list[Expr] | None:
-    """Lagrange's equations solved for the rates; `None` with a network."""
-    import sympy
-
-    m, (positions, velocities) = field.mechanism, np.asarray(field.coordinates)
-    if _has_network(field):
-        return None
-    h = energy(field, frame, np.diag(errors**2), phases=False)
-    q, v = (
-        sympy.Matrix([frame.symbols[j] for j in x]) for x in (positions, velocities)
-    )
-    total = _rounded(h, frame)
-    potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))
-    ratios = (
-        field.factors * frame.scale[positions] / frame.scale[velocities] / frame.time
-    )
-    g = sympy.diag(*map(number, ratios))
-    momenta = sympy.Matrix([total]).jacobian(v).T
-    force = (
-        g * sympy.Matrix([total - 2 * potential]).jacobian(q).T
-        - momenta.jacobian(q) * g * v
-    )
-    force = force.applyfunc(sympy.expand_mul)
-    applied, frictions = loads(field, frame, h.unit, errors)
-    for size, b in applied:
-        force += size * sympy.Matrix(b)
-    for c, s, p, creep in frictions:
-        law = (
-            1 / sympy.sqrt(_square(s) + supported(creep**2, creep**2 / 100))
-            if p == DRY
-            else _speed(s) ** int(p)
-        )
-        force -= sympy.Matrix(s).jacobian(v).T * (sympy.Matrix(s) * law) * c
-    inverse = _inverse(momenta.jacobian(v))
-    a = inverse * force
-    if len(m.links):
-        rows = []
-        for link, anchor in zip(
-            m.links / frame.scale[positions], m.anchors, strict=True
-        ):
-            shift, size = anchor - link @ frame.origin[positions], np.abs(link).max()
-            e = sympy.Matrix(link / size).applyfunc(lambda x: number(float(x))) * q
-            e += sympy.Matrix(
-                [supported(float(x), _GEOMETRY / size) for x in shift / size]
-            )
-            rows.append((e.dot(e) - supported(size**-2, _GEOMETRY / size**2)) / 2)
-        gap, pull = (
-            sympy.Matrix(rows),
-            supported(1 / frame.time, _GEOMETRY / frame.time),
-        )
-        normals = gap.jacobian(q) * g
-        curvature = (
-            -(normals * v).jacobian(q) * g * v - 2 * pull * normals * v - pull**2 * gap
-        )
-        a += (
-            inverse
-            * normals.T
-            * (_inverse(normals * inverse * normals.T) * (curvature - normals * a))
-        )
-    rates = [*(g * v), *a]
-    return [rates[i] for i in np.argsort(np.append(positions, velocities))]
-
-
-def _has_network(field: MechanicalField) -> bool:
-    return any(a.family == Step() for a in field.mechanism.terms.atoms)
-
-
-def _rounded(h: Energy, frame: Frame) -> Expr:
-    return sum(supported(c, error) * term for term, c, error in written(h, frame))
-
-
-def _inverse(matrix: Expr) -> Expr:
-    """By cofactors, which never asks whether an expression is zero."""
-    if matrix.is_diagonal():
-        return matrix.applyfunc(lambda x: 1 / x if x != 0 else x)
-    return matrix.adjugate("laplace") / matrix.det("laplace")
-
-
-def _square(sliding: list[Expr]) -> Expr:
+def square(sliding: list[Expr]) -> Expr:
+    """The squared length of a vector."""
     return sum(s**2 for s in sliding)
 
 
-def _speed(sliding: list[Expr]) -> Expr:
+def speed(sliding: list[Expr]) -> Expr:
+    """Its length."""
     import sympy
 
-    return sympy.Abs(sliding[0]) if len(sliding) == 1 else sympy.sqrt(_square(sliding))
+    return sympy.Abs(sliding[0]) if len(sliding) == 1 else sympy.sqrt(square(sliding))
 
 
 def _in_arguments(field: MechanicalField, frame: Frame) -> Terms:

@@ -22,6 +22,7 @@ def leak(
     weak: WeakForm,
     field: MechanicalField,
     values: Values,
+    friction: Support,
     states: Float[np.ndarray, "samples latent"],
     problem: Problem,
 ) -> tuple[Values, Support, Float[np.ndarray, "frictions frictions"]] | None:
@@ -29,8 +30,9 @@ def leak(
 
     Args:
         weak: The accelerations' equations.
-        field: Has the terms in use, and every friction with a coefficient of one.
+        field: Has the terms in use, and all of `friction` with a coefficient of one.
         values: The coefficients of the library's terms.
+        friction: Those of its terms to choose among.
         states: Those that best explain the observations.
         problem: The data.
 
@@ -38,7 +40,7 @@ def leak(
         The coefficients, the terms in use, and the covariance of their friction; `None`
         if the runs are too short.
     """
-    samples, dt, friction = problem.samples, problem.dt, weak.friction
+    samples, dt = problem.samples, problem.dt
     level, _, losses, power = flows(field, np.hstack([states, samples.us]))
     rates = np.vstack([losses, power])
     work = np.cumsum(
@@ -59,7 +61,7 @@ def leak(
         return None
     design, target = np.array(changes)[:, :-1], np.array(changes)[:, -1]
 
-    prior, pull = weak.friction_equations(values)
+    prior, pull = weak.friction_equations(values, friction)
     c, penalties = values[friction].copy(), weak.library.penalties[friction]
     chosen, matrix = c > 0, prior
     for _ in range(_REWEIGHTINGS):

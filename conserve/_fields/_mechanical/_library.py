@@ -21,6 +21,10 @@ _FEW = 3
 # A network for the potential has so many units for each position, beside those along
 # it.
 _UNITS = 6
+# Of an angle that goes round, these harmonics do the same.
+_HARMONICS = 3, 4, 5, 6
+# A network for friction has a unit at each of these multiples of the typical speed.
+_SPEEDS = np.array([0, 0.2, 0.45, 0.8, 1.25, 1.8, 2.5, 3.5])
 
 
 class Tier(enum.IntEnum):
@@ -69,6 +73,13 @@ class _Group(NamedTuple):
     shape: np.ndarray | None = None  # `B` for a mass, and `b` for a force.
 
 
+class _Friction(NamedTuple):
+    tier: Tier
+    direction: Float[np.ndarray, "2 positions"]
+    exponent: float
+    band: tuple[float, float] = 0.0, 0.0
+
+
 def library(
     motion: Motion, chart: Chart, own: Terms, rng: np.random.Generator
 ) -> Library:
@@ -91,7 +102,7 @@ def library(
     frictions = list(_frictions(motion, chart))
     tiers = np.array(
         [g.tier for g in groups for _ in range(len(g.terms))]
-        + [tier for tier, _, _ in frictions]
+        + [f.tier for f in frictions]
     )
     scale, origin = np.diag(chart.weight)[:size], chart.bias[:size]
     links = chart.links
@@ -99,8 +110,9 @@ def library(
         concatenate([g.terms for g in groups]),
         np.array([s for s in shapes if s is not None and s.ndim == 2]),
         np.reshape([s for s in shapes if s is not None and s.ndim == 1], (-1, size)),
-        np.array([direction for _, direction, _ in frictions]),
-        np.array([exponent for _, _, exponent in frictions]),
+        np.array([f.direction for f in frictions]),
+        np.array([f.exponent for f in frictions]),
+        np.array([f.band for f in frictions]),
         np.reshape([x.weight * scale for x in links], (-1, 2, size)),
         np.reshape([x.weight @ origin + x.bias for x in links], (-1, 2)),
     )
@@ -202,6 +214,8 @@ def _of_positions(
             _atom(family, w @ pick[:size], b) for w, b in zip(weight, bias, strict=True)
         ]
         yield _Group(Tier.FLEXIBLE, concatenate(units))
+    else:
+        yield _Group(Tier.FLEXIBLE, waves([k * angle for k in _HARMONICS]))
 
 
 def _bobs(chart: Chart) -> list[np.ndarray]:
@@ -219,16 +233,16 @@ def _of_bobs(chart: Chart) -> Iterator[_Group]:
         yield _Group(Tier.LINEAR, _atom(Linear(), row, 0.0))
 
 
-def _frictions(
-    motion: Motion, chart: Chart
-) -> Iterator[tuple[Tier, np.ndarray, float]]:
+def _frictions(motion: Motion, chart: Chart) -> Iterator[_Friction]:
     """Friction against the ground and between two parts."""
     size = len(motion.v)
     rows = chart.weight[:size, :size]
     parts = _bobs(chart) or [np.stack([row, 0 * row]) for row in rows]
-    directions = parts + [a - b for a, b in itertools.combinations(parts, 2)]
-    laws = itertools.product(directions, (VISCOUS, QUADRATIC, DRY))
-    for direction, exponent in laws:
+    for direction in parts + [a - b for a, b in itertools.combinations(parts, 2)]:
         speed = np.sqrt(np.mean(np.sum((direction @ motion.v) ** 2, axis=0)))
-        tier = Tier.LINEAR if exponent == VISCOUS else Tier.USUAL
-        yield tier, direction / (speed or 1), exponent
+        direction = direction / (speed or 1)
+        yield _Friction(Tier.LINEAR, direction, VISCOUS)
+        yield _Friction(Tier.USUAL, direction, QUADRATIC)
+        yield _Friction(Tier.USUAL, direction, DRY)
+        for centre, width in zip(_SPEEDS, np.gradient(_SPEEDS), strict=True):
+            yield _Friction(Tier.FLEXIBLE, direction, DRY, (1 / width, -centre / width))

@@ -3,8 +3,8 @@
     M(q) a + Ṁ v - ∂(½ vᵀ M v - V)/∂q = friction + applied forces + Gᵀ λ
 
 Here `M = Σ c φ(q) B`, `V = Σ c φ(q)`, a force is `c φ(q, u) b`, and friction is
-`-c |D v|ᵖ Dᵀ D v`, which takes energy out if `c > 0`. The multipliers `λ` keep rigid
-links at their length. Samples lie on the last axis, where NumPy is fastest.
+`-c g(|D v|) |D v|ᵖ Dᵀ D v`, which takes energy out if `c > 0`. The multipliers `λ` keep
+rigid links at their length. Samples lie on the last axis, where NumPy is fastest.
 """
 
 from types import ModuleType
@@ -37,6 +37,8 @@ class Mechanism(eqx.Module):
         forces: `b`.
         frictions: `D`, scaled so that `|D v|` is typically one.
         exponents: `p`.
+        bands: The `(w, b)` in `g(s) = exp(-(w s + b)²)`. They are zero for a law of
+            friction, and otherwise make one unit of a radial basis network.
         links: With `anchors`, gives each link's unit vector as `links @ q + anchors`.
     """
 
@@ -45,6 +47,7 @@ class Mechanism(eqx.Module):
     forces: Float[Numbers, "forces positions"]
     frictions: Float[Numbers, "frictions 2 positions"]
     exponents: Float[Numbers, " frictions"]
+    bands: Float[Numbers, "frictions 2"]
     links: Float[Numbers, "links 2 positions"]
     anchors: Float[Numbers, "links 2"]
 
@@ -72,6 +75,7 @@ class Mechanism(eqx.Module):
             self.forces[force],
             self.frictions[friction],
             self.exponents[friction],
+            self.bands[friction],
             self.links,
             self.anchors,
         )
@@ -117,6 +121,8 @@ def forces(
     law = xp.where(
         exponents == DRY, 1 / speed, xp.where(exponents == VISCOUS, 1, speed)
     )
+    w, b = xp.asarray(m.bands, v.dtype).T[..., None, None]
+    law = law * xp.exp(-((w * speed + b) ** 2))
     friction = product(m.frictions.swapaxes(1, 2), sliding * -law, xp)
 
     # With g = (|e|² - 1) / 2 for a link e, g'' + 2 g' + g = 0 draws a state that is off

@@ -96,11 +96,9 @@ class Polisher(NamedTuple):
             slack, slack
         )
         if not e.exact and self.systematic > MOSTLY_NOISE:
-            values = shot.values
-            every = np.where(weak.friction, 1, values), shot.support | weak.friction
-            found = leak(
-                weak, self._field(*every, fixed), values, e.states, self.problem
-            )
+            values, open_ = shot.values, weak.laws | shot.support & weak.friction
+            every = self._field(np.where(open_, 1, values), shot.support | open_, fixed)
+            found = leak(weak, every, values, open_, e.states, self.problem)
             if found is not None:
                 values, support, friction = found
                 rest = slice(np.sum(support & ~fixed & ~weak.friction))

@@ -18,6 +18,8 @@ from ._weak import TOLERANCE, Fit, WeakForm
 
 # No mechanism applies that leaves this share of the accelerations, beside the noise.
 _MOST_MISFIT = 0.15
+# Below this share the balance is borne out, as a rig's imperfections explain the rest.
+_BORNE_OUT = 3 * TOLERANCE
 # The weak form needs so many windows.
 _FEWEST_WINDOWS = 8
 # At an effort of one, shooting uses about so many samples; if there are more, so many
@@ -53,9 +55,7 @@ class Search:
         effort: float,
     ) -> None:
         self.reading, self.weak, self.first, self._effort = reading, weak, first, effort
-        systematic = weak.systematic(first)
-        share = float(np.max(systematic / first.variance))
-        self.misfit = float(np.sqrt(np.max(systematic / weak.signal)))
+        self.misfit, share = weak.misfit(first)
         self.noisy = share < MOSTLY_NOISE
         self.polisher = Polisher(reading, weak, self._thinned(problem), share)
 
@@ -95,20 +95,23 @@ class Search:
         differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
         return self._fine if fine.exact or differs else self._plain
 
-    def shots(self) -> Iterator[Shot]:
-        """The formula; then, unless only noise remains, richer mechanisms."""
-        yield self.formula
+    def shots(self) -> Iterator[tuple[Shot, Fit]]:
+        """The formula; then, unless only noise remains, richer mechanisms.
+
+        Each comes with the weak form's fit that it rests on.
+        """
+        yield self.formula, self.first
         if self.formula.estimate.exact:
             return
         if not np.array_equal(self._fine.support, self.formula.support):
-            yield self._fine
-        # A network is for a potential that the formulas miss by more than a rig would.
+            yield self._fine, self.first
+        # A network is for forces that the formulas miss by more than a rig would.
         if self.misfit > TOLERANCE and not self._fine.estimate.exact:
             units = self.weak.library.tiers == Tier.FLEXIBLE
             fit = self.weak.select(self.first, Tier.FLEXIBLE)
             if np.any(fit.support & units):
                 shot = self.polisher.shoot(fit.values, fit.support)
-                yield self.polisher.choose(shot, self.weak.friction)
+                yield self.polisher.choose(shot, units | self.weak.friction), fit
 
     def refit(self, shot: Shot, problem: Problem) -> Estimate:
         """The same mechanism, fitted to more data."""
@@ -120,7 +123,7 @@ class Search:
         # A slow leak shows over many swings, so shooting tells friction's laws apart.
         fit = self.weak.plain(self.first)
         shot = self.polisher.shoot(fit.values, fit.support)
-        return self.polisher.choose(shot, self.weak.friction)
+        return self.polisher.choose(shot, self.weak.laws)
 
     @functools.cached_property
     def _fine(self) -> Shot:
@@ -158,6 +161,10 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     """The mechanisms that explain `problem`, the plainest first."""
     with contextlib.suppress(np.linalg.LinAlgError):
         if isinstance(found := Search.begin(problem, context), Search):
-            for shot in found.shots():
-                refit = functools.partial(found.refit, shot)
-                yield Candidate(found.polisher.finish(shot), refit)
+            for shot, fit in found.shots():
+                misfit, share = found.weak.misfit(fit)
+                yield Candidate(
+                    found.polisher.finish(shot),
+                    functools.partial(found.refit, shot),
+                    balanced=misfit < _BORNE_OUT or share < MOSTLY_NOISE,
+                )

@@ -58,6 +58,8 @@ class WeakForm:
     """The search for the terms of `library` that explain `motion`.
 
     Attributes:
+        friction: Which candidates are friction.
+        laws: Which are friction, but no unit of a network.
         noise: The variance that noise alone gives each position's residual.
         signal: The mean square of its averaged acceleration.
     """
@@ -78,6 +80,7 @@ class WeakForm:
             mass = library.mechanism.parts[0]
             self.usable[mass] &= library.tiers[mass] <= Tier.USUAL
         self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)
+        self.laws = self.friction & (library.tiers < Tier.FLEXIBLE)
         self.tolerance = 0.0
         self.windows = motion.bumps.shape[0]
         self.signal = np.mean(self._average(motion.a) ** 2, axis=1)
@@ -120,8 +123,12 @@ class WeakForm:
         fit = lenient.select(lenient.refit(fit.values, fit.support), Tier.FORMULA)
         return self.refit(fit.values, fit.support)
 
-    def systematic(self, fit: Fit) -> Channels:
-        """The variance of the residuals that noise does not explain."""
+    def misfit(self, fit: Fit) -> tuple[float, float]:
+        """What noise does not explain, for the worst position.
+
+        Returns:
+            Its share of the accelerations' size, and of the residuals' variance.
+        """
         m, c, again = (
             self.library.mechanism.keeping(fit.support),
             fit.values[fit.support],
@@ -130,7 +137,8 @@ class WeakForm:
         other = self._average(
             again.a - accelerations(m, c, forces(m, again.x, again.v))
         )
-        return np.maximum(fit.variance - _variance(other - fit.residual), 0)
+        left = np.maximum(fit.variance - _variance(other - fit.residual), 0)
+        return float(np.max(left / self.signal) ** 0.5), float(np.max(left / fit.variance))
 
     def positive(self, values: Values) -> bool:
         """Whether the mass matrix is positive definite."""
@@ -170,11 +178,13 @@ class WeakForm:
             fit = best
         return fit
 
-    def friction_equations(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """The normal equations of every friction, with the other `values` held."""
+    def friction_equations(
+        self, values: Values, friction: Support
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The normal equations of the `friction`, with the other `values` held."""
         fit = self._evaluate(values, values != 0)
-        allowed = fit.support | self.friction
-        (matrix, right), own = self._normal(fit, allowed), self.friction[allowed]
+        allowed = fit.support | friction
+        (matrix, right), own = self._normal(fit, allowed), friction[allowed]
         right -= matrix @ (values[allowed] * ~own)
         return matrix[np.ix_(own, own)], right[own]
 

@@ -1,0 +1,113 @@
+"""A mechanism's equations of motion, in the user's columns and units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._terms import Expr
+from ..._terms._formula import number, supported
+from .._kind import Frame, Summary
+from ._field import MechanicalField
+from ._formulas import energy, loads, rate, speed, square, written
+from ._mechanism import DRY
+
+# The digits of a link's length and pivot.
+_GEOMETRY = 1e-5
+
+
+class _Lagrange(NamedTuple):
+    """`q' = g v` and `mass v' = force + Σ λ ∇link`, with every link zero."""
+
+    energy: Expr
+    rate: Expr
+    q: Expr
+    v: Expr
+    g: Expr
+    mass: Expr
+    force: Expr
+    links: list[Expr]
+
+
+def equations(field: MechanicalField, frame: Frame, errors: np.ndarray) -> list[Expr]:
+    """Lagrange's equations solved for the rates."""
+    import sympy
+
+    _, _, q, v, g, mass, force, links = _lagrange(field, frame, errors)
+    a = _solve(mass, force)
+    if links:
+        gap, pull = sympy.Matrix(links), supported(1 / frame.time, _GEOMETRY / frame.time)
+        normals = gap.jacobian(q) * g
+        curvature = (
+            -(normals * v).jacobian(q) * g * v - 2 * pull * normals * v - pull**2 * gap
+        )
+        pulled = _solve(mass, normals.T)
+        a += pulled * _solve(normals * pulled, curvature - normals * a)
+    rates = [*(g * v), *a]
+    return [rates[i] for i in np.argsort(np.ravel(field.coordinates))]
+
+
+def summary(field: MechanicalField, frame: Frame, errors: np.ndarray) -> Summary:
+    """The equations with the mass matrix on the left, where they are far shorter."""
+    import sympy
+
+    m = field.mechanism
+    changes = bool(len(m.frictions) or len(m.forces))
+    if field.has_network:
+        return Summary([], ("(no short formula)",) * 2 if changes else None)
+    text = lambda x: sympy.sstr(x, full_prec=False)
+    s = _lagrange(field, frame, errors)
+    left, right = s.mass * s.v.applyfunc(lambda x: sympy.Symbol(f"{x}'")), s.force
+    for i, link in enumerate(s.links):
+        normal = sympy.Matrix([link]).jacobian(s.q) * s.g
+        right -= sympy.Symbol(f"tension{i + 1}") * normal.T
+    lines = [f"{x}' = {text(y)}" for x, y in zip(s.q, s.g * s.v, strict=True)]
+    lines += [f"{text(x)} = {text(y)}" for x, y in zip(left, right, strict=True)]
+    lines += [f"{text(2 * link)} = 0" for link in s.links]
+    return Summary(lines, (text(s.energy), text(s.rate)) if changes else None)
+
+
+def _lagrange(field: MechanicalField, frame: Frame, errors: np.ndarray) -> _Lagrange:
+    import sympy
+
+    m, (positions, velocities) = field.mechanism, np.asarray(field.coordinates)
+    h = energy(field, frame, np.diag(errors**2))
+    q, v = (
+        sympy.Matrix([frame.symbols[j] for j in x]) for x in (positions, velocities)
+    )
+    total = sympy.Add(*(supported(c, e) * term for term, c, e in written(h, frame)))
+    potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))
+    ratios = (
+        field.factors * frame.scale[positions] / frame.scale[velocities] / frame.time
+    )
+    g = sympy.diag(*map(number, ratios))
+    momenta = sympy.Matrix([total]).jacobian(v).T
+    force = (
+        g * sympy.Matrix([total - 2 * potential]).jacobian(q).T
+        - momenta.jacobian(q) * g * v
+    )
+    force = force.applyfunc(lambda x: sympy.expand_mul(x))
+    applied, frictions = loads(field, frame, h.unit, errors)
+    for size, b in applied:
+        force += size * sympy.Matrix(b)
+    for c, s, p, creep in frictions:
+        law = (
+            1 / sympy.sqrt(square(s) + supported(creep**2, creep**2 / 100))
+            if p == DRY
+            else speed(s) ** int(p)
+        )
+        force -= sympy.Matrix(s).jacobian(v).T * (sympy.Matrix(s) * law) * c
+    links = []
+    for link, anchor in zip(m.links / frame.scale[positions], m.anchors, strict=True):
+        shift, size = anchor - link @ frame.origin[positions], np.abs(link).max()
+        e = sympy.Matrix(link / size).applyfunc(lambda x: number(float(x))) * q
+        e += sympy.Matrix([supported(float(x), _GEOMETRY / size) for x in shift / size])
+        links.append((e.dot(e) - supported(size**-2, _GEOMETRY / size**2)) / 2)
+    change = rate(field, frame, h.unit, errors)
+    return _Lagrange(total, change, q, v, g, momenta.jacobian(v), force, links)
+
+
+def _solve(matrix: Expr, right: Expr) -> Expr:
+    """By cofactors, which never asks whether an expression is zero."""
+    if matrix.is_diagonal():
+        return matrix.applyfunc(lambda x: 1 / x if x != 0 else x) * right
+    return matrix.adjugate("laplace") * right / matrix.det("laplace")
