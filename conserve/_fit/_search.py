@@ -15,6 +15,9 @@ from ._network import Training, add_network
 
 # The field's rates are taken at so many states.
 _RATE_STATES = 20
+# Forecasts are adequate if they err by less than this share of the spread, beside the
+# noise.
+_ADEQUATE = 0.01
 
 
 class Choice(NamedTuple):
@@ -73,8 +76,19 @@ def choose_field(
         starts = held_out.starts(dynamics)
         return Choice(candidate, dynamics, starts, held_out.errors(dynamics, starts))
 
+    def stays(old: Choice, new: Candidate) -> bool:
+        """A balance holds beyond the data too, so only an exact field is worth it."""
+        if new.balanced or new.estimate.exact or not old.candidate.balanced:
+            return False
+        if held_out is None or old.errors is None:
+            return True
+        excess = old.errors.columns() ** 2 - held_out.floor.columns() ** 2
+        return bool(np.nanmax(excess) < _ADEQUATE**2)
+
     best = None
     for candidate in (c for kind in kinds for c in kind.propose(problem, context)):
+        if best is not None and stays(best, candidate):
+            continue
         choice = judge(candidate)
         if best is None or _replaces(choice, best):
             best = choice

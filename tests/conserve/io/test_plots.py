@@ -85,7 +85,7 @@ def test_predictions_follow_a_run_with_gaps_and_an_empty_run_is_passed_over():
     assert len(figure.axes) == 4
     for ax, seen, column in zip(figure.axes, ys[0].T, true.T, strict=False):
         samples, prediction, *_ = ax.lines
-        np.testing.assert_array_equal(samples.get_ydata(), seen)
+        np.testing.assert_array_equal(samples.get_ydata(), seen[~np.isnan(seen)])
         np.testing.assert_allclose(prediction.get_ydata(), column, atol=1e-2)
     render(figure)
 
