@@ -71,7 +71,9 @@ def _discovery(found: "conserve.Discovery") -> dict[str, Any]:
                 "formula": str(balance.formula),
                 "rate": str(balance.rate),
                 "decay": balance.decay,
-                "standard_errors": {str(t): e for t, e in balance.standard_errors.items()},
+                "standard_errors": {
+                    str(t): e for t, e in balance.standard_errors.items()
+                },
             }
             for balance in found.balances
         ],

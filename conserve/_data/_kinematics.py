@@ -25,6 +25,8 @@ _SAME_UNIT = 0.01
 _NEAR = 0.25
 # There must be so many returns, of which this share head the other way.
 _FEWEST_RETURNS, _OPPOSED = 20, 0.2
+# Noise alone makes far less than this share of the steps look like motion.
+_FEWEST_SURE = 0.15
 _MOST_POINTS, _NEIGHBOURS = 4000, 12
 # A column is still while it stays within so many times its noise. One that is held by
 # hand may tremble by the first share of its spread, and none moves by the second.
@@ -100,9 +102,10 @@ def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:
     lengths = np.linalg.norm(steps, axis=1)
     if len(a) < 2 * _FEWEST_RETURNS:
         return False
-    # The faster half, whose directions are sure.
-    fast = lengths >= np.median(lengths)
-    if np.median(lengths) < _VISIBLE * np.linalg.norm(noise / spread) * np.sqrt(2):
+    # The faster half, as far as the noise leaves their directions sure.
+    sure = _VISIBLE * np.linalg.norm(noise / spread) * np.sqrt(2)
+    fast = lengths >= max(np.median(lengths), sure)
+    if fast.mean() < _FEWEST_SURE:
         return False
     a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
     us = samples.us / np.where(

@@ -5,6 +5,8 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._terms import Expansion, Expr
@@ -28,7 +30,8 @@ class Balance:
         ```
 
     Attributes:
-        formula: The energy, as a SymPy expression in the columns.
+        formula: The energy, as a SymPy expression in the columns, and in any input
+            that is constant within each run.
         rate: Its derivative in time, in the columns and the inputs.
         standard_errors: That of each term's coefficient in `formula`. The term that
             fixes the scale has zero.
@@ -41,11 +44,27 @@ class Balance:
     standard_errors: dict[Expr, float]
     decay: float
     _energy: Expansion
+    # The inputs, if the energy depends on any.
+    _parameters: tuple[str, ...]
     # Its row among the invariants, if it has one.
     _evidence: Evidence | None
 
-    def function(self, y: Float[ArrayLike, "..."] | Sequence) -> Float[Array, "*batch"]:
-        """The energy of a state, or of a batch of states, in JAX."""
+    def function(
+        self, y: ArrayLike | Sequence, *, inputs: ArrayLike | Sequence | None = None
+    ) -> Float[Array, "*batch"]:
+        """The energy of a state, or of a batch of states, in JAX.
+
+        `inputs` are needed only if `formula` has one.
+        """
+        if self._parameters:
+            if inputs is None or np.shape(inputs)[-1:] != (len(self._parameters),):
+                raise ValueError(
+                    "This energy depends on an input. Pass `inputs=`, with a value for "
+                    f"each of: {', '.join(self._parameters)}."
+                )
+            y, us = jnp.asarray(y), jnp.asarray(inputs)
+            us = jnp.broadcast_to(us, (*y.shape[:-1], us.shape[-1]))
+            y = jnp.concatenate([y, us], axis=-1)
         return self._energy(y)[..., 0]
 
     def __repr__(self) -> str:
@@ -62,9 +81,12 @@ class Balance:
         rate = textwrap.fill(
             _text(self.rate), _WIDTH, initial_indent="  ", subsequent_indent="  "
         )
-        return "\n".join([head, *lines, "and changes at the rate", rate])
+        tail = ["and changes at the rate", rate] * (self.rate != 0)
+        return "\n".join([head, *lines, *tail])
 
     def _leak(self) -> str:
+        if self.rate == 0:
+            return "is conserved while the inputs stay constant"
         if self.decay == 0:
             return "changes only by the inputs' power"
         life = f"{math.log(2) / self.decay:.3g}"

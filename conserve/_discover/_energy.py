@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
 from .._data._coordinates import Coordinates
 from .._data._observations import RESOLUTION, Observations
 from .._estimate import Estimate, pose
 from .._fields import Context, Frame, MechanicalField
-from .._fields._mechanical import Obstacle, Search, energy, flows, rate, written
+from .._fields._mechanical import Energy, Obstacle, Search, energy, flows, rate, written
 from .._terms import Expansion
 from .._terms._families import Expression
 from .._terms._formula import number, symbols
@@ -37,7 +38,8 @@ class Found(NamedTuple):
     Attributes:
         covariance: That of its coefficients.
         balance: `None` without friction and inputs.
-        evidence: As for an invariant; `None` if it is driven, or leaks fast.
+        evidence: As for an invariant; `None` if it is driven, depends on an input, or leaks
+            fast.
         states: Those that best explain the observations.
         closed: Whether they lie on one closed curve.
         exact: Whether its equations of motion leave only noise.
@@ -102,16 +104,16 @@ def find_energy(
         symbols(names),
     )
     h = energy(field, frame, estimate.covariance)
-    terms = h.terms.after(np.pad(c.encoder, ((0, len(o.input_names)), (0, 0))))
-    function = Expansion(terms, h.coefficients[None], c.origin, c.scale)
+    function, parametric = _function(h, c)
     decay, m = float(np.mean(loss)) / size, field.mechanism
     states, leaks = c.decode(estimate.states), bool(len(m.frictions))
     balance = evidence = None
-    if not len(m.forces) and 2 * np.pi * motion.radian * decay < _SLOW:
+    driven = bool(len(m.forces)) or parametric
+    if not driven and 2 * np.pi * motion.radian * decay < _SLOW:
         evidence = _evidence(function, states, samples.run, estimate, o, search.misfit)
         if leaks:
             evidence = dataclasses.replace(evidence, verdict="approximate")
-    if leaks or len(m.forces):
+    if leaks or driven:
         parts, errors = written(h, frame), np.sqrt(np.abs(np.diag(estimate.covariance)))
         balance = Balance(
             formula=sum(number(value) * term for term, value, _ in parts),
@@ -119,6 +121,7 @@ def find_energy(
             standard_errors={term: error for term, _, error in parts},
             decay=decay / c.time,
             _energy=function,
+            _parameters=o.input_names if parametric else (),
             _evidence=evidence,
         )
     return Found(
@@ -131,6 +134,20 @@ def find_energy(
         estimate.exact,
         search.misfit,
     )
+
+
+def _function(h: Energy, c: Coordinates) -> tuple[Expansion, bool]:
+    """The energy of the user's state, and whether the inputs must follow that."""
+    (latent, size), inputs = c.encoder.shape, len(c.input_scale)
+    embedding = scipy.linalg.block_diag(c.encoder, np.eye(inputs))
+    parametric = bool(h.terms.support()[:, latent:].any())
+    used = slice(size + inputs * parametric)
+    origin, scale = (
+        np.append(c.origin, c.input_origin),
+        np.append(c.scale, c.input_scale),
+    )
+    terms = h.terms.after(embedding[:, used])
+    return Expansion(terms, h.coefficients[None], origin[used], scale[used]), parametric
 
 
 def _within(x: Series, run: np.ndarray) -> Series:

@@ -56,12 +56,11 @@ def with_energy(
         return dataclasses.replace(found, notes=(*found.notes, *advice))
     if energy.closed and energy.balance is None:
         h = energy.function
-        text = describe(
-            formula(h.terms, h.coefficients[0], h.origin, h.scale, found.names)
-        )
+        law = formula(h.terms, h.coefficients[0], h.origin, h.scale, found.names)
+        example = f" One is {describe(law)}." * (len(h.terms) <= len(found.names) + 1)
         note = (
-            f"The motion is one closed orbit, which many laws fit. One is {text}. To "
-            "test it, record swings of other sizes."
+            f"The motion is one closed orbit, which many laws fit.{example} To tell "
+            "them apart, record swings of other sizes."
         )
         return dataclasses.replace(found, notes=(*found.notes, note))
     if energy.closed and not energy.exact:
@@ -76,7 +75,9 @@ def with_energy(
         ) * (energy.misfit >= 0.0005)
     balances = () if energy.balance is None else (energy.balance,)
     found = dataclasses.replace(found, balances=balances, notes=notes)
-    return _recounted(found, energy, coordinates) if counted else found
+    if not counted or (energy.balance and energy.balance._parameters):
+        return found
+    return _recounted(found, energy, coordinates)
 
 
 def leaking(found: Discovery) -> Bool[np.ndarray, " invariants"]:

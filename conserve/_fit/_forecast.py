@@ -40,7 +40,9 @@ def forecast_samples(
     dynamics = _tuning.on_host(model._dynamics)
     coordinates = join_coordinates(model._units, dynamics.latent)
     centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
-    states, turns = _history.starts(dynamics, coordinates, samples, model._velocities, rows, centre)
+    states, turns = _history.starts(
+        dynamics, coordinates, samples, model._velocities, rows, centre
+    )
     runs = []
     for t, u, row, y in zip(times, us, rows, states, strict=True):
         given = lambda u: {"inputs": u if model.input_names else None, **options}

@@ -2,6 +2,7 @@
 
 from ._field import MechanicalField as MechanicalField
 from ._field import flows as flows
+from ._formulas import Energy as Energy
 from ._formulas import energy as energy
 from ._formulas import rate as rate
 from ._formulas import written as written

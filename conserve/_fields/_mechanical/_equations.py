@@ -35,7 +35,10 @@ def equations(field: MechanicalField, frame: Frame, errors: np.ndarray) -> list[
     _, _, q, v, g, mass, force, links = _lagrange(field, frame, errors)
     a = _solve(mass, force)
     if links:
-        gap, pull = sympy.Matrix(links), supported(1 / frame.time, _GEOMETRY / frame.time)
+        gap, pull = (
+            sympy.Matrix(links),
+            supported(1 / frame.time, _GEOMETRY / frame.time),
+        )
         normals = gap.jacobian(q) * g
         curvature = (
             -(normals * v).jacobian(q) * g * v - 2 * pull * normals * v - pull**2 * gap

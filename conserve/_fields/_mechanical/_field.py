@@ -82,12 +82,19 @@ class MechanicalField(AbstractKind):
         return bool(np.any(m.bands)) or any(a.family == Step() for a in m.terms.atoms)
 
     def describe(self) -> str:
-        m, names = self.mechanism, {VISCOUS: "linear", QUADRATIC: "quadratic", DRY: "dry"}
+        m, names = (
+            self.mechanism,
+            {VISCOUS: "linear", QUADRATIC: "quadratic", DRY: "dry"},
+        )
         units = np.any(np.asarray(m.bands), axis=1)
-        laws = [word for p, word in names.items() if p in np.asarray(m.exponents)[~units]]
+        laws = [
+            word for p, word in names.items() if p in np.asarray(m.exponents)[~units]
+        ]
         parts = ["rigid links"] * bool(len(m.links))
         parts += ["applied forces"] * bool(len(m.forces))
-        parts += ["a network in its potential"] * any(a.family == Step() for a in m.terms.atoms)
+        parts += ["a network in its potential"] * any(
+            a.family == Step() for a in m.terms.atoms
+        )
         parts += [f"{_listed(laws)} friction"] * bool(laws)
         parts += ["a network for friction"] * bool(units.any())
         return f"a mechanical system with {_listed(parts + ['no friction'] * (not len(units)))}"
@@ -139,7 +146,9 @@ class MechanicalField(AbstractKind):
         node["links"].require(len(links) < size, "fewer than the positions")
         anchors = node["anchors"].array(len(links), 2)
         bands = node["bands"].array(len(frictions), 2)
-        m = Mechanism(terms, masses, applied, frictions, exponents, bands, links, anchors)
+        m = Mechanism(
+            terms, masses, applied, frictions, exponents, bands, links, anchors
+        )
         factors = node["factors"].array(size)
         node["factors"].require(factors.all(), "other than zero")
         free = node["free"].indices(None, below=len(m))

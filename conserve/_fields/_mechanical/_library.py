@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._estimate import penalty
 from ..._terms import NO_TERMS, AbstractFamily, Atoms, Domain, Terms, proposals, union
-from ..._terms._families import Cosine, Linear, Sine, random_steps
+from ..._terms._families import Cosine, Linear, Reciprocal, Sine, random_steps
 from ._links import Link
 from ._mechanism import DRY, QUADRATIC, VISCOUS, Mechanism
 from ._motion import Motion
@@ -58,12 +58,14 @@ class Chart(NamedTuple):
         weight: With `bias`, gives the user's positions and inputs from the field's.
         radians: How many are in a unit of each position; zero if it is no angle.
         wrapped: Which positions were wrapped, so that every term must be periodic.
+        parameters: Which inputs are constant within each run.
     """
 
     weight: Float[np.ndarray, "arguments arguments"]
     bias: Float[np.ndarray, " arguments"]
     radians: Float[np.ndarray, " positions"]
     wrapped: Bool[np.ndarray, " positions"]
+    parameters: Bool[np.ndarray, " inputs"]
     links: list[Link]
 
 
@@ -87,15 +89,7 @@ def library(
     size = len(motion.v)
     groups = list(_of_bobs(chart) if chart.links else _of_positions(motion, chart, rng))
     groups.append(_Group(Tier.USUAL, own))
-    for u, b in itertools.product(range(size, len(chart.bias)), np.eye(size)):
-        drive = _atom(
-            Linear(),
-            chart.weight[u] / chart.weight[u, u],
-            chart.bias[u] / chart.weight[u, u],
-        )
-        groups.append(_Group(Tier.LINEAR, drive, b))
-        levers = _waves(chart, np.diag(chart.radians)[b > 0])
-        groups.append(_Group(Tier.FORMULA, drive * levers, b))
+    groups += _of_inputs(motion, chart)
     # Masses, then potentials, then forces.
     groups.sort(key=lambda g: 1 if g.shape is None else 2 * (g.shape.ndim == 1))
     shapes = [g.shape for g in groups for _ in range(len(g.terms))]
@@ -216,6 +210,25 @@ def _of_positions(
         yield _Group(Tier.FLEXIBLE, concatenate(units))
     else:
         yield _Group(Tier.FLEXIBLE, waves([k * angle for k in _HARMONICS]))
+
+
+def _of_inputs(motion: Motion, chart: Chart) -> Iterator[_Group]:
+    """Applied forces; and potentials that depend on a parameter, such as a length."""
+    size = len(motion.v)
+    for u, constant in enumerate(chart.parameters, size):
+        row, shift = (x / chart.weight[u, u] for x in (chart.weight[u], chart.bias[u]))
+        drive = factors = _atom(Linear(), row, shift)
+        if np.min(motion.x[:, u]) + shift > 0:
+            factors = drive + _atom(Reciprocal(), row, shift)
+        for i, b in enumerate(np.eye(size)):
+            yield _Group(Tier.LINEAR, drive, b)
+            waves = _waves(chart, np.diag(chart.radians)[[i]])
+            if not constant:
+                yield _Group(Tier.FORMULA, drive * waves, b)
+                continue
+            line = _atom(Linear(), np.eye(len(row))[i], 0.0)
+            shapes = waves if chart.wrapped[i] else waves + line * line
+            yield _Group(Tier.USUAL, factors * shapes)
 
 
 def _bobs(chart: Chart) -> list[np.ndarray]:

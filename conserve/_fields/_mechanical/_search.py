@@ -140,10 +140,14 @@ class Search:
         if not self.noisy:
             return shot
         # The linearised problem would not see the mass matrix turn singular. So that
-        # gains no terms, and keeps those on its diagonal.
-        open_, m = self.weak.library.tiers <= Tier.FORMULA, self.weak.library.mechanism
-        couples = np.einsum("kii->k", m.masses) == 0
-        open_[m.parts[0]] = shot.support[m.parts[0]] & couples
+        # gains no terms, and loses one on its diagonal only beside a constant.
+        tiers, m = self.weak.library.tiers, self.weak.library.mechanism
+        open_, mass = tiers <= Tier.FORMULA, m.parts[0]
+        diagonal = np.einsum("kii->ki", m.masses) != 0
+        constant = (shot.support & (tiers == Tier.LINEAR))[mass]
+        bare = ~diagonal[constant].any(axis=0)
+        needed = (diagonal & (constant[:, None] | bare)).any(axis=1)
+        open_[mass] = shot.support[mass] & ~needed
         return self.polisher.choose(shot, open_)
 
     def _thinned(self, problem: Problem) -> Problem:

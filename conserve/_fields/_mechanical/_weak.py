@@ -37,6 +37,9 @@ _TRUSTS = (1.0, 1e4)
 _PROBES = 400
 # Even without noise, the smoothing errs by about this share of the accelerations.
 _SPLINE_ERROR = 1e-4
+# A residual below this share of the noise's variance is overfitted. Without that floor,
+# as many terms as windows would be infinitely likely.
+_OVERFITTED = 0.25
 
 
 class Fit(NamedTuple):
@@ -138,7 +141,9 @@ class WeakForm:
             again.a - accelerations(m, c, forces(m, again.x, again.v))
         )
         left = np.maximum(fit.variance - _variance(other - fit.residual), 0)
-        return float(np.max(left / self.signal) ** 0.5), float(np.max(left / fit.variance))
+        return float(np.max(left / self.signal) ** 0.5), float(
+            np.max(left / fit.variance)
+        )
 
     def positive(self, values: Values) -> bool:
         """Whether the mass matrix is positive definite."""
@@ -257,7 +262,8 @@ class WeakForm:
     def _inflated(self, variance: Channels) -> Channels:
         """The variance of white noise that would leave an estimate as uncertain."""
         excess = np.maximum(variance - self.noise, 0) + self.tolerance**2 * self.signal
-        return variance + excess * max(self.windows / INDEPENDENT - 1, 0)
+        floor = _OVERFITTED * self.noise
+        return variance + floor + excess * max(self.windows / INDEPENDENT - 1, 0)
 
     def _evaluate(self, values: Values, support: Support) -> Fit:
         if not self.positive(values):
