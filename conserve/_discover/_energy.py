@@ -13,7 +13,7 @@ from .._data._observations import RESOLUTION, Observations
 from .._estimate import Estimate, pose
 from .._fields import Context, Frame, MechanicalField
 from .._fields._mechanical import Energy, Obstacle, Search, energy, flows, rate, written
-from .._terms import Expansion
+from .._terms import Expansion, Expr
 from .._terms._families import Expression
 from .._terms._formula import number, symbols
 from ._balance import Balance
@@ -44,6 +44,8 @@ class Found(NamedTuple):
         closed: Whether they lie on one closed curve.
         exact: Whether its equations of motion leave only noise.
         misfit: The share of the accelerations that they leave, beside the noise.
+        rival: Another energy that fits about as well.
+        modal: Whether there are several positions, and their equations are linear.
     """
 
     function: Expansion
@@ -54,6 +56,8 @@ class Found(NamedTuple):
     closed: bool
     exact: bool
     misfit: float
+    rival: Expr | None
+    modal: bool
 
 
 def find_energy(
@@ -114,16 +118,22 @@ def find_energy(
         if leaks:
             evidence = dataclasses.replace(evidence, verdict="approximate")
     if leaks or driven:
-        parts, errors = written(h, frame), np.sqrt(np.abs(np.diag(estimate.covariance)))
+        errors = np.sqrt(np.abs(np.diag(estimate.covariance)))
         balance = Balance(
-            formula=sum(number(value) * term for term, value, _ in parts),
+            formula=_formula(h, frame),
             rate=rate(field, frame, h.unit, errors),
-            standard_errors={term: error for term, _, error in parts},
+            standard_errors={term: error for term, _, error in written(h, frame)},
             decay=decay / c.time,
             _energy=function,
             _parameters=o.input_names if parametric else (),
             _evidence=evidence,
         )
+    rival = None
+    if other := search.rival:
+        assert isinstance(form := other.estimate.field, MechanicalField)
+        rival = _formula(energy(form, frame, other.estimate.covariance), frame)
+    springs = search.weak.library.forms[0] | search.weak.friction
+    linear = not (len(m.links) or np.any(search.formula.support & ~springs))
     return Found(
         function,
         h.covariance,
@@ -133,7 +143,13 @@ def find_energy(
         motion.closed(),
         estimate.exact,
         search.misfit,
+        rival,
+        linear and len(motion.v) > 1,
     )
+
+
+def _formula(h: Energy, frame: Frame) -> Expr:
+    return sum(number(value) * term for term, value, _ in written(h, frame))
 
 
 def _function(h: Energy, c: Coordinates) -> tuple[Expansion, bool]:

@@ -1,13 +1,13 @@
 """Adding a mechanical system's energy to the laws that the states alone show."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._data._coordinates import Coordinates
-from .._data._observations import Observations
+from .._data._observations import RESOLUTION, Observations
 from .._data._positions import POSITIONS_ONLY, lacks_velocities
 from .._fields._mechanical import Obstacle
 from .._terms import stack, union
@@ -66,18 +66,32 @@ def with_energy(
     if energy.closed and not energy.exact:
         return found
 
-    notes = found.notes
-    if not energy.exact:
-        notes += (
-            f"The energy's equations of motion leave {energy.misfit:.1%} of the "
-            "accelerations, beside the noise. Terms that do less than about 1% are "
-            "left out, and friction's form is less sure than its size.",
-        ) * (energy.misfit >= 0.0005)
+    notes = (*_caveats(energy), *found.notes)
     balances = () if energy.balance is None else (energy.balance,)
     found = dataclasses.replace(found, balances=balances, notes=notes)
     if not counted or (energy.balance and energy.balance._parameters):
         return found
     return _recounted(found, energy, coordinates)
+
+
+def _caveats(energy: Found) -> Iterator[str]:
+    if energy.rival is not None:
+        yield (
+            "The energy's form is not settled, which its errors do not allow for. This "
+            f"one fits about as well: {describe(energy.rival)}. Record larger swings, "
+            "or more of them."
+        )
+    if energy.modal:
+        yield (
+            "The motion is linear, so each of its modes has an energy, and a sum of "
+            "those with other weights may hold too. This is the shortest."
+        )
+    if not energy.exact and energy.misfit > RESOLUTION / 2:
+        yield (
+            f"The energy's equations of motion leave {energy.misfit:.1%} of the "
+            "accelerations, beside the noise. Terms that do less than about 1% are "
+            "left out, and friction's form is less sure than its size."
+        )
 
 
 def leaking(found: Discovery) -> Bool[np.ndarray, " invariants"]:

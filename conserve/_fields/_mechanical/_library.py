@@ -50,6 +50,16 @@ class Library(NamedTuple):
     start: Float[np.ndarray, " candidates"]
     slack: float
 
+    @property
+    def forms(self) -> Bool[np.ndarray, "2 candidates"]:
+        """The terms of the two usual forms: linear springs, and hinged bodies."""
+        m, linear = self.mechanism, self.tiers == Tier.LINEAR
+        mass, potential, _, _ = m.parts
+        hinged = self.tiers <= Tier.USUAL
+        hinged[mass] &= ~linear[mass] | (np.einsum("kii->k", m.masses) != 0)
+        hinged[potential] &= ~linear[potential]
+        return np.stack([linear, hinged])
+
 
 class Chart(NamedTuple):
     """What is known of the positions.

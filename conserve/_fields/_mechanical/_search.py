@@ -14,12 +14,17 @@ from ._library import Tier, library
 from ._motion import smoothed
 from ._polish import MOSTLY_NOISE, Polisher, Shot
 from ._reading import Reading, charts, own_terms, read
-from ._weak import TOLERANCE, Fit, WeakForm
+from ._weak import TOLERANCE, Fit, Support, WeakForm
 
 # No mechanism applies that leaves this share of the accelerations, beside the noise.
 _MOST_MISFIT = 0.15
 # Below this share the balance is borne out, as a rig's imperfections explain the rest.
 _BORNE_OUT = 3 * TOLERANCE
+# A form is tried by shooting if its weak residuals have at most so many times the best
+# one's variance, or would bear a balance out.
+_PLAUSIBLE = 4.0
+# The difference in -2 log L that decides between forms (Kass and Raftery, 1995).
+_DECISIVE = 10.0
 # The weak form needs so many windows.
 _FEWEST_WINDOWS = 8
 # At an effort of one, shooting uses about so many samples; if there are more, so many
@@ -83,8 +88,51 @@ class Search:
                 return search
         return Obstacle.COARSE if coarse else Obstacle.MISFIT
 
-    @functools.cached_property
+    @property
     def formula(self) -> Shot:
+        """The best mechanism without a network."""
+        return self._ranked[0][0]
+
+    @property
+    def rival(self) -> Shot | None:
+        """One with another energy, if the data do not decide against it."""
+        (best, least), *others = self._ranked
+        differs = lambda shot: np.any(
+            (shot.support != best.support) & ~self.weak.friction
+        )
+        close = (x for x, cost in others if cost < least + _DECISIVE and differs(x))
+        return next(close, None)
+
+    @functools.cached_property
+    def _ranked(self) -> list[tuple[Shot, float]]:
+        """Mechanisms of several forms, by -2 log L and their penalties.
+
+        Small swings are nearly linear, and then each mode has an energy of its own. A
+        search term by term can end at any mixture, so the usual forms are tried whole,
+        and stand unless another is decisively better.
+        """
+        weak, shots = self.weak, [self._searched]
+        forms, energy = weak.library.forms, ~weak.friction
+        limit = _PLAUSIBLE * np.maximum(self.first.variance, weak.noise)
+        limit = np.maximum(limit, _BORNE_OUT**2 * weak.signal)
+        within = lambda shot: ~np.any(shot.support & energy & ~forms, axis=1)
+        for form, fit, tried in zip(forms, weak.usual, within(shots[0]), strict=True):
+            if not tried and np.isfinite(fit.total) and np.all(fit.variance < limit):
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    shot = self.polisher.shoot(fit.values, fit.support)
+                    open_ = self._open(shot) & (form | weak.laws)
+                    shots.append(self.polisher.choose(shot, open_))
+        redundancy = min(shot.estimate.redundancy for shot in shots)
+        costs = [
+            shot.estimate.deviance / redundancy + weak.library.penalties @ shot.support
+            for shot in shots
+        ]
+        unusual = [_DECISIVE * (not within(shot).any()) for shot in shots]
+        order = np.argsort(np.add(costs, unusual))
+        return [(shots[i], float(costs[i])) for i in order]
+
+    @functools.cached_property
+    def _searched(self) -> Shot:
         """The plainest mechanism; or a finer one, if it is exact or does much more."""
         if not self.noisy and self.misfit > RESOLUTION:
             return self._plain
@@ -137,10 +185,14 @@ class Search:
             values = np.where(friction, unit * shot.values, first.values)
             shot = self.polisher.shoot(values, values != 0)
         # Shooting takes systematic errors for noise, and would spend terms on them.
-        if not self.noisy:
-            return shot
-        # The linearised problem would not see the mass matrix turn singular. So that
-        # gains no terms, and loses one on its diagonal only beside a constant.
+        return self.polisher.choose(shot, self._open(shot)) if self.noisy else shot
+
+    def _open(self, shot: Shot) -> Support:
+        """The terms that shooting may add or drop.
+
+        The linearised problem would not see the mass matrix turn singular. So that
+        gains no terms, and loses one on its diagonal only beside a constant.
+        """
         tiers, m = self.weak.library.tiers, self.weak.library.mechanism
         open_, mass = tiers <= Tier.FORMULA, m.parts[0]
         diagonal = np.einsum("kii->ki", m.masses) != 0
@@ -148,7 +200,7 @@ class Search:
         bare = ~diagonal[constant].any(axis=0)
         needed = (diagonal & (constant[:, None] | bare)).any(axis=1)
         open_[mass] = shot.support[mass] & ~needed
-        return self.polisher.choose(shot, open_)
+        return open_
 
     def _thinned(self, problem: Problem) -> Problem:
         problem, size = self.reading.posed(problem), int(self._effort * _MOST_SAMPLES)

@@ -6,6 +6,7 @@ matrix gains nothing, and minimised by Gauss–Newton steps that keep the matrix
 """
 
 import copy
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -103,15 +104,30 @@ class WeakForm:
         )
 
     def search(self) -> Fit:
-        """The best formula, starting from all the linear and all the usual terms."""
-        tiers, fits = self.library.tiers, []
-        values = self.library.start
-        for tier in (Tier.LINEAR, Tier.USUAL):
-            dense = self.refit(values, (tiers <= tier) & self.usable, passive=False)
-            values = dense.values
-            fits.append(self.select(dense, tier))
+        """The best formula, starting from each usual form and from both together."""
+        (springs, hinged), tiers = self.usual, self.library.tiers
+        dense = self.refit(
+            self.library.start, self.library.forms[0] & self.usable, passive=False
+        )
+        both = self.refit(
+            dense.values, (tiers <= Tier.USUAL) & self.usable, passive=False
+        )
+        starts = both, self._pruned(hinged)
+        fits = [springs, *(self.select(fit, Tier.USUAL) for fit in starts)]
         best = self.select(min(fits, key=lambda fit: fit.total), Tier.FORMULA)
         return self.refit(best.values, best.support)
+
+    @functools.cached_property
+    def usual(self) -> tuple[Fit, Fit]:
+        """The best linear springs, and hinged bodies with all their terms."""
+        (linear, hinged), start = self.library.forms & self.usable, self.library.start
+        springs = self.select(self.refit(start, linear, passive=False), Tier.LINEAR)
+        hinged &= linear | ~self.friction
+        # Until there are forces, the accelerations say nothing of the masses.
+        apart = hinged & (linear | (np.arange(len(start)) >= len(self.probes)))
+        return springs, self.refit(
+            self.refit(start, apart, passive=False).values, hinged
+        )
 
     def plain(self, fit: Fit) -> Fit:
         """`fit` without the terms of the energy that do less than the `TOLERANCE`."""
