@@ -13,7 +13,7 @@ from .._terms import Expansion
 from . import _laws
 from ._conditioning import Conditioned, root
 from ._dynamics import split_coordinates
-from ._held_out import Errors, HeldOut
+from ._held_out import FEWEST_RUNS, Errors, HeldOut
 from ._laws import Laws, Mask
 from ._model import Model, Uncertainty
 from ._report import Law, Report
@@ -22,6 +22,10 @@ from ._search import Choice
 _INEXACT = (
     "The field leaves more than noise, so its terms are an approximation, and its "
     "errors are larger than `sample` shows."
+)
+_FEW_RUNS = (
+    "With so few runs, other equations may fit as well as these, and differ away from "
+    "the runs."
 )
 
 
@@ -100,6 +104,8 @@ def enforce(
         estimate = _laws.with_linear_laws(laws.take(mask), estimate, coordinates)
     if not estimate.exact and not isinstance(estimate.field, NeuralField):
         notes = (*notes, _INEXACT)
+    elif problem.samples.run[-1] + 1 < FEWEST_RUNS:
+        notes = (*notes, _FEW_RUNS)
     field, h, uncertainty = _joined(estimate, laws.take(mask), conditioned)
     if found is None:
         texts = [f"output {i + 1} of the given function" for i in range(len(mask))]

@@ -14,7 +14,7 @@ from ._history import best_states
 from ._rollouts import Schedule, projected, rollouts
 
 # One part in so many is held out: whole runs if there are so many, or else their ends.
-_PARTS, _FEWEST_RUNS = 6, 4
+_PARTS, FEWEST_RUNS = 6, 4
 # A stretch spans at most so many time scales and samples, but at least so many samples.
 _HORIZON, _LONGEST, _SHORTEST = 30.0, 200, 3
 # No more stretches than this are forecast, and fewer than this decide nothing.
@@ -39,7 +39,7 @@ def split(
     """Which samples to hold out, and what they are in words."""
     lengths, measured = np.diff(samples.starts), ~np.isnan(samples.ys).all(axis=0)
     ys = samples.ys[:, measured]
-    if len(lengths) >= _FEWEST_RUNS:
+    if len(lengths) >= FEWEST_RUNS:
         count = min(-(-len(lengths) // _PARTS), _MOST_STRETCHES)
         # A run that sets a column's range stays, or the model would extrapolate.
         extreme = [f(ys, axis=0) for f in (np.nanargmin, np.nanargmax)]

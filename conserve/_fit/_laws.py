@@ -25,8 +25,6 @@ Mask = Bool[np.ndarray, " laws"]
 # The field and the laws come from the same data, so a law's own errors are widened by
 # this factor, lest that data count twice.
 _WEAK_PRIOR = 10.0
-# The share by which a coefficient that was rounded may move, if the field insists.
-_UNROUNDED = 0.005
 # A law is linear if its gradient is the same at so many states.
 _LINEARITY_STATES = 50
 
@@ -37,20 +35,24 @@ class Laws(NamedTuple):
     Attributes:
         covariances: That of each one's coefficients, which have no terms unless
             `function` is an `Expansion`.
+        unrounded: The coefficients' standard errors before any was rounded.
     """
 
     function: Callable
     covariances: Float[np.ndarray, "laws terms terms"]
+    unrounded: Float[np.ndarray, "laws terms"]
 
     @staticmethod
     def given(function: Callable, count: int) -> "Laws":
         terms = len(function.terms) if isinstance(function, Expansion) else 0
-        return Laws(function, np.zeros((count, terms, terms)))
+        return Laws(function, np.zeros((count, terms, terms)), np.zeros((count, terms)))
 
     @staticmethod
     def discovered(found: Discovery) -> "Laws":
         shape = found.n_invariants, *[len(found.invariants.terms)] * 2
-        return Laws(found.invariants, np.reshape(found._covariances, shape))
+        return Laws(
+            found.invariants, np.reshape(found._covariances, shape), found._errors
+        )
 
     @property
     def errors(self) -> Float[np.ndarray, "laws terms"]:
@@ -62,7 +64,8 @@ class Laws(NamedTuple):
         if not isinstance(h, Expansion):
             return self
         used = np.asarray(h.coefficients)[mask].any(axis=0)
-        return Laws(h.outputs(mask), self.covariances[np.ix_(mask, used, used)])
+        covariances = self.covariances[np.ix_(mask, used, used)]
+        return Laws(h.outputs(mask), covariances, self.unrounded[np.ix_(mask, used)])
 
     def standardised(self, coordinates: Coordinates, mask: Mask) -> Callable:
         """As functions of `x`, of which those outside `mask` are zero.
@@ -118,16 +121,12 @@ def built_in(
     if coordinates.reduced:
         return None
     h = in_latent(laws.function, coordinates)
-    errors = laws.errors
-    attempts = [_WEAK_PRIOR * errors]
-    if isinstance(h, Expansion) and len(h.terms):
-        size = np.abs(h.coefficients)
-        loose = np.where(errors > 0, attempts[0], _UNROUNDED * size)
-        # One fixed coefficient of each law stays so, and sets its scale.
-        loose[np.arange(len(size)), np.argmax(size * (errors == 0), axis=1)] = 0
-        attempts.append(loose)
-    for freedom in attempts:
-        if result := condition(estimate, problem, h, freedom):
+    # The field is the better witness, so it may undo the rounding of a coefficient.
+    attempts = [laws.errors]
+    if np.any(laws.unrounded[laws.errors == 0]):
+        attempts.append(np.maximum(laws.errors, laws.unrounded))
+    for errors in attempts:
+        if result := condition(estimate, problem, h, _WEAK_PRIOR * errors):
             return result
     return None
 
