@@ -42,7 +42,7 @@ def sparse_basis(
     span = known = np.array(
         [sum_gradient(h.terms, h.coefficients, raw.x[:1])[:, 0] for h in laws]
     )
-    span = np.linalg.solve(np.linalg.cholesky(span @ forms.within @ span.T), span)
+    span = np.linalg.solve(np.linalg.cholesky(span @ forms.definite @ span.T), span)
     squares, vectors = forms.spectrum()
     # A law errs along each other eigenvector, the more the nearer that is to a law.
     samples = min(law.pattern.count for law in laws)
@@ -64,9 +64,9 @@ def sparse_basis(
     whole = np.concatenate([vectors[agree] for vectors, agree in integers])
     options = np.concatenate([whole, drop_zeros(rows, covariances)]) * scale
     # What each has lost by leaving the span, as a χ².
-    outside = options @ forms.within @ vectors[:, count:]
+    outside = options @ forms.definite @ vectors[:, count:]
     loss = (
-        outside**2 @ gaps * samples / np.sum(options @ forms.within * options, axis=1)
+        outside**2 @ gaps * samples / np.sum(options @ forms.definite * options, axis=1)
     )
     length = np.sum(options != 0, axis=1) + loss / PENALTY
     fraction = np.arange(len(options)) >= len(whole)
@@ -76,7 +76,7 @@ def sparse_basis(
     options = np.insert(options[order], len(whole), known[totals], axis=0)
 
     # Their coordinates in the span.
-    directions = options @ forms.within @ span.T
+    directions = options @ forms.definite @ span.T
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     basis = []
     for sine in _SINES:

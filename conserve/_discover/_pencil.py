@@ -61,9 +61,14 @@ class Pencil(NamedTuple):
         """The forms of some terms, or of each of a batch of subsets."""
         return Pencil(*(x[index[..., None], index[..., None, :]] for x in self))
 
+    @property
+    def definite(self) -> Matrix:
+        """`W`, as if no law held better than the arithmetic can show."""
+        return self.within + (EXACT / 2) ** 2 * self.whole
+
     def _balanced(self) -> tuple[Matrix, Matrix, Float[np.ndarray, "*folds terms"]]:
         # Functions of the earlier laws give 0/0, which the ridge makes infinite.
-        within = self.within + (EXACT / 2) ** 2 * self.whole
+        within = self.definite
         size = 1 / np.sqrt(np.abs(np.diagonal(within, 0, -2, -1)) + TINY)
         balance = size[..., None] * size[..., None, :]
         within = within * balance + _RIDGE * np.eye(size.shape[-1])
