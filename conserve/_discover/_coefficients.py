@@ -152,7 +152,8 @@ def _solve(
     spare = max(len(scores) - len(free) * law.short, 1)
     influence, covariance = inverse @ scores.T, np.zeros((len(mean), len(mean)))
     covariance[np.ix_(free, free)] = influence @ influence.T * len(scores) / spare
-    return mean, covariance
+    # Smoothing hides noise, and adds no data.
+    return mean, covariance / sample.share**2
 
 
 def _whole_multiple(values: Vector, covariance: Covariance) -> Vector | None:

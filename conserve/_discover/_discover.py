@@ -9,24 +9,17 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data._coordinates import Coordinates, choose_coordinates
-from .._data._observations import RESOLUTION, Observations, observe
+from .._data._observations import Observations, observe
 from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, require_agreement
 from .._terms import Expansion, stack, union
 from .._terms._families import Expression
 from ._discovery import Discovery
-from ._laws import Law, report
+from ._laws import Law
 from ._mechanics import with_energy
 from ._notes import notes
-from ._pencil import pencil
-from ._sample import MIN_RUNS, Sample, noise_floor, prepare
-from ._search import Finding, count
-from ._sources import Space
-
-# The final fits take so many values, or so many rows if that is more.
-_MOST_CELLS, _FEWEST_ROWS = 150_000, 3000
-# A scatter below this shows that the noise was overestimated.
-_OVERESTIMATED = 0.3
+from ._sample import MIN_RUNS, noise_floor, searched_columns
+from ._survey import survey
 
 
 def discover(
@@ -81,8 +74,7 @@ def find(
     key: PRNGKeyArray,
 ) -> Discovery:
     """`discover`, on data that are already prepared."""
-    rng, raw = generator(key), prepare(observations, coordinates)
-    room = 0 if raw is None else raw.x.shape[1] - 1
+    rng, room = generator(key), max(searched_columns(observations).sum() - 1, 0)
     if coordinates.reduced:
         room = min(room, len(coordinates.encoder))
     if n_invariants is not None and not 0 <= operator.index(n_invariants) <= room:
@@ -91,21 +83,10 @@ def find(
             f"{room}: a state that moves has fewer invariants than varying directions."
         )
     noise = np.maximum(observations.typical_noise, noise_floor(observations))
-    laws, refused, kinds, space, factor = [], None, (), None, 1.0
-    if raw is not None:
-        raw = raw.thin(max(_MOST_CELLS // raw.x.shape[1], _FEWEST_ROWS))
-        space = Space(observations, coordinates, raw, own)
-        # Terms are tried where they may overflow, or be undefined.
-        with np.errstate(all="ignore"):
-            _check_terms(space, raw)
-            found, last = count(space, raw, n_invariants, rng)
-            if not observations.noise.stated:
-                factor = _noise_factor(found[0] if found else last, raw)
-            if factor < 1:
-                raw = raw._replace(noise=raw.noise * factor)
-                found, last = count(space, raw, n_invariants, rng)
-            laws, refused = report(found, last, space, raw, n_invariants is None, rng)
-        kinds = last.kinds if last else ()
+    # Terms are tried where they may overflow, or be undefined.
+    with np.errstate(all="ignore"):
+        found = survey(observations, coordinates, own, n_invariants, rng)
+    laws, refused = (found.laws, found.refused) if found else ([], None)
     if n_invariants is not None and len(laws) < n_invariants:
         raise ValueError(
             f"Only {len(laws)} independent candidates exist in these data, so "
@@ -115,7 +96,7 @@ def find(
     def expansion(chosen: list[Law]) -> Expansion:
         sums = [(law.estimate.terms, law.estimate.coefficients) for law in chosen]
         h = stack(sums, coordinates.origin, coordinates.scale)
-        terms = h.terms if space is None else h.terms.after(space.embedding)
+        terms = h.terms.after(found.space.embedding) if found else h.terms
         return dataclasses.replace(h, terms=terms)
 
     invariants = expansion(laws)
@@ -129,15 +110,15 @@ def find(
         invariants=invariants,
         evidence=tuple(law.evidence for law in laws),
         refused=refused and refused.evidence,
-        noise=noise * factor,
+        noise=noise * (found.noise_factor if found else 1),
         names=observations.names,
-        notes=tuple(notes(observations, raw, space, refused, kinds, factor)),
+        notes=tuple(notes(observations, found)),
         _short=tuple(law.named for law in laws),
         _covariances=tuple(covariances),
         _errors=errors,
         _next=expansion([refused]) if refused and refused.named else None,
         _objection=refused.objection if refused else "",
-        _judged=raw is not None and raw.n_runs >= MIN_RUNS,
+        _judged=found is not None and found.sample.n_runs >= MIN_RUNS,
     )
     return with_energy(
         result, observations, coordinates, own, n_invariants is None, rng
@@ -147,20 +128,3 @@ def find(
 def generator(key: PRNGKeyArray) -> np.random.Generator:
     """A NumPy generator seeded by `key`, the same with and without x64."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
-
-
-def _check_terms(space: Space, raw: Sample) -> None:
-    if len(space.own) and pencil(space.own, raw, raw.weight) is None:
-        raise ValueError(
-            "One of `terms`, or its gradient, is not finite at some of the states. "
-            "Leave it out, or shift its argument."
-        )
-
-
-def _noise_factor(first: Finding | None, raw: Sample) -> float:
-    """Below one, if a formula holds far better than the estimated noise would allow."""
-    if first is None or not first.candidate.short or raw.n_runs < MIN_RUNS:
-        return 1.0
-    floor = RESOLUTION * np.max(raw.x.std(axis=0) / raw.noise.mean(axis=1))
-    factor = max(first.judgement.evidence.scatter, float(floor))
-    return factor if factor < _OVERESTIMATED else 1.0

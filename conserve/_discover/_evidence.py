@@ -93,15 +93,18 @@ class Judgement(NamedTuple):
     mendable: bool
 
 
-def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Judgement:
+def judge(
+    candidate: Candidate, sample: Sample, *, distinct: bool = False, new: float = 1.0
+) -> Judgement:
     """Whether `candidate`, fitted to `sample`, adds a law to those deflated from it.
 
-    With `distinct`, a law must differ between the runs.
+    With `distinct`, a law must differ between the runs. If the earlier laws are not
+    deflated, `new` is the `new_share` of its gradient, on which all the misfit may lie.
     """
     fitted, few = candidate.residuals, sample.n_runs < MIN_RUNS
     held_out, beyond = cross_validate(candidate, sample)
     scatter, left = held_out.scatter, pattern(held_out, sample)
-    share = noise_over_motion(candidate.function, sample)
+    share = noise_over_motion(candidate.function, sample) / new
     bound = min(scatter, left.bound)
     exact = candidate.pattern.exact and scatter < AT_NOISE
     drift, steady = _drift(fitted, sample)
@@ -157,7 +160,7 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         objection = "it does not tell the runs apart"
     elif not _parts_move(candidate, sample):
         objection = "it is merely below the noise"
-    elif not candidate.short and _new_share(candidate) < _LEAST_NEW:
+    elif not candidate.short and new_share(candidate.function) < _LEAST_NEW:
         objection = "nearly a function of the earlier laws"
     elif beyond > np.hypot(
         AT_NOISE * max(scatter, 1), (not proven) * _PLAIN * limit / share
@@ -330,9 +333,9 @@ def _parts_move(candidate: Candidate, sample: Sample) -> bool:
     return bool(median(size) > _PLAIN * max(candidate.residuals.scatter, 1))
 
 
-def _new_share(candidate: Candidate) -> float:
+def new_share(function: Function) -> float:
     """The usual sine between a gradient and those of the earlier laws."""
-    _, whole, new = candidate.function
+    _, whole, new, _ = function
     return np.sqrt(median(np.sum(new**2, axis=0) / (np.sum(whole**2, axis=0) + TINY)))
 
 

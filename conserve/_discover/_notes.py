@@ -1,25 +1,17 @@
 """What the user should know besides the laws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._data._observations import RESOLUTION, Observations
-from ._laws import Law
-from ._sample import MIN_RUNS, Sample, noise_floor
-from ._sources import Space
+from ._sample import MIN_RUNS, noise_floor
+from ._survey import Survey
 
 _MOST_LISTED = 8
 
 
-def notes(
-    observations: Observations,
-    sample: Sample | None,
-    space: Space | None,
-    refused: Law | None,
-    kinds: Sequence[str],
-    noise_factor: float,
-) -> Iterator[str]:
+def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
     """The notes of a `Discovery`."""
     names, moving = np.array(observations.names, object), observations.moving
     unmeasured = np.isnan(observations.samples.ys).all(axis=0)
@@ -29,13 +21,14 @@ def notes(
         yield f"Not measured: {_listed(names[unmeasured])}."
     if observations.outliers:
         yield f"Values set aside as outliers: {observations.outliers}."
-    if sample is None or space is None:
+    if found is None:
         yield (
             "No run has two complete samples of a state that moves. Record longer "
             "runs, or leave out the columns with the most gaps."
         )
         return
-    if noise_factor < 1:
+    space, sample, refused = found.space, found.sample, found.refused
+    if found.noise_factor < 1:
         yield (
             "The samples are too far apart in time to show the noise, so it was taken "
             "from the scatter of the best invariant."
@@ -52,8 +45,19 @@ def notes(
     advice = (
         f"Record at least {MIN_RUNS} runs, better 20, from different initial states."
     )
-    if sample.n_runs < MIN_RUNS:
-        runs = "One run is" if sample.n_runs == 1 else f"{sample.n_runs} runs are"
+    runs = "One run is" if sample.n_runs == 1 else f"{sample.n_runs} runs are"
+    if found.by_dynamics and sample.n_runs >= MIN_RUNS:
+        yield (
+            "The noise is heavy, so the laws were judged on states that a fitted field "
+            "had smoothed. A leak too slow for that field to show is not ruled out."
+        )
+    if found.by_dynamics and sample.n_runs < MIN_RUNS:
+        yield (
+            f"{runs} too few to hold some out. These are the laws of a sparse field that "
+            "leaves only noise, and they hold from other starts only if that field "
+            f"does. {advice}"
+        )
+    elif sample.n_runs < MIN_RUNS:
         yield (
             f"{runs} too few to hold some out, so blocks of time were. That can show a "
             "sum or a constraint that stays constant while its parts move. It cannot "
@@ -69,8 +73,8 @@ def notes(
                 "so would `terms=`, if you can guess its form."
             )
         yield (
-            f"No further law was found among: {'; '.join(kinds)}. A law of another "
-            "form is not ruled out."
+            f"No further law was found among: {'; '.join(found.kinds)}. A law of "
+            "another form is not ruled out."
         )
 
 

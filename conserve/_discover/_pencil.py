@@ -135,8 +135,8 @@ def pencil(
     share = max(_GRADIENT_CELLS / (size * len(terms)), _GRADIENT_SAMPLES) / count
     some = np.flatnonzero(spread_evenly(np.arange(count), share))
     slopes = term_gradients(terms, sample.x[some]).transpose(2, 0, 1)
-    slopes = slopes * sample.noise[:, some] * np.sqrt((weight * kept)[some])
-    slopes *= np.sqrt(count / len(some))
+    factor = sample.noise[:, some] * np.sqrt((weight * kept)[some] * count / len(some))
+    slopes = slopes * factor
     across = np.einsum("tds,fds->tfs", slopes, sample.normals[..., some], optimize=True)
 
     def gram(x: Float[np.ndarray, "terms *rows"], at: np.ndarray | slice) -> Matrix:
@@ -150,6 +150,12 @@ def pencil(
 
     within, whole = gram(change.T * np.sqrt(weight), slice(None)), gram(slopes, some)
     tangent = whole - gram(across, some)
+    if sample.noisy and terms.polynomial().all() and terms.degrees().max() > 1:
+        # What noise adds to the gradients beyond what it adds to the values.
+        bent = term_gradients(terms, sample.shaken[some]).transpose(2, 0, 1)
+        bent = bent * factor - slopes
+        across = np.einsum("tds,fds->tfs", bent, sample.normals[..., some])
+        tangent = tangent - (gram(bent, some) - gram(across, some)) / 2
     if objective == "slow":
         # A mean over m samples keeps a slow pattern and 1/m of the noise. Adding the
         # means' squares √m times gives each form the weight of its own χ² test.

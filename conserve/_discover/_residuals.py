@@ -43,21 +43,30 @@ class Function(NamedTuple):
     Attributes:
         gradient: The whole gradient.
         tangent: Its part within the level sets of the laws so far.
+        bend: The squared change of `tangent` under noise, or zero if that is light.
     """
 
     values: Row
     gradient: Float[np.ndarray, "state samples"]
     tangent: Float[np.ndarray, "state samples"]
+    bend: Row | float
 
 
 def evaluate(
     terms: Terms, coefficients: Float[np.ndarray, " terms"], sample: Sample
 ) -> Function:
     """The function `terms @ coefficients`."""
-    tangent = gradient = sum_gradient(terms, coefficients, sample.x) * sample.noise
-    for normal in sample.normals:
-        tangent = tangent - normal * np.einsum("ds,ds->s", normal, gradient)
-    return Function(term_values(terms, sample.x) @ coefficients, gradient, tangent)
+
+    def within(v: Float[np.ndarray, "state samples"]) -> np.ndarray:
+        across = np.einsum("fds,ds->fs", sample.normals, v)
+        return v - np.einsum("fds,fs->ds", sample.normals, across)
+
+    gradient, bend = sum_gradient(terms, coefficients, sample.x) * sample.noise, 0.0
+    if sample.noisy and terms.polynomial().all() and terms.degrees().max() > 1:
+        shaken = sum_gradient(terms, coefficients, sample.shaken) * sample.noise
+        bend = np.sum(within(shaken - gradient) ** 2, axis=0)
+    values = term_values(terms, sample.x) @ coefficients
+    return Function(values, gradient, within(gradient), bend)
 
 
 class Residuals(NamedTuple):
@@ -96,13 +105,16 @@ def residuals(h: Function, sample: Sample) -> Residuals:
     if len(sample.normals):
         whole = np.einsum("ds,ds->s", h.gradient, h.gradient) + TINY
         floor = floor + _PARALLEL * median(variance / whole) * whole
-    precision, trust = 1 / (variance + floor), np.ones_like(variance)
+    precision, trust = 1 / (variance + floor + h.bend), np.ones_like(variance)
     for _ in range(2):
         square = sample.deviations(h.values, precision * trust)[0] ** 2 * precision
         size = (_OUTLIER * robust_scale(np.sqrt(square))) ** 2 + EXACT**4
         trust = 1 / (1 + np.minimum(square / size, 1 / EXACT**4) ** 2)
     deviation, kept = sample.deviations(h.values, precision * trust)
-    noise = sample.weight @ (precision * variance * kept) / sample.weight.sum() + TINY
+    # With the Hessian H, noise adds ‖H‖² to the squared gradient at a sample, and only
+    # half that to the variance of h. A function that is flat where runs rest would gain.
+    weight = sample.weight * precision * kept / sample.weight.sum()
+    noise = max(weight @ (variance - h.bend / 2), weight @ variance / _CLIP) + TINY
     level = sample.means(h.values, precision * trust)
     unscored = Residuals(deviation, np.inf, precision, trust, level, float(noise))
     return unscored.rescored(deviation, sample)

@@ -30,6 +30,8 @@ _SWING = 0.12
 # A column is positive if it is never so many deviations below zero, and at zero in less
 # than this share of the rows.
 _WITHIN_NOISE, _FEW_ROWS = 4.5, 0.05
+# Noise is heavy if its variance exceeds this share of the motion's.
+_HEAVY = 1e-3
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -50,6 +52,7 @@ class Sample(NamedTuple):
         returns: Whether the state swings back and forth, rather than moving one way.
         leak: If positive, a run's level is a line in time, as under slow friction, and
             such lines have this variance in units of the noise.
+        share: Of the real noise, the share that smoothing has left on `x`.
     """
 
     x: Float[np.ndarray, "samples state"]
@@ -63,10 +66,22 @@ class Sample(NamedTuple):
     blur: float
     returns: bool
     leak: float = 0.0
+    share: float = 1.0
 
     @property
     def drifting(self) -> bool:
         return self.leak > 0
+
+    @property
+    def noisy(self) -> bool:
+        """Whether the noise is so heavy that level sets may bend within it."""
+        return self.blur > _HEAVY
+
+    @property
+    def shaken(self) -> Float[np.ndarray, "samples state"]:
+        """`x`, with as much noise again."""
+        signs = np.random.default_rng(0).integers(2, size=self.x.shape) * 2 - 1
+        return self.x + signs * self.noise.T
 
     @property
     def n_runs(self) -> int:

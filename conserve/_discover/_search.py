@@ -7,9 +7,9 @@ import numpy as np
 from .._terms import term_values
 from ._candidate import Candidate, advantage, lead, mixtures, preferred, refit, shorten
 from ._deflation import deflate
-from ._evidence import Judgement, judge
+from ._evidence import Judgement, judge, new_share
 from ._pencil import pencil
-from ._residuals import AT_NOISE, PENALTY
+from ._residuals import AT_NOISE, PENALTY, evaluate
 from ._sample import TINY, Sample
 from ._sources import SOURCES, LinearCombinations, Search, Space
 from ._subsets import scatters_without
@@ -174,7 +174,7 @@ def _formula(
     )
     if formula is None:
         return None
-    judgement = judge(formula, whole, distinct=search.space.reduced)
+    judgement = _judged(formula, whole, raw, search.space.reduced)
     if judgement.objection or formula.degree == 1:
         return Finding(formula, judgement, True)
 
@@ -194,7 +194,7 @@ def _formula(
     if alone is None or (again := refit(alone, whole, stay=True)) is None:
         return Finding(formula, judgement, False)
     if len(again.terms) < len(formula.terms) or alone is not rivals[0]:
-        if (second := judge(again, whole)).objection:
+        if (second := _judged(again, whole, raw, False)).objection:
             return Finding(formula, judgement, False)
         judgement = second
     judgement = judgement._replace(leak=raw.leak)
@@ -208,6 +208,24 @@ def _formula(
     else:
         named = weakest > _ESSENTIAL**2 and (raw.drifting or not alone.inner)
     return Finding(again, judgement, bool(named) and not _is_series(alone), alone)
+
+
+def _judged(formula: Candidate, whole: Sample, raw: Sample, distinct: bool) -> Judgement:
+    """The test of what a formula adds to the earlier laws.
+
+    Where their level sets bend within the noise, as about a circular orbit, moving the
+    samples onto them adds scatter of its own. The raw samples can then decide.
+    """
+    judgement = judge(formula, whole, distinct=distinct)
+    added = len(whole.normals) and formula.residuals.scatter > AT_NOISE
+    if judgement.objection and added and formula.degree > 1:
+        alone = refit(formula, raw, stay=True)
+        if alone is not None and alone.pattern.exact:
+            new = new_share(evaluate(alone.terms, alone.coefficients, whole))
+            second = judge(alone, raw, distinct=distinct, new=new + TINY)
+            if second.exact and not second.objection:
+                return second
+    return judgement
 
 
 def _alone(formula: Candidate, raw: Sample) -> Candidate | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..._terms import NO_TERMS, union
 from .._candidate import Candidate, preferred
-from ._source import AbstractSource, Search, sparsest
+from ._source import AbstractSource, Search, sparsest, sparsest_and_rivals
 from ._space import Space
 
 # Up to this many columns, more terms are tried even on a quadratic that seems exact:
@@ -24,7 +24,7 @@ class Quadratics(AbstractSource):
         return "quadratics" if space.has_polynomial(2) else "sums of squares"
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
-        yield sparsest(search.space.base, search)
+        yield from sparsest_and_rivals(search.space.base, search)
 
 
 class HigherPolynomials(AbstractSource):

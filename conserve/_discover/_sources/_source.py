@@ -1,6 +1,8 @@
 """The interface of a source of candidate laws, and what sources share."""
 
 import abc
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -25,6 +27,7 @@ _FOLLOWED = 3
 _POOL = 80
 # That can mend only a formula whose scatter is below this.
 _NEAR_NOISE = 10.0
+_MOST_SUBSETS = 1100
 
 
 class Search(NamedTuple):
@@ -148,6 +151,52 @@ def sparsest(terms: Terms, search: Search, favoured: int = 0) -> Candidate | Non
     return fit(terms[chosen[1]], search.sample) if chosen else None
 
 
+def sparsest_and_rivals(terms: Terms, search: Search) -> Iterator[Candidate | None]:
+    """The `sparsest` sum, and those with a term exchanged that fit about as well."""
+    choices = screen(terms, search)
+    if chosen := choices and select(terms, choices, np.arange(len(terms)), search):
+        choices, kept = chosen
+        options = [kept]
+        if len(terms) <= _POOL and _may_exchange(choices, kept):
+            options += choices.exchange(kept, np.arange(len(terms)))
+        options += _briefest(choices, len(kept))
+        distinct = {frozenset(subset): subset for subset in options}
+        yield from _leaders(terms, choices, list(distinct.values()), search)
+
+
+def _briefest(choices: Library, longest: int) -> list[Subset]:
+    """The best subset of each length, while all can be tried, if it is at the noise.
+
+    Elimination can lose a brief law among its own products with other functions.
+    """
+    found, every = [], range(len(choices.sizes))
+    for length in range(1, longest + 1):
+        if math.comb(len(every), length) > _MOST_SUBSETS:
+            break
+        subsets = np.array(list(itertools.combinations(every, length)))
+        squares = choices.forms.take(subsets).least()
+        if squares.min() < AT_NOISE**2:
+            found.append(subsets[np.argmin(squares)])
+    return found
+
+
+def _may_exchange(choices: Library, kept: Subset) -> bool:
+    near = choices.forms.take(kept).least() < _NEAR_NOISE**2
+    return bool(near and len(kept) <= LONGEST)
+
+
+def _leaders(
+    terms: Terms, choices: Library, options: list[Subset], search: Search
+) -> Iterator[Candidate | None]:
+    """The best of the subsets of `terms`, and its close rivals."""
+    costs = choices.costs(options)
+    # Among several laws, chance alone changes the cost by some √count.
+    reach = costs.min(initial=np.inf) + 2 * PENALTY + np.sqrt(choices.count)
+    for i in np.argsort(costs)[: 1 + _FOLLOWED]:
+        if costs[i] < reach:
+            yield fit(terms[options[i]], search.sample)
+
+
 def explore(
     base: Terms, groups: Sequence[Terms], search: Search, *, together: bool = True
 ) -> Iterator[Candidate | None]:
@@ -178,8 +227,7 @@ def explore(
         if chosen := select(terms, choices, start, search):
             choices, kept = chosen
             found = [kept]
-            near = choices.forms.take(kept).least() < _NEAR_NOISE**2
-            if near and frozenset(kept) not in subsets and len(kept) <= LONGEST:
+            if frozenset(kept) not in subsets and _may_exchange(choices, kept):
                 pool = np.arange(len(terms)) if len(terms) <= _POOL else start
                 found = choices.exchange(kept, pool)
             subsets |= {frozenset(subset): subset for subset in found}
@@ -187,11 +235,4 @@ def explore(
     singles = choices.forms.take(np.arange(len(terms))[:, None]).least()
     if singles.min() < AT_NOISE**2:
         yield fit(terms[[int(np.argmin(singles))]], search.sample)
-    options = list(subsets.values())
-    if options:
-        costs = choices.costs(options)
-        # Among several laws, chance alone changes the cost by some √count.
-        reach = costs.min() + 2 * PENALTY + np.sqrt(choices.count)
-        for i in np.argsort(costs)[: 1 + _FOLLOWED]:
-            if costs[i] < reach:
-                yield fit(terms[options[i]], search.sample)
+    yield from _leaders(terms, choices, list(subsets.values()), search)

@@ -1,0 +1,198 @@
+"""From observations to laws: by the states alone, and then with the dynamics' help."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data._coordinates import SMALL_STATE, Coordinates
+from .._data._observations import RESOLUTION, Observations
+from .._terms import Expansion, union
+from .._terms._families import Expression
+from ._candidate import fit
+from ._deflation import deflate
+from ._dynamics import Dynamics, fit_dynamics, simulated, smoothed
+from ._evidence import judge
+from ._laws import Law, report
+from ._pencil import pencil
+from ._sample import MIN_RUNS, Sample, prepare
+from ._search import Finding, count
+from ._sources import Space
+
+# The final fits take so many values, or so many rows if that is more.
+_MOST_CELLS, _FEWEST_ROWS = 150_000, 3000
+# A scatter below this shows that the noise was overestimated.
+_OVERESTIMATED = 0.3
+# Heavy noise, or a fit to few runs, can raise a law's scatter up to this.
+_BIASED = 3.0
+
+
+class Survey(NamedTuple):
+    """What was found in a `sample`.
+
+    Attributes:
+        found: What the search accepted, of which the `laws` are reported.
+        kinds: The kinds of function that were searched in vain, in words.
+        noise_factor: Below one, if the noise was overestimated.
+        by_dynamics: Whether a fitted field was part of the evidence.
+    """
+
+    space: Space
+    sample: Sample
+    found: list[Finding]
+    laws: list[Law]
+    refused: Law | None
+    kinds: tuple[str, ...]
+    noise_factor: float
+    by_dynamics: bool = False
+
+
+def survey(
+    observations: Observations,
+    coordinates: Coordinates,
+    own: list[Expression],
+    wanted: int | None,
+    rng: np.random.Generator,
+) -> Survey | None:
+    """The laws, or the best `wanted`; `None` if no run has two whole states."""
+    first = _of_states(observations, coordinates, own, wanted, rng)
+    if first is None or not _is_open(first, observations):
+        return first
+    potentials = _potentials(first, coordinates)
+    dynamics = fit_dynamics(observations, coordinates, own, potentials, rng)
+    if dynamics is None:
+        return first
+    if first.sample.n_runs < MIN_RUNS:
+        second = _pinned_down(first, dynamics, own, rng)
+    else:
+        second = _smoothed(first, dynamics, own, wanted, rng)
+    yields = lambda s: (
+        sum(not law.objection for law in s.laws),
+        sum(law.named for law in s.laws),
+    )
+    if second is None or yields(second) <= yields(first):
+        return first
+    return second._replace(by_dynamics=True)
+
+
+def _of_states(
+    observations: Observations,
+    coordinates: Coordinates,
+    own: list[Expression],
+    wanted: int | None,
+    rng: np.random.Generator,
+    share: float = 1.0,
+) -> Survey | None:
+    if (raw := prepare(observations, coordinates)) is None:
+        return None
+    raw = raw.thin(max(_MOST_CELLS // raw.x.shape[1], _FEWEST_ROWS))
+    raw, factor = raw._replace(share=share), 1.0
+    space = Space(observations, coordinates, raw, own)
+    if len(space.own) and pencil(space.own, raw, raw.weight) is None:
+        if share < 1:
+            return None
+        raise ValueError(
+            "One of `terms`, or its gradient, is not finite at some of the states. "
+            "Leave it out, or shift its argument."
+        )
+    found, last = count(space, raw, wanted, rng)
+    if not observations.noise.stated:
+        factor = _noise_factor(found[0] if found else last, raw)
+    if factor < 1:
+        raw = raw._replace(noise=raw.noise * factor)
+        found, last = count(space, raw, wanted, rng)
+    laws, refused = report(found, last, space, raw, wanted is None, rng)
+    return Survey(space, raw, found, laws, refused, last.kinds if last else (), factor)
+
+
+def _noise_factor(first: Finding | None, raw: Sample) -> float:
+    """Below one, if a formula holds far better than the estimated noise would allow."""
+    if first is None or not first.candidate.short or raw.n_runs < MIN_RUNS:
+        return 1.0
+    floor = RESOLUTION * np.max(raw.x.std(axis=0) / raw.noise.mean(axis=1))
+    factor = max(first.judgement.evidence.scatter, float(floor))
+    return factor if factor < _OVERESTIMATED else 1.0
+
+
+def _is_open(first: Survey, observations: Observations) -> bool:
+    """Whether the noise, or the lack of runs, leaves a question for a field to settle."""
+    sample, refused = first.sample, first.refused
+    if first.space.size > SMALL_STATE or observations.velocities:
+        return False
+    near = refused is not None and refused.evidence.scatter < _BIASED
+    if sample.n_runs < MIN_RUNS:
+        return near and not observations.input_names
+    doubtful = any(law.objection or not law.named for law in first.laws)
+    return (near or doubtful) and sample.noisy and first.noise_factor == 1
+
+
+def _potentials(first: Survey, coordinates: Coordinates) -> Expansion | None:
+    """The terms of the formulas so far, whose gradients may be part of the field."""
+    formulas = [law for law in (*first.laws, first.refused) if law and law.named]
+    if not formulas:
+        return None
+    terms = union([law.estimate.terms for law in formulas])[0]
+    terms = terms[~terms.polynomial() & (terms.degrees() == 1)]
+    if not len(terms):
+        return None
+    terms = terms.after(first.space.embedding)
+    return Expansion(terms, np.eye(len(terms)), coordinates.origin, coordinates.scale)
+
+
+def _smoothed(
+    first: Survey,
+    dynamics: Dynamics,
+    own: list[Expression],
+    wanted: int | None,
+    rng: np.random.Generator,
+) -> Survey | None:
+    """The laws of the smoothed states, with drifts in units of the real noise."""
+    observations, share = smoothed(dynamics), dynamics.share
+    second = _of_states(observations, dynamics.coordinates, own, wanted, rng, share)
+    if second is None:
+        return None
+
+    def restated(law: Law) -> Law:
+        # A field imitates what it lacks by powers, and smoothing hands them on. Nor
+        # does it vouch for a constraint, which says only where the runs start.
+        terms = law.estimate.terms
+        series = terms.polynomial() & (terms.degrees() > 2)
+        series &= terms.support().sum(axis=1) == 1
+        evidence = dataclasses.replace(law.evidence, drift=share * law.evidence.drift)
+        named = law.named and not (series.any() or evidence.constraint)
+        return law._replace(evidence=evidence, named=named)
+
+    return second._replace(
+        laws=list(map(restated, second.laws)),
+        refused=second.refused and restated(second.refused),
+        noise_factor=first.noise_factor,
+    )
+
+
+def _pinned_down(
+    first: Survey, dynamics: Dynamics, own: list[Expression], rng: np.random.Generator
+) -> Survey | None:
+    """The field's laws, as far as they are formulas that hold on the observed runs."""
+    observations, space, raw = simulated(dynamics, rng), first.space, first.sample
+    second = observations and _of_states(
+        observations, dynamics.coordinates, own, None, rng, dynamics.share
+    )
+    if second is None:
+        return None
+    found, sample = first.found[: len(first.laws)], raw
+    for k in range(len(found)):
+        sample = deflate(sample, [f.candidate for f in found[: k + 1]], space.domain)
+    for finding in second.found[len(found) :]:
+        form = finding.alone or finding.candidate
+        if not (finding.named and finding.judgement.exact):
+            break
+        alone = fit(form.terms, raw, inner=form.inner, near=form.coefficients)
+        added = fit(form.terms, sample, inner=form.inner, near=form.coefficients)
+        if not (alone and added) or not (judgement := judge(added, sample)).exact:
+            break
+        if judgement.objection:
+            break
+        found.append(Finding(added, judgement, True, alone))
+        sample = deflate(sample, [f.candidate for f in found], space.domain)
+    laws = report(found, None, space, raw, False, rng)[0]
+    return first._replace(found=found, laws=laws, refused=None)
