@@ -5,21 +5,23 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._terms import sum_gradient
 from ._candidate import Candidate, fit, refit, shorten
 from ._pencil import pencil
-from ._residuals import PENALTY
-from ._rounding import drop_zeros, whole_numbers
+from ._residuals import PENALTY, evaluate, residuals
+from ._rounding import drop_zeros, surprise, whole_numbers
 from ._sample import Sample
 from ._sources import Space
 
 # How many numbers the covariances of all the trial vectors may take.
 _CELLS = 1_000_000
 _MOST_PIVOTS = 200
-# Coefficients are rounded twice: up to each of these standard errors.
-_VAGUEST = (0.3, 1.0)
+# The whole numbers that a pivot may have.
+_MULTIPLES = (1, 2)
+# With a larger standard error, a whole number may well be wrong by one.
+_VAGUE = 1 / 3
 # Pivots are used if their volume is within this factor of the largest.
 _CONDITION = 100.0
 # A vector is taken if it is this far from those before it; failing that, the next.
@@ -28,8 +30,8 @@ _SINES = (0.3, 0.1, 0.02, 1e-6)
 
 def sparse_basis(
     laws: Sequence[Candidate], space: Space, raw: Sample, rng: np.random.Generator
-) -> list[Candidate]:
-    """Linear laws with the span of `laws`, each in as few columns as can be.
+) -> tuple[list[Candidate], Bool[np.ndarray, "laws state"]]:
+    """Linear laws with the span of `laws`, and which whole numbers are in doubt.
 
     The sparsest vectors of a subspace of dimension `m` vanish in `m - 1` columns, so
     they are rows of its reduced echelon forms. Those in whole numbers, the non-negative
@@ -60,15 +62,23 @@ def sparse_basis(
         rows.append(mix @ span / scale)
         covariances.append(np.sum(mix**2, axis=1)[:, None, None] * (errors.T @ errors))
     rows, covariances = np.concatenate(rows), np.concatenate(covariances)
-    integers = [whole_numbers(rows, covariances, vaguest) for vaguest in _VAGUEST]
-    whole = np.concatenate([vectors[agree] for vectors, agree in integers])
+    integers = [whole_numbers(k * rows, k**2 * covariances) for k in _MULTIPLES]
+    whole, agree = map(np.concatenate, zip(*integers, strict=True))
+    variances = np.concatenate([k**2 * np.diagonal(covariances, 0, 1, 2) for k in _MULTIPLES])
+    # Each vector once, from the pivots that leave the least doubt.
+    doubts = variances > _VAGUE**2
+    kept = np.flatnonzero(agree & whole.any(axis=1))
+    kept = kept[np.argsort(doubts[kept].sum(axis=1), kind="stable")]
+    kept = kept[np.unique(whole[kept], axis=0, return_index=True)[1]]
+    whole, doubts = whole[kept], doubts[kept]
     options = np.concatenate([whole, drop_zeros(rows, covariances)]) * scale
     # What each has lost by leaving the span, as a χ².
     outside = options @ forms.definite @ vectors[:, count:]
     loss = (
         outside**2 @ gaps * samples / np.sum(options @ forms.definite * options, axis=1)
     )
-    length = np.sum(options != 0, axis=1) + loss / PENALTY
+    length = PENALTY * np.sum(options != 0, axis=1) + loss
+    length[: len(whole)] = surprise(whole).sum(axis=1) + loss[: len(whole)]
     fraction = np.arange(len(options)) >= len(whole)
     order = np.lexsort((length, (options < 0).any(axis=1), fraction))
     # A plain total comes before any fitted factor, though it need not be sparse.
@@ -78,7 +88,8 @@ def sparse_basis(
     # Their coordinates in the span.
     directions = options @ forms.definite @ span.T
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    basis = []
+    basis, doubtful = [], np.zeros((count, space.size), bool)
+    failure = list(laws), doubtful.copy()
     for sine in _SINES:
         while len(basis) < count:
             lengths = np.linalg.norm(directions, axis=1)
@@ -88,10 +99,15 @@ def sparse_basis(
             directions = directions - np.outer(directions @ new, new)
             if 0 <= i - len(whole) < len(totals):
                 basis.append(refit(laws[totals[i - len(whole)]], raw))
+            elif (law := fit(lines[used], raw, near=options[i][used])) is None:
+                return failure
+            elif i < len(whole):
+                h = evaluate(law.terms, v := options[i][used], raw)
+                left, doubtful[len(basis)] = residuals(h, raw), doubts[order[i]]
+                basis.append(law._replace(coefficients=v, function=h, residuals=left))
             else:
-                law = fit(lines[used], raw, near=options[i][used])
-                basis.append(shorten(law, raw) if law and i >= len(whole) else law)
-    return basis if len(basis) == count and all(basis) else list(laws)
+                basis.append(shorten(law, raw))
+    return (basis, doubtful) if len(basis) == count and all(basis) else failure
 
 
 def _pivots(

@@ -79,7 +79,7 @@ def estimate(
         mean, covariance = _solve(law, v * value / (v * units)[main], main, sample)
 
     shown, spread = mean * units, covariance * units * units[:, None]
-    if law.degree == 1 and (whole := _whole_multiple(shown, spread)) is not None:
+    if law.degree == 1 and (whole := _whole(law, shown, spread, units)) is not None:
         errors = errors * abs(whole[main] / shown[main])
         return Estimate(terms, whole / units, 0 * covariance, errors, 0)
     # An error that all the runs have in common does not show in the covariance.
@@ -156,8 +156,13 @@ def _solve(
     return mean, covariance / sample.share**2
 
 
-def _whole_multiple(values: Vector, covariance: Covariance) -> Vector | None:
+def _whole(
+    law: Candidate, values: Vector, covariance: Covariance, units: Vector
+) -> Vector | None:
     """The small whole numbers that are proportional to `values`, if there are any."""
+    chosen = law.coefficients * units
+    if len(chosen) > 1 and np.allclose(chosen, np.round(chosen), rtol=1e-12, atol=0):
+        return np.round(chosen)  # As part of a basis.
     known = np.argmin(np.diag(covariance) / values**2)
     factors = np.arange(1, _MULTIPLES + 1) / abs(values[known])
     wholes, agree = whole_numbers(

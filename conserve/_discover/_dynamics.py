@@ -4,10 +4,11 @@ A field ties the samples of a run together, and says what would happen beside it
 are turned into observations, which the one test of a law then judges like any others.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._data._coordinates import Coordinates
 from .._data._noise import Noise
@@ -19,13 +20,17 @@ from .._fields._functions import compose
 from .._terms import Expansion
 from .._terms._families import Expression
 from ._residuals import PENALTY
-from ._sample import noise_floor
+from ._sample import MARGIN, noise_floor
+
+Mask = Bool[np.ndarray, " samples"]
 
 # The field's terms are chosen on so many samples, and it is fitted to at most so many.
 _CHOICE_SAMPLES, _MOST_SAMPLES = 1000, 6000
-# So many times a smoothed state's own error is left on it as white noise, which then
-# outweighs that error. Smoothing is of no use if this leaves more than the next share.
-_MARGIN, _USELESS = 2.5, 0.6
+# Smoothing is of no use if it leaves more than this share of the noise.
+_USELESS = 0.6
+# A field is fitted to runs that turn by less than this angle between samples, beyond
+# what so many times the noise's variance would explain.
+_TURN, _PLAINLY = 0.6, 1.5
 # A run pins a field down if each coefficient is so many standard errors from zero.
 _PINNED = 10.0
 # New runs: how many, of at most how many samples, and how far from the observed states
@@ -46,7 +51,7 @@ class Dynamics(NamedTuple):
 
     observations: Observations
     coordinates: Coordinates
-    rows: np.ndarray
+    rows: Mask
     problem: Problem
     estimate: Estimate
     share: float
@@ -64,27 +69,46 @@ def fit_dynamics(
     if np.all(o.typical_noise < (floor := noise_floor(o))):
         o = o._replace(noise=Noise(floor, 0 * floor, stated=True))
     whole = pose(o.samples, c, o.noise, o.derivative_noise)
+    if (resolved := _resolved(whole)).mean() < 1 / 2:
+        return None
+    whole = whole.take(resolved)
+    o = o._replace(samples=o.samples.take(resolved))
     latent = potentials and compose(potentials, c.origin, c.scale[:, None] * c.decoder)
-    few = whole.take(whole.thinned(_CHOICE_SAMPLES))
+    few = whole.take(rows := whole.thinned(_CHOICE_SAMPLES))
     if _share(np.inf, few) > _USELESS:
         return None
-    try:
+
+    def dynamics(rows: Mask, problem: Problem, fitted: Estimate) -> Dynamics:
+        share = _share(fitted.tolerances.window / fitted.redundancy, problem)
+        return Dynamics(o, c, rows, problem, fitted, share)
+
+    best = None
+    with contextlib.suppress(np.linalg.LinAlgError):
         candidate = next(SparseField.propose(few, Context(o, c, own, latent, 1.0, rng)))
-        if _share(_window(candidate.estimate), few) > _USELESS:
+        if (first := dynamics(rows, few, candidate.estimate)).share > _USELESS:
             return None
-        problem = whole.take(rows := whole.thinned(_MOST_SAMPLES))
-        fitted = candidate.refit(problem)
-    except np.linalg.LinAlgError:
-        return None
-    share = _share(_window(fitted), problem)
-    if share > _USELESS or len(fitted.states) != len(problem.guess):
-        return None
-    return Dynamics(o, c, rows, problem, fitted, share)
+        best, problem = first, whole.take(rows := whole.thinned(_MOST_SAMPLES))
+        second = dynamics(rows, problem, candidate.refit(problem))
+        # One run that the estimator loses shortens the window of all.
+        complete = len(second.estimate.states) == len(problem.guess)
+        if complete and second.share < min(_USELESS, 2 * first.share):
+            best = second
+    return best
 
 
-def _window(estimate: Estimate) -> float:
-    """For how long the field follows the data, less what its misfit makes redundant."""
-    return estimate.tolerances.window / estimate.redundancy
+def _resolved(problem: Problem) -> Mask:
+    """The samples of those runs that turn by little from one sample to the next.
+
+    On a wave that turns by θ, second differences are θ² times the amplitude.
+    """
+    z, run = problem.guess, problem.samples.run
+    inner = np.flatnonzero(run[2:] == run[:-2]) + 1
+    bends = (z[inner - 1] - 2 * z[inner] + z[inner + 1]) ** 2
+    bends = np.sum(bends - 6 * _PLAINLY * problem.variance[inner], axis=1)
+    counts = np.bincount(run)
+    centres = np.add.reduceat(z, problem.samples.starts[:-1]) / counts[:, None]
+    swings = np.bincount(run, np.sum((z - centres[run]) ** 2, axis=1))
+    return (np.bincount(run[inner], bends, len(counts)) < _TURN**4 * swings)[run]
 
 
 def _share(window: float, problem: Problem) -> float:
@@ -92,7 +116,7 @@ def _share(window: float, problem: Problem) -> float:
     per_run = len(problem.dt) / (len(problem.samples.starts) - 1)
     per_window = window / problem.dt.mean()
     seen = np.isfinite(problem.samples.ys).mean()
-    return float(_MARGIN / np.sqrt(max(seen * min(per_run, per_window), 1)))
+    return float(MARGIN / np.sqrt(max(seen * min(per_run, per_window), 1)))
 
 
 def smoothed(dynamics: Dynamics) -> Observations:

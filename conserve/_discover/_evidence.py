@@ -158,7 +158,7 @@ def judge(
     elif alike and (distinct or not candidate.short):
         # Runs that settle on one attractor nearly satisfy any surface through it.
         objection = "it does not tell the runs apart"
-    elif not _parts_move(candidate, sample):
+    elif not _parts_move(candidate, sample, share):
         objection = "it is merely below the noise"
     elif not candidate.short and new_share(candidate.function) < _LEAST_NEW:
         objection = "nearly a function of the earlier laws"
@@ -325,12 +325,23 @@ def _steepening(candidate: Candidate, sample: Sample) -> float:
     return float(np.sqrt(late / (median(slope[stretch == stretch.min()]) + TINY)))
 
 
-def _parts_move(candidate: Candidate, sample: Sample) -> bool:
-    """False for a lone product that is zero, since some factor always is."""
-    if len(candidate.terms) > 1 or candidate.terms.degrees()[0] == 1:
+def _parts_move(candidate: Candidate, sample: Sample, share: float) -> bool:
+    """Whether the terms stand out of the noise, as far as the motion would let them.
+
+    A product of which some factor is always near zero does not, and it then hides any
+    term beside it. `share` is the noise over the motion.
+    """
+    if candidate.degree == 1 or not candidate.short:
         return True
-    size = np.abs(candidate.function.values) * np.sqrt(candidate.residuals.precision)
-    return bool(median(size) > _PLAIN * max(candidate.residuals.scatter, 1))
+    parts = term_values(candidate.terms, sample.x) * candidate.coefficients
+    noise = _PLAIN * max(candidate.residuals.scatter, 1)
+    if len(candidate.terms) > 1:
+        parts = sample.deviations(parts, sample.weight)[0]
+        noise = min(noise, MISFIT / share)
+    elif candidate.terms.degrees()[0] == 1:
+        return True
+    size = np.abs(parts).max(axis=1) * np.sqrt(candidate.residuals.precision)
+    return bool(median(size) > noise)
 
 
 def new_share(function: Function) -> float:

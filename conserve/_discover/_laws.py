@@ -1,6 +1,7 @@
 """From what the search found to what is reported."""
 
 import dataclasses
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,14 @@ class Law(NamedTuple):
     Attributes:
         named: Whether its formula is shown.
         objection: Why it is no law, in words; empty if it is one.
+        doubtful: The columns whose whole number in it, or zero, may be wrong.
     """
 
     estimate: Estimate
     evidence: Evidence
     named: bool
     objection: str
+    doubtful: tuple[str, ...] = ()
 
 
 def report(
@@ -42,9 +45,10 @@ def report(
     """The laws in their plainest form, and the candidate that was refused."""
     linear = [i for i, f in enumerate(found) if f.candidate.degree == 1 and f.named]
     linear = [i for i in linear if not (space.reduced or found[i].judgement.objection)]
-    found = list(found)
+    found, doubtful = list(found), np.zeros((len(found), space.size), bool)
     if linear and len(raw.x) > _PER_COLUMN * space.size:
-        basis = sparse_basis([found[i].candidate for i in linear], space, raw, rng)
+        candidates = [found[i].candidate for i in linear]
+        basis, doubtful[linear] = sparse_basis(candidates, space, raw, rng)
         for i, law in zip(linear, basis, strict=True):
             judgement = found[i].judgement
             same = (
@@ -54,7 +58,10 @@ def report(
             found[i] = found[i]._replace(
                 candidate=law, judgement=judgement._replace(evidence=evidence)
             )
-    laws = [_law(finding, space, raw) for finding in found]
+    laws = [
+        _law(finding, space, raw)._replace(doubtful=tuple(compress(space.names, row)))
+        for finding, row in zip(found, doubtful, strict=True)
+    ]
     last = refused and _law(refused, space, raw)
     if counted and raw.n_runs < MIN_RUNS:
         return _shown_by_few_runs(laws, last, found, refused, space)

@@ -37,6 +37,16 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
         (observations.typical_noise < noise_floor(observations)) & moving & ~unmeasured
     ):
         yield f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
+    doubts = [
+        f"h{i + 1} ({_listed(np.array(law.doubtful))})"
+        for i, law in enumerate(found.laws)
+        if law.doubtful
+    ]
+    if doubts:
+        yield (
+            "Whole numbers are the simplest that fit. The noise leaves some in doubt, "
+            f"so that a column may be missing or have another factor: {'; '.join(doubts)}."
+        )
     if space.reduced:
         yield (
             f"The states span {len(space.components)} directions, up to the noise. The "

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._data._noise import median, robust_scale
 from .._terms import Terms, sum_gradient, term_values
-from ._sample import TINY, Index, Row, Sample
+from ._sample import MARGIN, TINY, Index, Row, Sample
 
 # The scatter that the noise explains, allowing for the error of its estimate.
 AT_NOISE = 1.4
@@ -162,7 +162,7 @@ def pattern(fit: Residuals, sample: Sample) -> Pattern:
     correlation = float(np.clip(products.sum() / total + bias, 0, 1))
     error = float(np.linalg.norm(weight) / (weight.sum() + TINY))
     stretch, opening = sample.stretch, d[sample.phase == 0]
-    negligible = _NEGLIGIBLE**2 + sample.blur
+    negligible = _NEGLIGIBLE**2 + sample.blur + (sample.share < 1) / MARGIN**2
     chances = (
         scipy.special.ndtr(-(correlation - negligible) / (error + TINY)),
         _chance_of_means(

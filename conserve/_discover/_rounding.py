@@ -21,6 +21,10 @@ _LEAST_ERROR = 1e-7
 _FURTHEST = 0.03
 # A whole number has at most this size.
 _LARGEST = 12
+# The `surprise` of an entry that is not zero, for each factor of e in its size, and for
+# a minus sign. Chance gains the first in at most one case of 200.
+_NONZERO, _LARGER, _NEGATIVE = 7.0, 6.0, 4.0
+_BEAMS = 16
 # The level of the test that all of a vector's entries are whole.
 _SIGNIFICANCE = 1e-3
 
@@ -50,31 +54,46 @@ def _errors(means: Means, covariances: Covariances) -> Means:
     return np.sqrt(variances) + _LEAST_ERROR * np.abs(means) + TINY
 
 
-def whole_numbers(
-    means: Means, covariances: Covariances, vaguest: float = 0.3
-) -> tuple[Means, Bool[np.ndarray, " batch"]]:
-    """Small whole numbers near each vector, and whether the data agree with them.
+def surprise(whole: np.ndarray) -> np.ndarray:
+    """-2 log of the prior odds of each whole number against zero."""
+    return _NONZERO * (whole != 0) + _LARGER * np.log(np.maximum(abs(whole), 1)) + (
+        _NEGATIVE * (whole < 0)
+    )
 
-    An entry whose standard error exceeds `vaguest` can only be zero.
+
+def whole_numbers(
+    means: Means, covariances: Covariances
+) -> tuple[Means, Bool[np.ndarray, " batch"]]:
+    """The likeliest small whole numbers for each vector, and whether the data agree.
+
+    It is a beam search for the least χ² plus `surprise`. All the beams round the
+    entries in one order, and so share their covariance.
     """
-    each, size = np.arange(len(means)), means.shape[1]
+    (count, size), each = means.shape, np.arange(len(means))
     covariances = covariances + _LEAST_ERROR**2 * np.eye(size)
-    done, agree = np.zeros(means.shape, bool), np.ones(len(means), bool)
-    square = np.zeros(len(means))
+    beams, done = means[:, None], np.zeros(means.shape, bool)
+    square, prior = np.zeros((2, count, 1))
     for _ in range(size):
-        errors = _errors(means, covariances)
-        j = np.argmin(np.where(done, np.inf, errors), axis=1)
-        mean, error = means[each, j], errors[each, j]
-        vague = error > vaguest
-        target = np.where(vague, 0.0, np.round(mean))
-        square += ((target - mean) / error) ** 2
-        agree &= (np.abs(target) <= _LARGEST) & (
-            ~vague | (np.abs(mean) < INDISTINGUISHABLE * error)
-        )
-        means, covariances = given(means, covariances, j, target)
-        done[each, j] = True
-    chance = scipy.special.chdtrc(max(size - 1, 1), square)
-    return means, agree & (chance > _SIGNIFICANCE)
+        variances = np.maximum(np.diagonal(covariances, 0, 1, 2), _LEAST_ERROR**2)
+        j = np.argmin(np.where(done, np.inf, variances), axis=1)
+        mean, variance = beams[each, :, j, None], variances[each, j, None, None]
+        # The two neighbours, and the two likeliest values if they are not among those.
+        low = np.floor(mean)
+        targets = np.concatenate([low, low + 1, 0 * low, 0 * low + 1], axis=-1)
+        ruled_out = np.abs(targets) > _LARGEST
+        ruled_out[..., 2:] |= (targets[..., 2:] == low) | (targets[..., 2:] == low + 1)
+        squares = square[..., None] + (targets - mean) ** 2 / variance
+        squares = np.where(ruled_out, np.inf, squares).reshape(count, -1)
+        priors = (prior[..., None] + surprise(targets)).reshape(count, -1)
+        best = each[:, None], np.argsort(squares + priors, axis=1)[:, :_BEAMS]
+        square, prior, value = squares[best], priors[best], targets.reshape(count, -1)[best]
+        beams = beams[each[:, None], best[1] // targets.shape[-1]]
+        gain = covariances[each, j] / variance[:, 0]
+        beams += (value - beams[each, :, j])[..., None] * gain[:, None]
+        beams[each, :, j], done[each, j] = value, True
+        covariances = given(means, covariances, j, value[:, 0])[1]
+    chance = scipy.special.chdtrc(max(size - 1, 1), square[:, 0])
+    return beams[:, 0], chance > _SIGNIFICANCE
 
 
 def drop_zeros(means: Means, covariances: Covariances) -> Means:

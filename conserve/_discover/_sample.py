@@ -32,6 +32,8 @@ _SWING = 0.12
 _WITHIN_NOISE, _FEW_ROWS = 4.5, 0.05
 # Noise is heavy if its variance exceeds this share of the motion's.
 _HEAVY = 1e-3
+# Smoothing leaves so many times its own error on a state, as white noise.
+MARGIN = 2.5
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 

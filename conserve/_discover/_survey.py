@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data._coordinates import SMALL_STATE, Coordinates
 from .._data._observations import RESOLUTION, Observations
-from .._terms import Expansion, union
+from .._terms import NO_TERMS, Expansion, union
 from .._terms._families import Expression
 from ._candidate import fit
 from ._deflation import deflate
@@ -70,7 +70,11 @@ def survey(
         sum(not law.objection for law in s.laws),
         sum(law.named for law in s.laws),
     )
-    if second is None or yields(second) <= yields(first):
+    if second is None or yields(second) < yields(first):
+        return first
+    # Heavy noise biases the coefficients, and an exact field removes most of it.
+    surer = dynamics.estimate.exact and first.sample.n_runs >= MIN_RUNS
+    if yields(second) == yields(first) and not surer:
         return first
     return second._replace(by_dynamics=True)
 
@@ -127,11 +131,13 @@ def _is_open(first: Survey, observations: Observations) -> bool:
 
 
 def _potentials(first: Survey, coordinates: Coordinates) -> Expansion | None:
-    """The terms of the formulas so far, whose gradients may be part of the field."""
+    """Functions whose gradients may be part of the field, as a force is of an energy.
+
+    They are the terms of the formulas so far, and the functions of distances.
+    """
     formulas = [law for law in (*first.laws, first.refused) if law and law.named]
-    if not formulas:
-        return None
-    terms = union([law.estimate.terms for law in formulas])[0]
+    distances = [t for t in first.space.proposals if t.support().sum(axis=1).min() > 1]
+    terms = union([NO_TERMS, *(law.estimate.terms for law in formulas), *distances])[0]
     terms = terms[~terms.polynomial() & (terms.degrees() == 1)]
     if not len(terms):
         return None
