@@ -64,7 +64,9 @@ def sparse_basis(
     rows, covariances = np.concatenate(rows), np.concatenate(covariances)
     integers = [whole_numbers(k * rows, k**2 * covariances) for k in _MULTIPLES]
     whole, agree = map(np.concatenate, zip(*integers, strict=True))
-    variances = np.concatenate([k**2 * np.diagonal(covariances, 0, 1, 2) for k in _MULTIPLES])
+    variances = np.concatenate(
+        [k**2 * np.diagonal(covariances, 0, 1, 2) for k in _MULTIPLES]
+    )
     # Each vector once, from the pivots that leave the least doubt.
     doubts = variances > _VAGUE**2
     kept = np.flatnonzero(agree & whole.any(axis=1))

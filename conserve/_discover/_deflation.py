@@ -59,4 +59,5 @@ def deflate(sample: Sample, laws: Sequence[Candidate], domain: Domain) -> Sample
         basis[i + 1 :] -= (
             np.einsum("fds,ds->fs", basis[i + 1 :], normal)[:, None] * normal
         )
-    return sample._replace(x=x, normals=basis, levels=levels)
+    exact = all(law.pattern.exact for law in laws)
+    return sample._replace(x=x, normals=basis, levels=levels, exact=exact)

@@ -31,7 +31,7 @@ _GAP = 10.0
 _PEERS = 2.0
 # Beside a peer whose squared scatter is larger by the first factor, a pattern with the
 # second chance is enough to doubt one.
-_SLOW, _DOUBTFUL = 1.25, 0.01
+_SLOW, _DOUBTFUL = 1.25, 1e-3
 # Runs are nearly straight if a linear function follows them to this share of their
 # motion.
 _STRAIGHT = 0.06
@@ -155,7 +155,7 @@ def judge(
         )
         objection = "it varies too much" if refuted else "the noise may hide a change"
         mendable = not (alike or local)
-    elif alike and (distinct or not candidate.short):
+    elif alike and (distinct or not candidate.short or _is_balance(candidate)):
         # Runs that settle on one attractor nearly satisfy any surface through it.
         objection = "it does not tell the runs apart"
     elif not _parts_move(candidate, sample, share):
@@ -167,6 +167,9 @@ def judge(
     ):
         objection, refuted = "it fails on runs beyond the fitted ones", False
         mendable = True
+    elif candidate.degree == 1 and sample.exact and not (exact or steady):
+        # The earlier laws show that no error of the instruments makes this pattern.
+        objection = "it changes, if by little"
     elif _among_slow_modes(candidate, sample, left, share, proven, plain, distinct):
         objection = "one of several things that merely change slowly"
         refuted, mendable = not exact, candidate.degree > 1
@@ -342,6 +345,17 @@ def _parts_move(candidate: Candidate, sample: Sample, share: float) -> bool:
         return True
     size = np.abs(parts).max(axis=1) * np.sqrt(candidate.residuals.precision)
     return bool(median(size) > noise)
+
+
+def _is_balance(candidate: Candidate) -> bool:
+    """Whether it mixes products with single columns in many terms, as rates do.
+
+    The rates of a fast reaction cancel on every run, to within the noise.
+    """
+    terms = candidate.terms
+    crossed = np.sum(terms.support().sum(axis=1) > 1)
+    squares = np.any((terms.support().sum(axis=1) == 1) & (terms.degrees() > 1))
+    return bool(crossed > 1 and np.any(terms.degrees() == 1) and not squares)
 
 
 def new_share(function: Function) -> float:

@@ -16,6 +16,8 @@ from ._sources import Space
 
 # With fewer samples a column, the span of the linear laws is too vague to rewrite.
 _PER_COLUMN = 5
+# A mode that scatters by less than this may have a neighbour that hides in the noise.
+_NEAR_NOISE = 1.3
 
 
 class Law(NamedTuple):
@@ -63,9 +65,23 @@ def report(
         for finding, row in zip(found, doubtful, strict=True)
     ]
     last = refused and _law(refused, space, raw)
+    slow = refused and refused.candidate.degree == 1 and not refused.judgement.exact
+    if slow and refused and refused.judgement.evidence.scatter < _NEAR_NOISE:
+        laws = _beside_slow_modes(laws, linear)
     if counted and raw.n_runs < MIN_RUNS:
         return _shown_by_few_runs(laws, last, found, refused, space)
     return laws, last
+
+
+def _beside_slow_modes(laws: list[Law], linear: list[int]) -> list[Law]:
+    """Where some laws have whole numbers, one without may be a still slower mode."""
+    fitted = [i for i in linear if laws[i].estimate.fitted]
+    if len(fitted) == len(linear):
+        return laws
+    doubted = lambda law: law._replace(
+        evidence=dataclasses.replace(law.evidence, verdict="cannot tell")
+    )
+    return [doubted(law) if i in fitted else law for i, law in enumerate(laws)]
 
 
 def _law(finding: Finding, space: Space, raw: Sample) -> Law:

@@ -56,8 +56,10 @@ def _errors(means: Means, covariances: Covariances) -> Means:
 
 def surprise(whole: np.ndarray) -> np.ndarray:
     """-2 log of the prior odds of each whole number against zero."""
-    return _NONZERO * (whole != 0) + _LARGER * np.log(np.maximum(abs(whole), 1)) + (
-        _NEGATIVE * (whole < 0)
+    return (
+        _NONZERO * (whole != 0)
+        + _LARGER * np.log(np.maximum(abs(whole), 1))
+        + (_NEGATIVE * (whole < 0))
     )
 
 
@@ -86,7 +88,11 @@ def whole_numbers(
         squares = np.where(ruled_out, np.inf, squares).reshape(count, -1)
         priors = (prior[..., None] + surprise(targets)).reshape(count, -1)
         best = each[:, None], np.argsort(squares + priors, axis=1)[:, :_BEAMS]
-        square, prior, value = squares[best], priors[best], targets.reshape(count, -1)[best]
+        square, prior, value = (
+            squares[best],
+            priors[best],
+            targets.reshape(count, -1)[best],
+        )
         beams = beams[each[:, None], best[1] // targets.shape[-1]]
         gain = covariances[each, j] / variance[:, 0]
         beams += (value - beams[each, :, j])[..., None] * gain[:, None]

@@ -54,6 +54,7 @@ class Sample(NamedTuple):
         returns: Whether the state swings back and forth, rather than moving one way.
         leak: If positive, a run's level is a line in time, as under slow friction, and
             such lines have this variance in units of the noise.
+        exact: Whether there are laws so far, and all leave only noise.
         share: Of the real noise, the share that smoothing has left on `x`.
     """
 
@@ -68,6 +69,7 @@ class Sample(NamedTuple):
     blur: float
     returns: bool
     leak: float = 0.0
+    exact: bool = False
     share: float = 1.0
 
     @property

@@ -210,7 +210,9 @@ def _formula(
     return Finding(again, judgement, bool(named) and not _is_series(alone), alone)
 
 
-def _judged(formula: Candidate, whole: Sample, raw: Sample, distinct: bool) -> Judgement:
+def _judged(
+    formula: Candidate, whole: Sample, raw: Sample, distinct: bool
+) -> Judgement:
     """The test of what a formula adds to the earlier laws.
 
     Where their level sets bend within the noise, as about a circular orbit, moving the

@@ -106,6 +106,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("part", nargs="?", default="suite", choices=[*SUITES, "harder"])
     add("--systems", nargs="+", choices=systems.COUNTING | UNSEEN, metavar="NAME")
     add("--seeds", nargs="+", type=int, default=range(5))
+    add("--noise", nargs="+", type=float, help="with harder: only these noises")
     add("--jobs", type=int, default=len(cores()))
     add("--out", type=pathlib.Path, default="results")
     options = parser.parse_args(arguments)
@@ -122,7 +123,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         path.write_text(by_system(run(PROTOCOL)) + "\n", encoding="utf-8")
     else:
         rows = [["data", *KINDS, "systems with too many"]]
-        for noise, n_runs in HARDER:
+        settings = [(s, None) for s in options.noise] if options.noise else HARDER
+        for noise, n_runs in settings:
             results = run((noise, n_runs))
             false = [
                 n for n, each in results.items() if any(o.excess > 0 for o in each)

@@ -7,12 +7,16 @@ from collections.abc import Sequence
 
 import systems
 from systems import files
+from systems.unseen import UNSEEN
 
 from ..tables import table
 from . import judging, trials
 from .trials import Outcome, Trial
 
-PARTS = {"systems": tuple(systems.WIDER), "networks": files.NETWORKS}
+SYSTEMS = systems.WIDER | {
+    name: UNSEEN[name] for name in ("toda-oscillator", "spherical-pendulum")
+}
+PARTS = {"systems": tuple(SYSTEMS), "networks": files.NETWORKS}
 
 
 def trial(name: str, noise: float, seed: int) -> Outcome:
@@ -22,7 +26,7 @@ def trial(name: str, noise: float, seed: int) -> Outcome:
         data = network.observe(seed, noise=noise)
         truth = judging.Truth(network.ys, network.invariant_values)
     else:
-        system = systems.WIDER[name]
+        system = SYSTEMS[name]
         data = system.observe(seed, noise=noise, derivatives=False)
         laws, complete = system.invariant_values, system.complete
         truth = judging.Truth(system.fresh(seed), laws, complete)

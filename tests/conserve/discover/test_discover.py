@@ -86,9 +86,10 @@ def test_constraints_are_marked_and_the_gradients_have_full_rank():
 
 
 def test_a_flexible_invariant_has_no_formula_and_does_not_fold():
+    speed = lambda p: np.tanh(p) + 0.5 * np.tanh(3 * p - 2) + 0.5 * np.tanh(2)
     system = dataclasses.replace(
         systems.SYSTEMS["spring"],
-        field=lambda y: np.stack([y[..., 1] / np.hypot(1, y[..., 1]), -y[..., 0]], -1),
+        field=lambda y: np.stack([speed(y[..., 1]), -y[..., 0]], -1),
         initial=lambda rng, n: rng.uniform(-2.5, 2.5, (n, 2)),
     )
     data = system.observe(10)
@@ -97,7 +98,7 @@ def test_a_flexible_invariant_has_no_formula_and_does_not_fold():
     ys = np.concatenate(data.ys)
     ys = ys[np.linalg.norm(ys, axis=1) > 0.4]
     ours = np.asarray(jax.vmap(jax.jacobian(found.invariants))(ys))[:, 0]
-    true = np.stack([ys[:, 0], ys[:, 1] / np.hypot(1, ys[:, 1])], -1)
+    true = np.stack([ys[:, 0], speed(ys[:, 1])], -1)
     cosine = np.sum(ours * true, 1) / np.hypot(*ours.T) / np.hypot(*true.T)
     assert np.min(cosine * np.sign(cosine[0])) > 0.95
 
@@ -166,10 +167,12 @@ def test_a_given_count_is_returned_whatever_the_verdict():
     assert found.n_invariants == 1 and found.evidence[0].verdict == "not conserved"
 
 
-@pytest.mark.parametrize("n_runs, advice", [(1, "One run"), (3, "too few")])
-def test_too_few_runs_cannot_tell(n_runs, advice):
+@pytest.mark.parametrize(
+    "n_runs, count, advice", [(1, 0, "One run"), (3, 1, "too few")]
+)
+def test_too_few_runs_cannot_tell(n_runs, count, advice):
     found = discover(observe("spring", n_runs=n_runs))
-    assert found.n_invariants == 0 and not found.conclusive
+    assert found.n_invariants == count and not found.conclusive
     assert "cannot tell" in str(found) and advice in str(found)
 
 

@@ -1,0 +1,137 @@
+"""The right answers on networks, unusual potentials, heavy noise and single runs."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import sympy
+from scipy.integrate import solve_ivp
+
+import conserve
+import systems
+from experiments.suites import judging, wider
+from systems import files
+from systems.unseen import UNSEEN
+
+SYSTEMS = systems.SYSTEMS | UNSEEN
+
+
+def discover(data):
+    return conserve.discover(data, key=jax.random.key(0))
+
+
+def observe(name, noise=0.01, **changes):
+    system = dataclasses.replace(SYSTEMS[name], **changes)
+    return system.observe(7, noise=noise, derivatives=False)
+
+
+def terms(formula):
+    return {str(t.as_coeff_Mul()[1]) for t in sympy.Add.make_args(formula)}
+
+
+def run(field, y0, duration, noise, names):
+    ts = np.linspace(0, duration, 100)
+    ys = solve_ivp(lambda t, y: field(*y), ts[[0, -1]], y0, t_eval=ts, rtol=1e-10).y.T
+    ys = ys + noise * np.random.default_rng(7).normal(size=ys.shape)
+    return conserve.Trajectories(ts, ys[None], names=names)
+
+
+def test_the_enzyme_has_its_two_moieties_and_no_more():
+    formulas = discover(observe("enzyme")).formulas
+    assert set(map(str, formulas)) == {"C + E", "C + P + S"}
+
+
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_the_rod_keeps_one_total_in_any_units(unit):
+    data, units = observe("rod"), np.where(np.arange(24) % 2, unit, 1)
+    found = discover(conserve.Trajectories(data.ts, np.array(data.ys) * units))
+    assert found.n_invariants == 1
+    factors = np.asarray(found.invariants.gradients(np.zeros((1, 24))))[0, 0] * units
+    np.testing.assert_allclose(factors, factors[0], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "name", ["lennard-jones", "toda-oscillator", "spherical-pendulum"]
+)
+def test_an_unusual_law_has_its_true_terms(name):
+    outcome = wider.trial(name, 0.01, 7)
+    assert judging.complaints(outcome) == []
+    assert all(law["formula"] for law in outcome["laws"])
+
+
+def test_an_exponential_well_is_no_quartic():
+    field = lambda y: np.stack([y[..., 1], 1 - np.exp(1.3 * y[..., 0])], -1)
+    (formula,) = discover(observe("toda-oscillator", field=field)).formulas
+    (wall,) = formula.atoms(sympy.exp)
+    assert len(formula.args) == 3
+    assert float(wall.args[0].as_coeff_Mul()[0]) == pytest.approx(1.3, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "name", ["hoefnagel2002_pyruvate", "markevich2004_mapk", "yamada2003_jakstat"]
+)
+def test_a_network_has_its_moieties_in_whole_numbers(name, data_dir):
+    network = files.network(name)
+    found = discover(network.observe(7, noise=0.001))
+    factors = np.array(
+        [
+            [float(f.coeff(sympy.Symbol(n))) for n in network.names]
+            for f in found.formulas
+        ]
+    )
+    assert len(factors) == len(network.laws) and set(factors.flat) <= {0, 1, 2}
+    assert np.linalg.matrix_rank(np.vstack([factors, network.laws]), 1e-6) == len(
+        factors
+    )
+
+
+def test_a_species_too_scarce_to_place_is_named(data_dir):
+    found = discover(files.network("markevich2004_mapk").observe(7, noise=0.01))
+    assert any("in doubt" in note and "Mp_MAPKK" in note for note in found.notes)
+
+
+def test_a_fast_equilibrium_is_no_law(data_dir):
+    assert judging.complaints(wider.trial("vilar2002_clock", 0.001, 7)) == []
+
+
+def test_the_dynamics_give_a_law_that_heavy_noise_hides():
+    found = discover(observe("lotka-volterra", 0.1))
+    assert list(map(terms, found.formulas)) == [{"x", "y", "log(x)", "log(y)"}]
+    assert "smoothed" in str(found)
+    np.testing.assert_allclose(found.noise, 0.1, rtol=0.1)
+
+
+def test_smoothing_makes_no_law_of_a_damped_motion():
+    assert discover(observe("damped-pendulum", 0.1)).n_invariants == 0
+
+
+@pytest.mark.parametrize("noise", [0, 5])
+def test_one_epidemic_gives_the_population_and_the_fields_law(noise):
+    field = lambda s, i, r: [-4e-4 * s * i, 4e-4 * s * i - 0.1 * i, 0.1 * i]
+    found = discover(run(field, [990, 10, 0], 60, noise, ["S", "I", "R"]))
+    total, other = found.formulas
+    assert str(total) == "I + R + S" and terms(other) == {"R", "log(S)"}
+    ratio = other.coeff(sympy.log(sympy.Symbol("S"))) / other.coeff(sympy.Symbol("R"))
+    assert float(ratio) == pytest.approx(250, rel=0.02) and not found.conclusive
+
+
+def test_one_closed_orbit_gives_no_law():
+    field = lambda x, y: [x - y - x * (x * x + y * y), x + y - y * (x * x + y * y)]
+    assert discover(run(field, [1, 0], 15, 0.01, ["x", "y"])).n_invariants == 0
+
+
+def test_pinene_keeps_its_sum_and_the_relation_that_gave_pyronene(data_dir):
+    total, relation = discover(
+        conserve.read_trajectories(data_dir / "pinene.csv")
+    ).formulas
+    assert total == sum(total.free_symbols) and len(total.args) == 5
+    pinene, pyronene = sympy.symbols("pinene pyronene")
+    assert terms(relation) == {"pinene", "pyronene"}
+    ratio = relation.coeff(pinene) / relation.coeff(pyronene)
+    assert float(ratio) == pytest.approx(0.03, rel=0.05)
+
+
+def test_lynx_and_hare_give_no_law(data_dir):
+    found = discover(conserve.read_trajectories(data_dir / "lynx_hare.csv"))
+    assert found.n_invariants == 0 and not found.conclusive
