@@ -31,7 +31,7 @@ _GAP = 10.0
 _PEERS = 2.0
 # Beside a peer whose squared scatter is larger by the first factor, a pattern with the
 # second chance is enough to doubt one.
-_SLOW, _DOUBTFUL = 1.25, 0.01
+_SLOW, _DOUBTFUL = 1.25, 1e-3
 # Runs are nearly straight if a linear function follows them to this share of their
 # motion.
 _STRAIGHT = 0.06
@@ -93,15 +93,18 @@ class Judgement(NamedTuple):
     mendable: bool
 
 
-def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Judgement:
+def judge(
+    candidate: Candidate, sample: Sample, *, distinct: bool = False, new: float = 1.0
+) -> Judgement:
     """Whether `candidate`, fitted to `sample`, adds a law to those deflated from it.
 
-    With `distinct`, a law must differ between the runs.
+    With `distinct`, a law must differ between the runs. If the earlier laws are not
+    deflated, `new` is the `new_share` of its gradient, on which all the misfit may lie.
     """
     fitted, few = candidate.residuals, sample.n_runs < MIN_RUNS
     held_out, beyond = cross_validate(candidate, sample)
     scatter, left = held_out.scatter, pattern(held_out, sample)
-    share = noise_over_motion(candidate.function, sample)
+    share = noise_over_motion(candidate.function, sample) / new
     bound = min(scatter, left.bound)
     exact = candidate.pattern.exact and scatter < AT_NOISE
     drift, steady = _drift(fitted, sample)
@@ -152,18 +155,21 @@ def judge(candidate: Candidate, sample: Sample, *, distinct: bool = False) -> Ju
         )
         objection = "it varies too much" if refuted else "the noise may hide a change"
         mendable = not (alike or local)
-    elif alike and (distinct or not candidate.short):
+    elif alike and (distinct or not candidate.short or _is_balance(candidate)):
         # Runs that settle on one attractor nearly satisfy any surface through it.
         objection = "it does not tell the runs apart"
-    elif not _parts_move(candidate, sample):
+    elif not _parts_move(candidate, sample, share):
         objection = "it is merely below the noise"
-    elif not candidate.short and _new_share(candidate) < _LEAST_NEW:
+    elif not candidate.short and new_share(candidate.function) < _LEAST_NEW:
         objection = "nearly a function of the earlier laws"
     elif beyond > np.hypot(
         AT_NOISE * max(scatter, 1), (not proven) * _PLAIN * limit / share
     ):
         objection, refuted = "it fails on runs beyond the fitted ones", False
         mendable = True
+    elif candidate.degree == 1 and sample.exact and not (exact or steady):
+        # The earlier laws show that no error of the instruments makes this pattern.
+        objection = "it changes, if by little"
     elif _among_slow_modes(candidate, sample, left, share, proven, plain, distinct):
         objection = "one of several things that merely change slowly"
         refuted, mendable = not exact, candidate.degree > 1
@@ -322,17 +328,39 @@ def _steepening(candidate: Candidate, sample: Sample) -> float:
     return float(np.sqrt(late / (median(slope[stretch == stretch.min()]) + TINY)))
 
 
-def _parts_move(candidate: Candidate, sample: Sample) -> bool:
-    """False for a lone product that is zero, since some factor always is."""
-    if len(candidate.terms) > 1 or candidate.terms.degrees()[0] == 1:
+def _parts_move(candidate: Candidate, sample: Sample, share: float) -> bool:
+    """Whether the terms stand out of the noise, as far as the motion would let them.
+
+    A product of which some factor is always near zero does not, and it then hides any
+    term beside it. `share` is the noise over the motion.
+    """
+    if candidate.degree == 1 or not candidate.short:
         return True
-    size = np.abs(candidate.function.values) * np.sqrt(candidate.residuals.precision)
-    return bool(median(size) > _PLAIN * max(candidate.residuals.scatter, 1))
+    parts = term_values(candidate.terms, sample.x) * candidate.coefficients
+    noise = _PLAIN * max(candidate.residuals.scatter, 1)
+    if len(candidate.terms) > 1:
+        parts = sample.deviations(parts, sample.weight)[0]
+        noise = min(noise, MISFIT / share)
+    elif candidate.terms.degrees()[0] == 1:
+        return True
+    size = np.abs(parts).max(axis=1) * np.sqrt(candidate.residuals.precision)
+    return bool(median(size) > noise)
 
 
-def _new_share(candidate: Candidate) -> float:
+def _is_balance(candidate: Candidate) -> bool:
+    """Whether it mixes products with single columns in many terms, as rates do.
+
+    The rates of a fast reaction cancel on every run, to within the noise.
+    """
+    terms = candidate.terms
+    crossed = np.sum(terms.support().sum(axis=1) > 1)
+    squares = np.any((terms.support().sum(axis=1) == 1) & (terms.degrees() > 1))
+    return bool(crossed > 1 and np.any(terms.degrees() == 1) and not squares)
+
+
+def new_share(function: Function) -> float:
     """The usual sine between a gradient and those of the earlier laws."""
-    _, whole, new = candidate.function
+    _, whole, new, _ = function
     return np.sqrt(median(np.sum(new**2, axis=0) / (np.sum(whole**2, axis=0) + TINY)))
 
 

@@ -1,6 +1,7 @@
 """From what the search found to what is reported."""
 
 import dataclasses
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from ._sources import Space
 
 # With fewer samples a column, the span of the linear laws is too vague to rewrite.
 _PER_COLUMN = 5
+# A mode that scatters by less than this may have a neighbour that hides in the noise.
+_NEAR_NOISE = 1.3
 
 
 class Law(NamedTuple):
@@ -23,12 +26,14 @@ class Law(NamedTuple):
     Attributes:
         named: Whether its formula is shown.
         objection: Why it is no law, in words; empty if it is one.
+        doubtful: The columns whose whole number in it, or zero, may be wrong.
     """
 
     estimate: Estimate
     evidence: Evidence
     named: bool
     objection: str
+    doubtful: tuple[str, ...] = ()
 
 
 def report(
@@ -42,9 +47,10 @@ def report(
     """The laws in their plainest form, and the candidate that was refused."""
     linear = [i for i, f in enumerate(found) if f.candidate.degree == 1 and f.named]
     linear = [i for i in linear if not (space.reduced or found[i].judgement.objection)]
-    found = list(found)
+    found, doubtful = list(found), np.zeros((len(found), space.size), bool)
     if linear and len(raw.x) > _PER_COLUMN * space.size:
-        basis = sparse_basis([found[i].candidate for i in linear], space, raw, rng)
+        candidates = [found[i].candidate for i in linear]
+        basis, doubtful[linear] = sparse_basis(candidates, space, raw, rng)
         for i, law in zip(linear, basis, strict=True):
             judgement = found[i].judgement
             same = (
@@ -54,11 +60,28 @@ def report(
             found[i] = found[i]._replace(
                 candidate=law, judgement=judgement._replace(evidence=evidence)
             )
-    laws = [_law(finding, space, raw) for finding in found]
+    laws = [
+        _law(finding, space, raw)._replace(doubtful=tuple(compress(space.names, row)))
+        for finding, row in zip(found, doubtful, strict=True)
+    ]
     last = refused and _law(refused, space, raw)
+    slow = refused and refused.candidate.degree == 1 and not refused.judgement.exact
+    if slow and refused and refused.judgement.evidence.scatter < _NEAR_NOISE:
+        laws = _beside_slow_modes(laws, linear)
     if counted and raw.n_runs < MIN_RUNS:
         return _shown_by_few_runs(laws, last, found, refused, space)
     return laws, last
+
+
+def _beside_slow_modes(laws: list[Law], linear: list[int]) -> list[Law]:
+    """Where some laws have whole numbers, one without may be a still slower mode."""
+    fitted = [i for i in linear if laws[i].estimate.fitted]
+    if len(fitted) == len(linear):
+        return laws
+    doubted = lambda law: law._replace(
+        evidence=dataclasses.replace(law.evidence, verdict="cannot tell")
+    )
+    return [doubted(law) if i in fitted else law for i, law in enumerate(laws)]
 
 
 def _law(finding: Finding, space: Space, raw: Sample) -> Law:
