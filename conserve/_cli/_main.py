@@ -123,9 +123,8 @@ def _reporting(args: argparse.Namespace) -> Iterator[None]:
     def warn(message: Any, *_: Any) -> None:
         if (text := str(message)) not in seen and len(seen) <= 5:
             seen.append(text)
-            say(
-                f"conserve: warning: {with_flags(text) if len(seen) <= 5 else 'and others.'}"
-            )
+            words = with_flags(text, paths) if len(seen) <= 5 else "and others."
+            say(f"conserve: warning: {words}")
 
     logger, handler = logging.getLogger("conserve"), Notes()
     level = logger.level

@@ -38,8 +38,8 @@ class Found(NamedTuple):
     Attributes:
         covariance: That of its coefficients.
         balance: `None` without friction and inputs.
-        evidence: As for an invariant; `None` if it is driven, depends on an input, or leaks
-            fast.
+        evidence: As for an invariant; `None` if it is driven, depends on an input,
+            or leaks fast.
         states: Those that best explain the observations.
         closed: Whether they lie on one closed curve.
         exact: Whether its equations of motion leave only noise.
@@ -130,7 +130,8 @@ def find_energy(
         )
     rival = None
     if other := search.rival:
-        assert isinstance(form := other.estimate.field, MechanicalField)
+        form = other.estimate.field
+        assert isinstance(form, MechanicalField)
         rival = _formula(energy(form, frame, other.estimate.covariance), frame)
     springs = search.weak.library.forms[0] | search.weak.friction
     linear = not (len(m.links) or np.any(search.formula.support & ~springs))

@@ -97,7 +97,8 @@ class MechanicalField(AbstractKind):
         )
         parts += [f"{_listed(laws)} friction"] * bool(laws)
         parts += ["a network for friction"] * bool(units.any())
-        return f"a mechanical system with {_listed(parts + ['no friction'] * (not len(units)))}"
+        parts += ["no friction"] * (len(units) == 0)
+        return f"a mechanical system with {_listed(parts)}"
 
     def equations(
         self, frame: Frame, errors: Float[np.ndarray, " parameters"]

@@ -12,7 +12,7 @@ from ..._terms._formula import number, supported, symbolic_terms, term_units
 from .._kind import Frame
 from ._field import MechanicalField, coefficients
 from ._library import concatenate
-from ._mechanism import CREEP, DRY, VISCOUS
+from ._mechanism import CREEP, VISCOUS
 
 Matrix = Float[np.ndarray, "parameters parameters"]
 
