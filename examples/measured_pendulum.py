@@ -1,40 +1,39 @@
-"""Fit a conserving model to a real pendulum, from its states alone.
+"""Read a real pendulum's energy and friction off its angles, and forecast its swing.
 
-    python examples/measured_pendulum.py pendulum.csv [key ...]
+    python examples/measured_pendulum.py pendulum_angle.csv
 
-The file has the columns `run, t, theta, omega`. Ours is one free swing, thinned to
-50 Hz and cut into runs of 75 samples, from the folder `ParameterEstimation` of the
-repository `dynamicslab/MultiArm-Pendulum` (MIT licence): Kaheman, Fasel, Bramburger,
-Strom, Kutz and Brunton, arXiv:2205.06231.
+The file holds one run: the time, and an angle for each arm. Ours is a free swing,
+thinned to 100 Hz, from the folder `ParameterEstimation` of the repository
+`dynamicslab/MultiArm-Pendulum` (MIT licence): Kaheman, Fasel, Bramburger, Strom, Kutz
+and Brunton, arXiv:2205.06231.
 """
 
-import argparse
+import sys
 
 import jax
 import numpy as np
-import scipy.stats
 
 import conserve
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("path")
-parser.add_argument("keys", nargs="*", type=int, default=[0])
-options = parser.parse_args()
 
-data = conserve.read_trajectories(options.path)
-held_out = np.arange(len(data)) % 6 == 0
-train, test = data[~held_out], data[held_out]
-observed = np.concatenate(test.ys)
-theta, omega = observed.T
-energy = omega**2 / 2 + 64.0 * (1 + np.cos(theta))
+def main(path: str, horizon: float = 5.0) -> float:
+    """Fit the first 70 %, and return the RMS error of the next `horizon` seconds."""
+    recording = conserve.read_trajectories(path)
+    (ts,), (angles,) = recording.ts, recording.ys
+    cut = int(0.7 * len(ts))
+    past = conserve.Trajectories(ts[:cut], [angles[:cut]], names=recording.names)
+    past, key = past.with_velocities(), jax.random.key(0)
 
-for key in options.keys:
-    model = conserve.fit(train, key=jax.random.key(key), n_invariants=1)
-    ranks = scipy.stats.rankdata([model.invariants(observed)[:, 0], energy], axis=1)
-    runs = zip(test.ts, test.ys, strict=True)
-    predicted = np.concatenate([model.predict(ts, ys[0]) for ts, ys in runs])
-    error = (predicted - observed) / np.concatenate(data.ys).std(axis=0)
-    print(
-        f"key {key}: rank correlation with the energy {np.corrcoef(ranks)[0, 1]:.4f}, "
-        f"RMS error {np.sqrt(np.mean(error**2)):.3f} standard deviations"
-    )
+    print(conserve.discover(past, key=key))
+    model = conserve.fit(past, key=key)
+    print(model)
+
+    ahead = slice(cut, np.searchsorted(ts, ts[cut] + horizon))
+    forecast = np.asarray(model.forecast(past, ts[ahead]))[0, :, : angles.shape[1]]
+    error = np.sqrt(np.mean(((forecast - angles[ahead]) / angles.std(axis=0)) ** 2))
+    print(f"The forecast errs by {error:.3f} standard deviations.")
+    return float(error)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -311,6 +311,44 @@ def test_names_cannot_steer_a_terminal_or_a_spreadsheet():
     ]
 
 
+@pytest.fixture(scope="module")
+def angle(runs):
+    """One recording of `x'' = -4.01 x - 0.2 x'`, released from rest at 1."""
+    ts, path = np.arange(400) / 20, runs.with_name("angle.csv")
+    x = released(ts) + 1e-3 * np.random.default_rng(0).normal(size=len(ts))
+    np.savetxt(path, np.c_[ts, x], delimiter=",", header="t,x", comments="")
+    return path
+
+
+def released(ts):
+    return np.exp(-ts / 10) * (np.cos(2 * ts) + np.sin(2 * ts) / 20)
+
+
+def test_discover_adds_velocities_and_gives_the_balance(angle, tmp_path):
+    result = run("discover", angle, "--json", "--plot", tmp_path / "laws.png")
+    answer = strict(result.out)
+    assert result.code == 0 and "--no-velocities" in result.err
+    assert answer["names"] == ["x", "x_dot"]
+    [balance] = answer["balances"]
+    h, rate = (sympy.lambdify(answer["names"], balance[k]) for k in ("formula", "rate"))
+    assert (h(1, 0), rate(0, 1)) == pytest.approx((2.005, -0.2), rel=0.01)
+
+
+def test_flags_add_the_velocities_or_leave_them_out(angle, runs):
+    assert "use --velocities" in run("discover", angle, "--no-velocities").out
+    answer = strict(run("discover", runs, "--velocities", "--json").out)
+    assert len(answer["names"]) == 4
+
+
+def test_a_model_of_positions_predicts_from_rest_and_from_a_file(angle, tmp_path):
+    flags = "-o", tmp_path / "m", "--json", "--plot", tmp_path / "p.png"
+    [balance] = strict(run("fit", angle, *flags).out)["balances"]
+    assert "x_dot**2" in balance["rate"]
+    for start in ([angle], ["--start", 1, "--duration", 10]):
+        _, values = table(run("predict", tmp_path / "m", *start).out)
+        np.testing.assert_allclose(values[:, 1], released(values[:, 0]), atol=2e-3)
+
+
 def test_the_measured_pendulum_nearly_keeps_its_energy(data_dir):
     answer = strict(run("discover", data_dir / "pendulum.csv", "--json").out)
     [formula], [evidence] = answer["formulas"], answer["evidence"]

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import sympy
+from scipy.integrate import solve_ivp
 
 import conserve
 from conserve._data._coordinates import choose_coordinates
@@ -113,14 +114,80 @@ def test_velocities_are_recognised_in_any_order_and_units():
     field, frame, _ = proposed(
         conserve.Trajectories(data.ts, ys, names=["w", "q"], inputs=data.inputs)
     )
-    energy, _ = field.balance(frame, np.zeros(len(field.parameters)))
-    weight = float(energy.coeff(sympy.cos(frame.symbols[1])))
+    energy, _ = field.summary(frame, np.zeros(len(field.parameters))).balance
+    weight = float(sympy.sympify(energy).coeff(sympy.cos(frame.symbols[1])))
     assert weight == pytest.approx(-((180 / np.pi) ** 2), rel=0.005)
 
 
 @pytest.mark.parametrize("system", [lorenz, lotka_volterra])
 def test_no_mechanism_is_proposed_without_velocities(system):
     assert proposed(system.observe(7, derivatives=False)[:5]) is None
+
+
+def swing(acceleration, start, duration, noise):
+    """The true positions at 50 Hz, and a recording of their first four fifths."""
+    ts, f = np.arange(50 * duration) / 50, lambda t, y: [y[1], acceleration(*y)]
+    q = solve_ivp(f, (0, duration), start, "DOP853", ts, rtol=1e-9, atol=1e-9).y[0]
+    ys = q[: 40 * duration] + noise * np.random.default_rng(5).normal(
+        size=40 * duration
+    )
+    return ts, q, ys[:, None]
+
+
+def fit(ts, ys):
+    data = conserve.Trajectories(ts[: len(ys)], [ys], names=["q"]).with_velocities()
+    return conserve.fit(data, key=jax.random.key(0)), data
+
+
+@pytest.mark.parametrize(
+    "where, force",
+    [
+        ("in its potential", lambda q, v: 8 * q * np.exp(-9 * (q - 0.4) ** 2) + v / 10),
+        (
+            "for friction",
+            lambda q, v: np.tanh(10 * v) * (0.1 + np.exp(-((abs(v) - 4) ** 2) / 4)),
+        ),
+    ],
+)
+def test_a_network_keeps_the_balance(where, force, tmp_path):
+    ts, _, ys = swing(lambda q, v: -9 * q - force(q, v), [3, 0], 35, 5e-4)
+    conserve.save(tmp_path / "m", fit(ts, ys)[0])
+    model = conserve.load(tmp_path / "m")
+    assert f"a network {where}" in repr(model) and "1 balance" in repr(model)
+    assert model.equations is None and model.held_out_error[0] < 0.02
+    # Far outside the data too.
+    field, w = model._dynamics.field, 5 * np.random.default_rng(0).normal(size=(500, 2))
+    step = 1e-7 * field(w)
+    change = (flows(field, w + step)[0] - flows(field, w - step)[0]) / 2e-7
+    losses = flows(field, w)[2]
+    assert losses.min() >= 0
+    np.testing.assert_allclose(change, -losses.sum(axis=0), atol=1e-4)
+
+
+def test_a_forecast_continues_a_wrapped_angle_from_its_last_sample(x64):
+    ts, q, ys = swing(lambda q, v: -20 * np.sin(q) - 0.1 * v, [1.5, 0], 15, 2e-3)
+    model, data = fit(ts, np.degrees(ys) % 360)
+    future = np.asarray(model.forecast(data, ts[len(ys) :]))[0, :, 0]
+    expected = np.degrees(q[len(ys) :]) + 360 * (ys[-1] < 0)
+    np.testing.assert_allclose(future, expected, atol=0.2)
+
+
+def test_a_forecast_passes_over_the_time_before_the_release(x64):
+    ts, q, ys = swing(lambda q, v: -20 * np.sin(q) - 0.1 * v, [1.5, 0], 15, 2e-3)
+    held = np.vstack([1.5 + 2e-3 * np.random.default_rng(1).normal(size=(100, 1)), ys])
+    model, _ = fit(ts, held)
+    history = conserve.Trajectories(ts[:150], [held[:150]], names=["q"])
+    future = model.forecast(history, ts[150:300])[0, :, 0]
+    np.testing.assert_allclose(future, q[50:200], atol=0.01)
+    np.testing.assert_allclose(
+        model.forecast(history, ts[:2])[0, 0], [1.5, 0], atol=0.01
+    )
+
+
+def test_fit_warns_of_missing_velocities_before_it_works(monkeypatch):
+    monkeypatch.setattr("conserve._fit._fit.choose_coordinates", lambda *_: 1 / 0)
+    with pytest.warns(match="with_velocities"), pytest.raises(ZeroDivisionError):
+        conserve.fit(start("dropped-frames", 500), key=jax.random.key(0))
 
 
 def test_a_model_of_a_tracked_bob_forecasts_and_survives_saving(tmp_path, x64):
