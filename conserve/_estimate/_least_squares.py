@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._data._gaps import guess_states
 from ._field import AbstractField
@@ -13,13 +14,14 @@ from ._likelihood import (
     Normal,
     cost,
     longest_window,
+    snoop,
     solve,
     tune,
 )
 from ._problem import Problem, States
 from ._shooting import Elimination, Linearisation, Tolerances, linearise
 
-_MAX_ITERATIONS = 15
+_MAX_ITERATIONS = 20
 # The iteration ends when a step is within this χ² of the optimum for each parameter,
 # and moves no run by more than so many standard deviations of the noise, or gains
 # nothing.
@@ -78,15 +80,7 @@ def estimate(
     for _ in range(_MAX_ITERATIONS):
         normal = tune(linearisation, problem, tolerances)
         steady = normal.tolerances.window == tolerances.window
-        outliers = np.greater(normal.tolerances.rejected, tolerances.rejected)
         tolerances = normal.tolerances
-        # An outlier's state may be too far off for the linearisation to bring it back.
-        others = np.where(outliers, np.nan, states)
-        near = guess_states(problem.samples._replace(ys=others))
-        if np.abs(near - states).max() > _TRUST_RADIUS:
-            states = near
-            linearisation = linearise(field, problem, states, parameters=parameters)
-            continue
         change = solve(normal.matrix, normal.right)
         correction = normal.elimination.correction(normal.left)
         gain = change @ normal.right / normal.redundancy
@@ -100,13 +94,23 @@ def estimate(
         stalled = last - normal.deviance < _STALLED * normal.elimination.freedom
         last = normal.deviance
         whole = tolerances.window >= longest_window(problem)
-        if steady and stalled and not whole:
-            break
-        if (steady or whole) and gain <= _CONVERGED * len(change) and settled:
-            field, states = _moved(field, linearisation, change, correction)
-            break
-        step = _step(field, problem, linearisation, normal)
+        converged = (steady or whole) and gain <= _CONVERGED * len(change) and settled
+        stuck = steady and stalled and not whole
+        step = (
+            None if converged or stuck else _step(field, problem, linearisation, normal)
+        )
+        # A state that has yet to converge looks like an outlier, and would stay one. So
+        # the first outliers are sought only when the iteration has ended.
+        if step is None or np.any(tolerances.rejected):
+            if cleaner := snoop(linearisation, problem, normal):
+                outliers = np.greater(cleaner.tolerances.rejected, tolerances.rejected)
+                tolerances = cleaner.tolerances
+                if reset := _reset(field, problem, linearisation, cleaner, outliers):
+                    step = field, reset
+                step = step or (field, linearisation)
         if step is None:
+            if converged and not stuck:
+                field, states = _moved(field, linearisation, change, correction)
             break
         field, linearisation = step
         states = linearisation.states
@@ -143,6 +147,36 @@ def smooth(field: AbstractField, problem: Problem) -> States:
         return problem.guess
 
 
+def _reset(
+    field: AbstractField,
+    problem: Problem,
+    linearisation: Linearisation,
+    normal: Normal,
+    outliers: Bool[np.ndarray, "samples latent"] | np.bool_,
+) -> Linearisation | None:
+    """The problem with new outliers' states interpolated, if that lowers the cost.
+
+    Such a state may be too far off for the linearisation to bring it back. But where
+    the motion is too fast for the samples, interpolation is further off still.
+    """
+    others = np.where(outliers, np.nan, linearisation.states)
+    near = guess_states(problem.samples._replace(ys=others))
+    if np.abs(near - linearisation.states).max() <= _TRUST_RADIUS:
+        return None
+    again = linearise(field, problem, near, parameters=bool(len(normal.right)))
+    before = cost(normal.elimination.innovations, normal.scale, linearisation.failures)
+    return again if _cost(again, problem, normal) < before else None
+
+
+def _cost(linearisation: Linearisation, problem: Problem, normal: Normal) -> float:
+    """The cost at another linearisation, under the tolerances of `normal`."""
+    try:
+        e = Elimination(linearisation, problem, normal.tolerances).innovations
+    except np.linalg.LinAlgError:
+        return np.inf
+    return cost(e, normal.scale, linearisation.failures)
+
+
 def _step(
     field: AbstractField, problem: Problem, linearisation: Linearisation, normal: Normal
 ) -> tuple[AbstractField, Linearisation] | None:
@@ -156,11 +190,7 @@ def _step(
         correction = normal.elimination.correction(e + normal.design @ change)
         trial, states = _moved(field, linearisation, change, correction / 2**halvings)
         again = linearise(trial, problem, states, parameters=free)
-        try:
-            innovations = Elimination(again, problem, normal.tolerances).innovations
-        except np.linalg.LinAlgError:
-            continue
-        if cost(innovations, normal.scale, again.failures) < before:
+        if _cost(again, problem, normal) < before:
             return trial, again
     return None
 

@@ -137,13 +137,6 @@ def tune(
         return normal_equations(linearisation, problem, changed)
 
     best = at(tolerances.window)
-    suspects = _suspects(linearisation, problem, best)
-    if np.any(suspects != tolerances.rejected):
-        trial = normal_equations(
-            linearisation, problem, best.tolerances._replace(rejected=suspects)
-        )
-        if trial.deviance < best.deviance:
-            best, tolerances = trial, trial.tolerances
     if problem.derivative_variance is not None:
         size = len(tolerances.derivatives)
         e = best.left.reshape(linearisation.residual.shape)[:, :size] / best.scale
@@ -168,6 +161,18 @@ def tune(
         ).deviance < best.deviance - SIGNIFICANT:
             best = trial
     return best
+
+
+def snoop(
+    linearisation: Linearisation, problem: Problem, normal: Normal
+) -> Normal | None:
+    """The equations with other cells taken for outliers, if that is likelier."""
+    suspects = _suspects(linearisation, problem, normal)
+    if np.all(suspects == normal.tolerances.rejected):
+        return None
+    tolerances = normal.tolerances._replace(rejected=suspects)
+    trial = normal_equations(linearisation, problem, tolerances)
+    return trial if trial.deviance < normal.deviance else None
 
 
 def _suspects(
