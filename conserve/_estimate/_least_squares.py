@@ -34,6 +34,8 @@ _STALLED = 0.004
 _DAMPINGS = (RIDGE, 1e-6, 1e-3, 1.0)
 # No step moves a coordinate by more than this, which is its own spread.
 _TRUST_RADIUS = 1.0
+# Noise exceeds so many standard deviations in one cell of 15,000.
+_REACH = 4.0
 
 
 class Estimate(NamedTuple):
@@ -189,10 +191,22 @@ def _step(
         change = solve(normal.matrix, normal.right, damping)
         correction = normal.elimination.correction(e + normal.design @ change)
         trial, states = _moved(field, linearisation, change, correction / 2**halvings)
+        states = _near_data(states, problem, normal)
         again = linearise(trial, problem, states, parameters=free)
         if _cost(again, problem, normal) < before:
             return trial, again
     return None
+
+
+def _near_data(states: States, problem: Problem, normal: Normal) -> States:
+    """The states, no further from any measurement than noise could have put it.
+
+    A linearisation beyond that is worse than one at the measurement. Without the bound,
+    a run that is too fast for its samples wanders off to another number of turns.
+    """
+    ys = np.where(normal.tolerances.rejected, np.nan, problem.samples.ys)
+    reach = _REACH * max(normal.scale, 1) * np.sqrt(problem.variance)
+    return np.fmin(np.fmax(states, ys - reach), ys + reach)
 
 
 def _moved(
