@@ -44,9 +44,18 @@ def spikes(
     opening = index == first
     if opening.sum() >= _NEIGHBOURS:
         excess = (deviation - _NOISES / 2 * noise)[opening]
-        chance = _CONTAMINATION * opening.sum()  # The mean of a Poisson count.
-        jump = np.sort(excess)[-max(2, int(chance + 3 * np.sqrt(chance)))]
+        jump = np.sort(excess)[-max(2, int(_most(_CONTAMINATION * opening.sum())))]
         limit[index <= first + 1] += _FAR * max(jump, 0)
     lower, upper = np.quantile(y, [_CONTAMINATION, 1 - _CONTAMINATION])
     far = np.abs(y - (lower + upper) / 2) > _FAR * (upper - lower) + _NOISES * noise
-    return np.where(enough, deviation > limit, far & (upper > lower))
+    far &= upper > lower
+    # A run with far more jumps than the others moves too fast for its samples.
+    jumps = enough & (deviation > limit)
+    usual = _most(max(_CONTAMINATION, jumps.mean()) * counts)
+    aliased = (np.bincount(run, jumps) > np.maximum(usual, _NEIGHBOURS))[run]
+    return np.where(enough, jumps & (far | ~aliased), far)
+
+
+def _most(mean: float | np.ndarray) -> np.ndarray:
+    """Three standard deviations above the `mean` of a Poisson count."""
+    return np.asarray(mean + 3 * np.sqrt(mean))
