@@ -82,7 +82,7 @@ def estimate(
     for _ in range(_MAX_ITERATIONS):
         normal = tune(linearisation, problem, tolerances)
         steady = normal.tolerances.window == tolerances.window
-        tolerances = normal.tolerances
+        tolerances, slack = normal.tolerances, _is_slack(linearisation, problem)
         change = solve(normal.matrix, normal.right)
         correction = normal.elimination.correction(normal.left)
         gain = change @ normal.right / normal.redundancy
@@ -98,18 +98,20 @@ def estimate(
         whole = tolerances.window >= longest_window(problem)
         converged = (steady or whole) and gain <= _CONVERGED * len(change) and settled
         stuck = steady and stalled and not whole
-        step = (
-            None if converged or stuck else _step(field, problem, linearisation, normal)
-        )
+        step = None
+        if slack or not (converged or stuck):
+            step = _step(field, problem, linearisation, normal)
+        if step is None and slack:
+            step = field, linearisation._replace(remainder=0.0)
         # A state that has yet to converge looks like an outlier, and would stay one. So
         # the first outliers are sought only when the iteration has ended.
-        if step is None or np.any(tolerances.rejected):
-            if cleaner := snoop(linearisation, problem, normal):
-                outliers = np.greater(cleaner.tolerances.rejected, tolerances.rejected)
-                tolerances = cleaner.tolerances
-                if reset := _reset(field, problem, linearisation, cleaner, outliers):
-                    step = field, reset
-                step = step or (field, linearisation)
+        snooping = step is None or np.any(tolerances.rejected)
+        if snooping and (cleaner := snoop(linearisation, problem, normal)):
+            outliers = np.greater(cleaner.tolerances.rejected, tolerances.rejected)
+            tolerances = cleaner.tolerances
+            if reset := _reset(field, problem, linearisation, cleaner, outliers):
+                step = field, reset
+            step = step or (field, linearisation)
         if step is None:
             if converged and not stuck:
                 field, states = _moved(field, linearisation, change, correction)
@@ -118,7 +120,8 @@ def estimate(
         states = linearisation.states
     assert normal  # pyright: ignore[reportPossiblyUnbound]
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy
-    exact = tolerances.window >= longest_window(problem) and not linearisation.failures
+    whole = tolerances.window >= longest_window(problem)
+    exact = whole and not (linearisation.failures or _is_slack(linearisation, problem))
     return Estimate(
         field,
         states,
@@ -193,9 +196,28 @@ def _step(
         trial, states = _moved(field, linearisation, change, correction / 2**halvings)
         states = _near_data(states, problem, normal)
         again = linearise(trial, problem, states, parameters=free)
+        again = again._replace(remainder=linearisation.remainder)
         if _cost(again, problem, normal) < before:
-            return trial, again
+            remainder = _remainder(again, linearisation, change)
+            return trial, again._replace(remainder=remainder)
     return None
+
+
+def _remainder(new: Linearisation, old: Linearisation, change: np.ndarray) -> States:
+    """What `old` failed to predict of each of the `new` defects."""
+    size, step = new.states.shape[1], new.states - old.states
+    predicted = old.residual + np.einsum("sci,si->sc", old.by_state, step)
+    predicted = (predicted + old.by_parameters @ change)[:, -size:] - np.roll(
+        step, -1, 0
+    )
+    both = (new.active & old.active)[:, -size:]
+    return np.where(both, new.residual[:, -size:] - predicted, 0)
+
+
+def _is_slack(linearisation: Linearisation, problem: Problem) -> bool:
+    """Whether the remainders let some run stray by a fair share of the noise."""
+    squares = np.mean(linearisation.remainder**2 / problem.variance, axis=1)
+    return bool(np.bincount(problem.samples.run, squares).max() > _SETTLED**2)
 
 
 def _near_data(states: States, problem: Problem, normal: Normal) -> States:

@@ -48,6 +48,10 @@ class Linearisation(NamedTuple):
         active: False for a condition that does not exist, or whose solve failed.
         error: The solver's own, which adds to the defects' variance.
         failures: How many conditions failed.
+        remainder: What the last linearisation failed to predict of each defect. It adds
+            to the variance too, so that an interval binds its states only as tightly as
+            it is linear over a step. That keeps fast runs out of false minima, and
+            vanishes as the steps do.
     """
 
     states: States
@@ -57,6 +61,7 @@ class Linearisation(NamedTuple):
     active: Bool[np.ndarray, "samples conditions"]
     error: States
     failures: int
+    remainder: States | float = 0.0
 
 
 class Tolerances(NamedTuple):
@@ -127,7 +132,9 @@ class Elimination:
     def __init__(
         self, linearisation: Linearisation, problem: Problem, tolerances: Tolerances
     ) -> None:
-        states, residual, by_state, _, active, error, failures = linearisation
+        states, residual, by_state, _, active, error, failures, remainder = (
+            linearisation
+        )
         (count, conditions, size), dt = by_state.shape, problem.dt
         missing = np.isnan(problem.samples.ys) | tolerances.rejected
         self._linked = active[:, -size:]
@@ -143,7 +150,7 @@ class Elimination:
         self._by_state = by_state
 
         following = np.roll(variance, -1, 0) * self._linked
-        own += following + error**2
+        own += following + error**2 + remainder**2
         if problem.derivative_variance is not None:
             own = np.hstack(
                 [problem.derivative_variance * tolerances.derivatives**2, own]

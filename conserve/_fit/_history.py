@@ -122,7 +122,7 @@ def starts(
     """
     ys, turns = np.zeros((2, len(rows), len(centre)))
     idle = ~coordinates.encoder.any(axis=0)
-    for i, row in enumerate(rows):
+    for i, row in enumerate(rows.tolist()):
         # Each run has its own noise and window, so that no other changes its forecast.
         first, end = samples.starts[i : i + 2]
         near = np.arange(max(first, row - _MOST_SAMPLES), min(end, row + _MOST_SAMPLES))
@@ -131,8 +131,8 @@ def starts(
             raise ValueError(
                 f"Run {i} of the history has no observation. Leave it out."
             )
-        run, turns[i] = _on_branch(run, row - near[0], centre)
-        ys[i] = _state(dynamics, coordinates, run, velocities, row - near[0])
+        run, turns[i] = _on_branch(run, row - int(near[0]), centre)
+        ys[i] = _state(dynamics, coordinates, run, velocities, row - int(near[0]))
         # A column that never moved in the fit keeps the value that this run gives it.
         seen = idle & ~np.isnan(run.ys).all(axis=0)
         ys[i, seen] = np.nanmean(run.ys[:, seen], axis=0)
