@@ -26,7 +26,9 @@ nav:
   - Tutorial: index.md
   - Guides:
       - Reading files: files.md
-      - Discovering and fitting: discover-and-fit.md
+      - Discovering laws: discover.md
+      - Fitting a model: fit.md
+      - One recording: recordings.md
       - The command line and plots: command-line.md
       - Saving a model: saving.md
       - Composing with diffrax: diffrax.md
@@ -36,7 +38,7 @@ nav:
       - Limits: limits.md
   - Results:
       - The paper's systems: results.md
-      - Counting, measured data and ablation: evaluation.md
+      - Laws, forecasts and measured data: evaluation.md
       - The rest of the paper, and rivals: comparisons.md
       - Speed and scale: speed.md
   - API reference: api.md

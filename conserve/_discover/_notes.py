@@ -45,7 +45,8 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
     if doubts:
         yield (
             "Whole numbers are the simplest that fit. The noise leaves some in doubt, "
-            f"so that a column may be missing or have another factor: {'; '.join(doubts)}."
+            "so that a column may be missing or have another factor: "
+            f"{'; '.join(doubts)}."
         )
     if space.reduced:
         yield (
@@ -63,9 +64,9 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
         )
     if found.by_dynamics and sample.n_runs < MIN_RUNS:
         yield (
-            f"{runs} too few to hold some out. These are the laws of a sparse field that "
-            "leaves only noise, and they hold from other starts only if that field "
-            f"does. {advice}"
+            f"{runs} too few to hold some out. These are the laws of a sparse field "
+            "that leaves only noise, and they hold from other starts only if that "
+            f"field does. {advice}"
         )
     elif sample.n_runs < MIN_RUNS:
         yield (

@@ -112,7 +112,7 @@ def residuals(h: Function, sample: Sample) -> Residuals:
         trust = 1 / (1 + np.minimum(square / size, 1 / EXACT**4) ** 2)
     deviation, kept = sample.deviations(h.values, precision * trust)
     # With the Hessian H, noise adds ‖H‖² to the squared gradient at a sample, and only
-    # half that to the variance of h. A function that is flat where runs rest would gain.
+    # half that to the variance of h. A function flat where runs rest would gain.
     weight = sample.weight * precision * kept / sample.weight.sum()
     noise = max(weight @ (variance - h.bend / 2), weight @ variance / _CLIP) + TINY
     level = sample.means(h.values, precision * trust)

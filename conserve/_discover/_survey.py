@@ -119,7 +119,7 @@ def _noise_factor(first: Finding | None, raw: Sample) -> float:
 
 
 def _is_open(first: Survey, observations: Observations) -> bool:
-    """Whether the noise, or the lack of runs, leaves a question for a field to settle."""
+    """Whether noise, or a lack of runs, leaves a question for a field to settle."""
     sample, refused = first.sample, first.refused
     if first.space.size > SMALL_STATE or observations.velocities:
         return False
