@@ -15,11 +15,20 @@ def _install(session: nox.Session, *extras: str) -> None:
     session.install("-e", f".[{','.join(extras)}]" if extras else ".")
 
 
-def _test(session: nox.Session) -> None:
+def _test(session: nox.Session, *, thorough: bool = False) -> None:
     # The workers already fill the cores.
-    one_thread = {"OPENBLAS_NUM_THREADS": "1"}
+    env = {"OPENBLAS_NUM_THREADS": "1"}
+    checked, selection = ["conserve"], []
+    if not thorough:
+        # Compiling takes most of the time, and checking shapes in NumPy's inner loops
+        # would triple the rest.
+        env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        checked = [f"conserve.{name}" for name in ("_io", "_neural", "_projection")]
+        selection = ["-m", "not slow"]
+    checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
+    hook = f"--jaxtyping-packages={','.join(checked)},{checker}"
     arguments = session.posargs or ["-n", "auto", "--maxprocesses=4", "--dist=loadfile"]
-    session.run("pytest", *arguments, env=one_thread)
+    session.run("pytest", hook, *selection, *arguments, env=env)
 
 
 @nox.session
@@ -27,6 +36,13 @@ def tests(session: nox.Session) -> None:
     """Run the tests, and the examples in the docs."""
     _install(session, "test", "experiments")
     _test(session)
+
+
+@nox.session
+def thorough(session: nox.Session) -> None:
+    """Run the slow tests too, fully compiled, with every shape checked."""
+    _install(session, "test", "experiments")
+    _test(session, thorough=True)
 
 
 @nox.session

@@ -1,14 +1,12 @@
 """A candidate law: fitting one, and comparing two."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._terms import Atoms, Shape, Terms
-from .._terms._families import Linear
+from .._terms import Atoms, Shape, Terms, mixtures
 from ._pencil import Objective, Pencil, Vector, even_weights, pencil
 from ._residuals import (
     PENALTY,
@@ -63,29 +61,6 @@ class Candidate(NamedTuple):
     pattern: Pattern
     size: float
     degree: float
-
-
-def mixtures(terms: Terms) -> int:
-    """How many unlike functions of one column there are: the mark of an imitation."""
-    kinds = {
-        (group.family.kind, j)
-        for group in terms.atoms
-        if group.family != Linear()
-        for j in _columns(terms, group)
-    }
-    if kinds and (high := terms.polynomial() & (terms.degrees() > 2)).any():
-        support = terms.support()[high]
-        kinds |= {("linear", j) for j in support[support.sum(axis=1) == 1].argmax(1)}
-    return len(kinds) - len({j for _, j in kinds})
-
-
-def _columns(terms: Terms, group: Atoms) -> list[int]:
-    """The columns of those atoms of `group` that are used, and have a single one."""
-    before = itertools.takewhile(lambda a: a is not group, terms.atoms)
-    start = 1 + sum(map(len, before))
-    used = [i - start for i in set(terms.factors.flat) if 0 <= i - start < len(group)]
-    rows = np.asarray(group.weight)[used] != 0
-    return np.argmax(rows[rows.sum(axis=1) == 1], axis=1).tolist()
 
 
 def fit(

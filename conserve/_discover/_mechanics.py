@@ -10,7 +10,7 @@ from .._data._coordinates import Coordinates
 from .._data._observations import RESOLUTION, Observations
 from .._data._positions import POSITIONS_ONLY, lacks_velocities
 from .._fields._mechanical import Obstacle
-from .._terms import stack, union
+from .._terms import is_series, stack, union
 from .._terms._families import Expression
 from .._terms._formula import formula
 from ._discovery import Discovery, describe
@@ -26,7 +26,8 @@ _ADVICE = {
     Obstacle.COARSE: "The samples are too far apart to show an energy. Record at least "
     "15 samples in the fastest swing.",
     Obstacle.NOISY: "The noise hides the accelerations, so no energy can be shown. "
-    "Record larger swings, or more samples in each.",
+    "Record larger swings. If the samples are too far apart, fast motion looks like "
+    "noise: record at least 15 in each swing.",
     Obstacle.MISFIT: "No energy with friction explains this motion. A position that "
     "was not recorded, or a force from outside, would do that: add its column, or name "
     "the force in `inputs`. If you can guess the potential, give it in `terms=`.",
@@ -75,7 +76,13 @@ def with_energy(
 
 
 def _caveats(energy: Found) -> Iterator[str]:
-    if energy.rival is not None:
+    if is_series(energy.function.terms):
+        yield (
+            "The energy's terms are a series that imitates another function. Trust its "
+            "values within the data, not its form. If you can guess the potential, "
+            "give it in `terms=`."
+        )
+    elif energy.rival is not None:
         yield (
             "The energy's form is not settled, which its errors do not allow for. This "
             f"one fits about as well: {describe(energy.rival)}. Record larger swings, "
@@ -134,7 +141,7 @@ def _recounted(found: Discovery, energy: Found, coordinates: Coordinates) -> Dis
                 e.terms,
                 e.coefficients[0],
                 energy.evidence,
-                True,
+                not is_series(e.terms),
                 energy.covariance,
                 errors,
             )

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._terms import term_values
-from ._candidate import Candidate, advantage, lead, mixtures, preferred, refit, shorten
+from .._terms import is_series, term_values
+from ._candidate import Candidate, advantage, lead, preferred, refit, shorten
 from ._deflation import deflate
 from ._evidence import Judgement, judge, new_share
 from ._pencil import pencil
@@ -31,8 +31,6 @@ _SAME_FUNCTION = 0.1
 # times.
 _FIRM = 3 * PENALTY
 _ESSENTIAL = 3.0
-# More terms than this in one column are a series.
-_SERIES = 4
 
 
 class Finding(NamedTuple):
@@ -276,9 +274,5 @@ def _weakest_term(formula: Candidate, sample: Sample) -> float:
 
 
 def _is_series(formula: Candidate) -> bool:
-    """Whether the terms in some one column could follow any function of it."""
-    support = formula.terms.support()
-    counts = support[support.sum(axis=1) == 1].sum(axis=0)
     inner = [len(i.constants) * np.any(i.atoms.weight, axis=0) for i in formula.inner]
-    long = counts.max() > _SERIES or (counts + sum(inner)).max() > _SERIES + 1
-    return bool(long or mixtures(formula.terms))
+    return is_series(formula.terms, sum(inner))

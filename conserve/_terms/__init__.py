@@ -7,6 +7,8 @@ from ._family import AbstractFamily as AbstractFamily
 from ._family import Domain as Domain
 from ._family import Expr as Expr
 from ._family import Shape as Shape
+from ._series import is_series as is_series
+from ._series import mixtures as mixtures
 from ._terms import NO_TERMS as NO_TERMS
 from ._terms import Atoms as Atoms
 from ._terms import Numbers as Numbers

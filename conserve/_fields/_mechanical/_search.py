@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._data._observations import RESOLUTION
 from ..._estimate import Estimate, Problem
+from ..._terms import is_series
 from .._kind import Candidate, Context
 from ._library import Tier, library
 from ._motion import smoothed
@@ -153,8 +154,11 @@ class Search:
             return
         if not np.array_equal(self._fine.support, self.formula.support):
             yield self._fine, self.first
-        # A network is for forces that the formulas miss by more than a rig would.
-        if self.misfit > TOLERANCE and not self._fine.estimate.exact:
+        # A network is for forces that the formulas miss by more than a rig would, or
+        # only imitate.
+        fine = self.weak.library.mechanism.keeping(self._fine.support)
+        missed = self.misfit > TOLERANCE or is_series(fine.terms)
+        if missed and not self._fine.estimate.exact:
             units = self.weak.library.tiers == Tier.FLEXIBLE
             fit = self.weak.select(self.first, Tier.FLEXIBLE)
             if np.any(fit.support & units):

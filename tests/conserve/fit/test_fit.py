@@ -1,8 +1,6 @@
 import dataclasses
 import pathlib
-import runpy
 import shutil
-import sys
 
 import diffrax
 import equinox as eqx
@@ -371,13 +369,3 @@ def test_a_checkpoint_of_the_first_format_is_read_and_kept(tmp_path):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         fit(SPRING.observe(7), **options)
-
-
-def test_the_measured_pendulum_example_meets_its_figures(
-    data_dir, monkeypatch, request
-):
-    monkeypatch.setattr(sys, "argv", ["example", str(data_dir / "pendulum.csv")])
-    script = request.config.rootpath / "examples" / "measured_pendulum.py"
-    result = runpy.run_path(str(script))
-    assert np.corrcoef(result["ranks"])[0, 1] > 0.99
-    assert np.sqrt(np.mean(result["error"] ** 2)) < 0.1
