@@ -15,20 +15,11 @@ def _install(session: nox.Session, *extras: str) -> None:
     session.install("-e", f".[{','.join(extras)}]" if extras else ".")
 
 
-def _test(session: nox.Session, *, thorough: bool = False) -> None:
+def _test(session: nox.Session, *flags: str) -> None:
     # The workers already fill the cores.
-    env = {"OPENBLAS_NUM_THREADS": "1"}
-    checked, selection = ["conserve"], []
-    if not thorough:
-        # Compiling takes most of the time, and checking shapes in NumPy's inner loops
-        # would triple the rest.
-        env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-        checked = [f"conserve.{name}" for name in ("_io", "_neural", "_projection")]
-        selection = ["-m", "not slow"]
-    checker = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
-    hook = f"--jaxtyping-packages={','.join(checked)},{checker}"
+    one_thread = {"OPENBLAS_NUM_THREADS": "1"}
     arguments = session.posargs or ["-n", "auto", "--maxprocesses=4", "--dist=loadfile"]
-    session.run("pytest", hook, *selection, *arguments, env=env)
+    session.run("pytest", *flags, *arguments, env=one_thread)
 
 
 @nox.session
@@ -42,7 +33,7 @@ def tests(session: nox.Session) -> None:
 def thorough(session: nox.Session) -> None:
     """Run the slow tests too, fully compiled, with every shape checked."""
     _install(session, "test", "experiments")
-    _test(session, thorough=True)
+    _test(session, "--thorough")
 
 
 @nox.session

@@ -3,12 +3,36 @@ import pathlib
 
 import hypothesis
 import jax
+import jaxtyping
 import pytest
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+CHECKER = "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))"
+
+
+def pytest_addoption(parser):
+    text = "run the slow tests too, fully compiled, with every shape checked"
+    parser.addoption("--thorough", action="store_true", help=text)
+
+
+def pytest_configure(config):
+    checked = ["conserve"]
+    if not config.option.thorough:
+        # Compiling takes most of the time, and checking shapes in NumPy's inner loops
+        # would triple the rest.
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+        jax.config.update("jax_disable_most_optimizations", True)
+        checked = [f"conserve.{name}" for name in ("_io", "_neural", "_projection")]
+    jaxtyping.install_import_hook(checked, CHECKER)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.option.thorough:
+        pytest.skip("Slow: run `nox -s thorough`.")
 
 
 @pytest.fixture
