@@ -28,9 +28,6 @@ Mask = Bool[np.ndarray, " samples"]
 _CHOICE_SAMPLES, _MOST_SAMPLES = 1000, 6000
 # Smoothing is of no use if it leaves more than this share of the noise.
 _USELESS = 0.6
-# A field is fitted to runs that turn by less than this angle between samples, beyond
-# what so many times the noise's variance would explain.
-_TURN, _PLAINLY = 0.6, 1.5
 # A run pins a field down if each coefficient is so many standard errors from zero.
 _PINNED = 10.0
 # New runs: how many, of at most how many samples, and how far from the observed states
@@ -69,7 +66,7 @@ def fit_dynamics(
     if np.all(o.typical_noise < (floor := noise_floor(o))):
         o = o._replace(noise=Noise(floor, 0 * floor, stated=True))
     whole = pose(o.samples, c, o.noise, o.derivative_noise)
-    if (resolved := _resolved(whole)).mean() < 1 / 2:
+    if (resolved := whole.resolved()).mean() < 1 / 2:
         return None
     whole = whole.take(resolved)
     o = o._replace(samples=o.samples.take(resolved))
@@ -94,21 +91,6 @@ def fit_dynamics(
         if complete and second.share < min(_USELESS, 2 * first.share):
             best = second
     return best
-
-
-def _resolved(problem: Problem) -> Mask:
-    """The samples of those runs that turn by little from one sample to the next.
-
-    On a wave that turns by θ, second differences are θ² times the amplitude.
-    """
-    z, run = problem.guess, problem.samples.run
-    inner = np.flatnonzero(run[2:] == run[:-2]) + 1
-    bends = (z[inner - 1] - 2 * z[inner] + z[inner + 1]) ** 2
-    bends = np.sum(bends - 6 * _PLAINLY * problem.variance[inner], axis=1)
-    counts = np.bincount(run)
-    centres = np.add.reduceat(z, problem.samples.starts[:-1]) / counts[:, None]
-    swings = np.bincount(run, np.sum((z - centres[run]) ** 2, axis=1))
-    return (np.bincount(run[inner], bends, len(counts)) < _TURN**4 * swings)[run]
 
 
 def _share(window: float, problem: Problem) -> float:

@@ -78,7 +78,7 @@ def estimate(
     states = problem.guess if states is None else states
     tolerances = tolerances or Tolerances(1.0, np.ones(states.shape[1]))
     linearisation = linearise(field, problem, states, parameters=parameters)
-    run, last = problem.samples.run, np.inf
+    run, last, relaxing = problem.samples.run, np.inf, True
     for _ in range(_MAX_ITERATIONS):
         normal = tune(linearisation, problem, tolerances)
         steady = normal.tolerances.window == tolerances.window
@@ -94,6 +94,8 @@ def estimate(
             or last - normal.deviance < SIGNIFICANT * normal.redundancy
         )
         stalled = last - normal.deviance < _STALLED * normal.elimination.freedom
+        # Remainders that raise the deviance are growing, and would go on to.
+        relaxing &= not (slack and normal.deviance > last)
         last = normal.deviance
         whole = tolerances.window >= longest_window(problem)
         converged = (steady or whole) and gain <= _CONVERGED * len(change) and settled
@@ -117,6 +119,8 @@ def estimate(
                 field, states = _moved(field, linearisation, change, correction)
             break
         field, linearisation = step
+        if not relaxing:
+            linearisation = linearisation._replace(remainder=0.0)
         states = linearisation.states
     assert normal  # pyright: ignore[reportPossiblyUnbound]
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy

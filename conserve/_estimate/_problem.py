@@ -17,6 +17,9 @@ States = Float[np.ndarray, "samples latent"]
 PRECISION = 1e-6
 # A thinned problem keeps stretches of at least so many samples, and so many stretches.
 _STRETCH, _STRETCHES = 50, 16
+# A run is resolved if it turns by less than this angle between samples, beyond what so
+# many times the noise's variance would explain.
+_TURN, _PLAINLY = 0.6, 1.5
 
 
 class Problem(NamedTuple):
@@ -58,6 +61,20 @@ class Problem(NamedTuple):
             variance=self.variance[rows],
             derivative_variance=None if rates is None else rates[rows],
         )
+
+    def resolved(self) -> Bool[np.ndarray, " samples"]:
+        """The samples of those runs that turn by little from one sample to the next.
+
+        On a wave that turns by θ, second differences are θ² times the amplitude.
+        """
+        z, run = self.guess, self.samples.run
+        inner = np.flatnonzero(run[2:] == run[:-2]) + 1
+        bends = (z[inner - 1] - 2 * z[inner] + z[inner + 1]) ** 2
+        bends = np.sum(bends - 6 * _PLAINLY * self.variance[inner], axis=1)
+        counts = np.bincount(run)
+        centres = np.add.reduceat(z, self.samples.starts[:-1]) / counts[:, None]
+        swings = np.bincount(run, np.sum((z - centres[run]) ** 2, axis=1))
+        return (np.bincount(run[inner], bends, len(counts)) < _TURN**4 * swings)[run]
 
     def thinned(self, size: int) -> Bool[np.ndarray, " samples"]:
         """About `size` of the rows, in long stretches from all over the data."""

@@ -26,6 +26,7 @@ _LEVERAGE = 0.9
 _RIDGE = 1e-9
 
 
+@np.errstate(all="ignore")  # A feature that is undefined somewhere is not used.
 def regress(
     field: SparseField, penalties: Values, problem: Problem
 ) -> tuple[Values, Bool[np.ndarray, " candidates"]]:

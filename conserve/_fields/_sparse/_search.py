@@ -33,12 +33,12 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
             fit.estimate, functools.partial(_refit, candidates, fit, tier, context)
         )
 
-    fit = _grow(
-        candidates, _start(candidates, Tier.USUAL, problem), Tier.USUAL, problem
-    )
-    # Nothing is simpler than a linear field that leaves only noise.
-    if not fit.estimate.exact or np.any(tiers[fit.support] > Tier.LINEAR):
-        fit = _grow(candidates, fit, Tier.FORMULA, problem)
+    # Noise on a run that is too fast for its samples can defeat any search.
+    if (slow := _slow_runs(problem)) and (
+        fit := _formulas(candidates, slow)
+    ).estimate.exact:
+        yield offer(fit, Tier.FORMULA)
+    fit = _formulas(candidates, problem)
     yield offer(fit, Tier.FORMULA)
     if fit.estimate.exact:
         return
@@ -48,6 +48,22 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     richer = _grow(candidates, fit, Tier.FLEXIBLE, problem)
     if np.any(tiers[richer.support] == Tier.FLEXIBLE):
         yield offer(richer, Tier.FLEXIBLE)
+
+
+def _formulas(candidates: Library, problem: Problem) -> _Fit:
+    fit = _grow(
+        candidates, _start(candidates, Tier.USUAL, problem), Tier.USUAL, problem
+    )
+    # Nothing is simpler than a linear field that leaves only noise.
+    if fit.estimate.exact and np.all(candidates.tiers[fit.support] == Tier.LINEAR):
+        return fit
+    return _grow(candidates, fit, Tier.FORMULA, problem)
+
+
+def _slow_runs(problem: Problem) -> Problem | None:
+    """The runs that their samples resolve, if those are most but not all."""
+    resolved = problem.resolved()
+    return problem.take(resolved) if 1 / 2 <= resolved.mean() < 1 else None
 
 
 def _start(candidates: Library, tier: Tier, problem: Problem) -> _Fit:
@@ -100,6 +116,11 @@ def _refit(
         window=min(fit.estimate.tolerances.window, 1.0), rejected=False
     )
     result = estimate(fit.estimate.field, problem, tolerances=start)
+    if fit.estimate.exact and not result.exact and (slow := _slow_runs(problem)):
+        # Runs that the estimator has lost would only bias the coefficients.
+        rest = estimate(fit.estimate.field, slow, tolerances=start)
+        if rest.exact:
+            return rest._replace(exact=False)
     # A term that chance favoured may not bear more data.
     penalties, field = candidates.penalties[fit.support], result.field
     if np.any(field.parameters**2 < penalties * np.diag(result.covariance)):

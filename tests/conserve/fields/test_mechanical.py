@@ -157,11 +157,12 @@ def test_a_network_keeps_the_balance(where, force, tmp_path):
     assert model.equations is None and model.held_out_error[0] < 0.02
     # Far outside the data too.
     field, w = model._dynamics.field, 5 * np.random.default_rng(0).normal(size=(500, 2))
-    step = 1e-7 * field(w)
-    change = (flows(field, w + step)[0] - flows(field, w - step)[0]) / 2e-7
+    dt = 1e-6 / (1 + np.abs(field(w)).max(axis=1))
+    after, before = (flows(field, w + s * dt[:, None] * field(w))[0] for s in (1, -1))
     losses = flows(field, w)[2]
     assert losses.min() >= 0
-    np.testing.assert_allclose(change, -losses.sum(axis=0), atol=1e-4)
+    error = np.abs((after - before) / (2 * dt) + losses.sum(axis=0))
+    assert np.all(error < 1e-4 + 1e-14 * np.abs(after) / dt)
 
 
 def test_a_forecast_continues_a_wrapped_angle_from_its_last_sample(x64):
