@@ -152,6 +152,7 @@ def test_the_measured_double_pendulum_has_its_authors_energy(data_dir):
     assert sorted(terms(balance.formula).values()) == pytest.approx(published, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_example_forecasts_the_measured_pendulum(data_dir):
     example = pathlib.Path(__file__).parents[3] / "examples" / "measured_pendulum.py"
     assert runpy.run_path(str(example))["main"](data_dir / "pendulum_angle.csv") < 0.02

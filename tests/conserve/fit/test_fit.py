@@ -69,6 +69,7 @@ def test_the_field_is_in_the_users_units(model):
     np.testing.assert_allclose(model.field(0.0, y, None), PENDULUM.field(y), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_predict_works_under_jit_and_has_the_true_derivative(model, x64):
     end = lambda y0: model.predict([0.0, 2.0], y0, adjoint=diffrax.ForwardMode())[-1]
     y0, step = np.array([1.0, 0.3]), np.array([1e-4, 0])
@@ -250,6 +251,7 @@ def test_predict_refuses_bad_input(model, ts, y0, message):
         model.predict(ts, y0)
 
 
+@pytest.mark.slow
 def test_any_units_epoch_times_and_a_constant_column_work_in_float32():
     scale, offset = np.array([1e5, 1e-4, 1]), np.array([2e6, 0, 7.5])
     to_user = lambda y: np.concatenate([y, 0 * y[..., :1]], -1) * scale + offset
@@ -287,6 +289,7 @@ def test_a_single_run_is_fitted_and_explained():
     assert np.all(model.held_out_error < 0.03)
 
 
+@pytest.mark.slow
 def test_a_leaking_law_is_enforced_only_if_the_user_asks():
     leaky = lambda y: SPRING.field(y) - 0.005 * y
     data = dataclasses.replace(SPRING, field=leaky).observe(7)
@@ -314,6 +317,7 @@ def test_a_large_state_is_reduced_and_keeps_its_sum():
     assert "coordinates" in str(model) and error < 2e-5 and violation < 1e-9
 
 
+@pytest.mark.slow
 def test_a_latent_size_bends_the_components_around_a_curved_sheet():
     lift = lambda y: np.concatenate([y, y + 0.7 * y[..., ::-1] ** 2], -1)
     data, (ts, true) = SPRING.observe(7, noise=1e-3), SPRING.test(7)

@@ -74,15 +74,15 @@ def test_without_an_invariant_the_runs_are_drawn():
 
 
 def test_predictions_follow_a_run_with_gaps_and_an_empty_run_is_passed_over():
-    model = conserve.load(MODELS / "formulas.conserve")
-    ts = np.linspace(0, 0.6, 20)
-    true = np.asarray(model.predict(ts, [1.2, 2.1, 0.5]))
+    data = conserve.Trajectories(TS, circles())
+    model, ts = conserve.fit(data, key=jax.random.key(0), n_invariants=0), TS[:20]
+    true = np.stack([np.cos(ts), np.sin(ts)], axis=1)
     ys = np.stack([true, np.full_like(true, np.nan)])
     ys[0, 0, 1] = np.nan
     figure = conserve.plot_predictions(
         model, conserve.Trajectories(ts, ys, labels=NAMES)
     )
-    assert len(figure.axes) == 4
+    assert len(figure.axes) == 3
     for ax, seen, column in zip(figure.axes, ys[0].T, true.T, strict=False):
         samples, prediction, *_ = ax.lines
         np.testing.assert_array_equal(samples.get_ydata(), seen[~np.isnan(seen)])

@@ -115,6 +115,7 @@ def test_a_float64_file_of_format_1_predicts_without_x64():
     np.testing.assert_allclose(predicted, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_file_of_format_1_forecasts(x64):
     model, ts = conserve.load(fixture("formulas", 1)), np.linspace(0, 0.6, 20)
     true = np.asarray(model.predict(ts, Y0))

@@ -51,7 +51,13 @@ def exact_loss(matrix, data, window, free_starts):
         {},
         {"free_starts": True, "solver": diffrax.Bosh3(), "substeps": 8},
         {"adjoint": diffrax.BacksolveAdjoint(), "substeps": 3},
-        {"free_starts": True, "stepsize_controller": diffrax.PIDController(1e-8, 1e-8)},
+        pytest.param(
+            {
+                "free_starts": True,
+                "stepsize_controller": diffrax.PIDController(1e-8, 1e-8),
+            },
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["plain", "free starts", "backsolve", "adaptive"],
 )
@@ -100,7 +106,13 @@ class Explosive(eqx.Module):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"free_starts": True}, {"solver": diffrax.Kvaerno3(root_finder=NEWTON)}],
+    [
+        {},
+        {"free_starts": True},
+        pytest.param(
+            {"solver": diffrax.Kvaerno3(root_finder=NEWTON)}, marks=pytest.mark.slow
+        ),
+    ],
     ids=["plain", "free starts", "implicit"],
 )
 def test_windows_that_diverge_leave_the_gradient_of_the_others(options):

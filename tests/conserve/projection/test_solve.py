@@ -168,6 +168,7 @@ def test_a_nan_is_no_success_under_fixed_steps():
         solve(blow_up, [0, 1], -1.0, solver=diffrax.Euler(), dt0=0.1)
 
 
+@pytest.mark.slow
 def test_gradients_survive_overflowing_trial_steps_and_failing_members(x64):
     def member(p, y0):
         field = lambda t, y, _: (

@@ -91,7 +91,13 @@ def test_brownian_motion_on_a_sphere_in_ito_and_stratonovich_form(solver, drift)
     assert ys[:, 2].mean() == pytest.approx(np.exp(-0.5), abs=0.025)
 
 
-@pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.StratonovichMilstein()])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(diffrax.Euler(), marks=pytest.mark.slow),
+        diffrax.StratonovichMilstein(),
+    ],
+)
 def test_the_strong_order_is_kept_with_a_rate(x64, solver):
     # dy = -y dt / 2 + (-y₁, y₀, y₂) ∘ dW: a spiral, beside a geometric Brownian motion.
     correction = np.array([-0.5, -0.5, 0.5]) * isinstance(solver, diffrax.Euler)

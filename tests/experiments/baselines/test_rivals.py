@@ -74,6 +74,7 @@ def test_comets_loss_is_its_three_mean_squares(x64):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_tuned_comet_predicts_in_the_datas_units():
     settings = Settings("chemical", seed=7, n_runs=10, n_times=20, quick=True)
     model = comet.tuned(settings.truth.observe(7), KEY, settings)
