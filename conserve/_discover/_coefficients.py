@@ -68,7 +68,12 @@ def estimate(
         means, covariances = mean[None], covariance[None]
         for k, j in enumerate(range(len(v), len(mean))):
             error = steps[k] * np.sqrt(max(covariances[0, j, j], 0))
-            shown = float(supported(values[k] + steps[k] * means[0, j], error))
+            # The linearisation holds within a step. A constant that it would move by
+            # more is not determined, as where no term uses it.
+            better = values[k] + steps[k] * means[0, j]
+            shown = float(
+                supported(better, error) if abs(means[0, j]) < 1 else values[k]
+            )
             change = np.array([(shown - values[k]) / steps[k]])
             means, covariances = given(means, covariances, np.array([j]), change)
             values[k] = shown

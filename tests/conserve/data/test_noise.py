@@ -53,3 +53,11 @@ def test_fast_motion_at_large_values_is_not_taken_for_proportional_noise():
 def test_a_stated_noise_is_kept_however_small():
     data = conserve.Trajectories(*waves(np.random.default_rng(0), 0.01))
     np.testing.assert_array_equal(observe(data, 1e-6).typical_noise, 1e-6)
+
+
+def test_a_run_of_four_samples_a_swing_has_no_outliers():
+    ts, ys = np.arange(100.0), np.zeros((10, 100, 1))
+    ys[1:, :, 0] = np.sin(ts / 10 + np.arange(9)[:, None])
+    ys[0, :, 0] = np.tile([1.5, 1.75, -0.85, -2.3], 25)
+    ys += 0.01 * np.random.default_rng(0).normal(size=ys.shape)
+    assert observe(conserve.Trajectories(ts, ys)).outliers == 0

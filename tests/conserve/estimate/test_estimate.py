@@ -187,3 +187,15 @@ def test_one_term_replaces_the_two_that_imitate_it():
     start, penalties = np.array([True, True, False]), np.array([10.0, 12, 16])
     chosen, _ = stepwise(design.T @ design, design.T @ design[:, 2], penalties, start)
     assert chosen.tolist() == [False, False, True]
+
+
+def test_an_orbit_of_two_samples_a_turn_is_mostly_followed():
+    pull = lambda p, x, y: -p[0] / (x**2 + y**2) ** 1.5
+    rates = lambda p, x, y, u, v: (u, v, x * pull(p, x, y), y * pull(p, x, y))
+    field, ts = Field(np.ones(1), rates), np.arange(40) * 3.3
+    true = solution(field, ts, [1.0, 0, 0, 1])
+    noises = 0.06 * np.random.default_rng(0).normal(size=(10, *true.shape))
+    errors = [
+        np.std(smooth(field, problem(ts, [true + e], 0.06)) - true) for e in noises
+    ]
+    assert np.sum(np.array(errors) < 0.06 / 3) >= 6

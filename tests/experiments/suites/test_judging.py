@@ -78,6 +78,10 @@ def test_discover_is_right_on_random_systems(seed):
     assert judging.complaints(generated.trial(seed)) == []
 
 
+def test_a_constant_that_the_data_leave_open_does_not_break_a_formula():
+    assert judging.right(generated.trial(66))
+
+
 def test_a_trial_is_kept_and_one_that_raises_is_counted(tmp_path, monkeypatch):
     calls = []
 
