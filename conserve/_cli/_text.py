@@ -34,7 +34,7 @@ def with_flags(message: str, paths: Iterable[str] = ()) -> str:
     def replace(match: re.Match) -> str:
         if keyword := match["quoted"] or match["bare"]:
             return flag(keyword) + " " * (match["value"] is not None)
-        return _IN_PYTHON.get(match[0], match[0])
+        return str(_IN_PYTHON.get(match[0], match[0]))
 
     return re.sub(pattern, replace, message)
 

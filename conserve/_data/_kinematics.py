@@ -76,7 +76,7 @@ def derivative_pairs(
             turn = np.mean(np.diff(states[:, j])[same] ** 2) / np.mean(
                 states[:, j] ** 2
             )
-            factor = _common(factors[j], _SAME_UNIT + turn / 6)
+            factor = _common(factors[j], _SAME_UNIT + float(turn) / 6)
             # Of an oscillator's two readings, prefer the one in which all is usual.
             unusual = (factor < 0) + abs(np.log(abs(factor))) / 10
             pair = Pair(i, int(j), factor, bool(excess[j] == 0))
@@ -118,7 +118,7 @@ def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:
     away = np.abs(path[others] - path[:, None]) > 2 * distances + _NEAR
     returns = away & (distances < _NEAR)
     rows = np.flatnonzero(returns.any(axis=1))
-    nearest = others[rows, returns[rows].argmax(axis=1)]
+    nearest = others[rows, returns[rows].argmax(axis=1)]  # pyright: ignore[reportIndexIssue]
     opposed = np.sum(directions[rows] * directions[nearest], axis=1) < 0
     return len(rows) >= _FEWEST_RETURNS and bool(opposed.mean() > _OPPOSED)
 
@@ -141,7 +141,7 @@ def in_motion(
         ):
             reach = np.clip(_STILL * noise, tremor, _MOVED * spread)
             reach = np.where(spread > _VISIBLE * noise, reach, np.inf)
-            rows = rows[seen[rows]]
+            rows = rows[seen[rows]]  # pyright: ignore[reportIndexIssue]
             if len(rows) > _FEWEST_STILL:
                 rest = np.median(positions[rows[:_FEWEST_STILL]], axis=0)
                 moved = np.any(np.abs(positions[rows] - rest) > reach, axis=1)

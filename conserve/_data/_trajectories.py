@@ -173,7 +173,7 @@ class Trajectories:
         runs = [np.hstack(pair) for pair in zip(self.ys, rates, strict=True)]
         whole.ys, whole.dys, whole.names = self._convert(runs, "ys"), None, names
         absent = np.isnan(np.concatenate(rates)).all(axis=0)
-        whole._velocities = tuple((j, size + j) for j in range(size) if absent[j])
+        whole._velocities = tuple((j, size + j) for j in range(size) if absent[j])  # pyright: ignore[reportIndexIssue]
         return whole
 
     def map(self, fn: Callable[[Any], Any]) -> "Trajectories":

@@ -47,7 +47,7 @@ def sparse_basis(
     span = np.linalg.solve(np.linalg.cholesky(span @ forms.definite @ span.T), span)
     squares, vectors = forms.spectrum()
     # A law errs along each other eigenvector, the more the nearer that is to a law.
-    samples = min(law.pattern.count for law in laws)
+    samples = min(law.pattern.samples for law in laws)
     gaps = np.maximum(1 - squares[:count].mean() / squares[count:], samples**-0.5)
     others = vectors[:, count:].T / gaps[:, None] / np.sqrt(samples)
     unit = np.sqrt(np.diag(forms.whole))

@@ -151,7 +151,7 @@ def shorten(candidate: Candidate, sample: Sample) -> Candidate | None:
     if (forms := pencil(terms, sample, candidate.weight, candidate.objective)) is None:
         return None
     count = (
-        candidate.pattern.count if candidate.degree == 1 else candidate.pattern.worth
+        candidate.pattern.samples if candidate.degree == 1 else candidate.pattern.worth
     )
     kept = library(terms, forms, sample, count).prune(np.arange(len(terms)))
     if len(kept) == len(terms):

@@ -95,7 +95,8 @@ class Discovery:
                     term: abs(float(factor)) * float(size)
                     for part, size in zip(parts, sizes, strict=True)
                     for factor, term in (
-                        a.as_coeff_Mul() for a in part.as_ordered_terms()
+                        a.as_coeff_Mul()
+                        for a in part.as_ordered_terms()  # pyright: ignore[reportAttributeAccessIssue]
                     )
                     if term.free_symbols
                 }
@@ -160,7 +161,7 @@ def describe(
         return "(no short formula)"
     import sympy
 
-    parts = [term.as_coeff_Mul() for term in expression.as_ordered_terms()]
+    parts = [term.as_coeff_Mul() for term in expression.as_ordered_terms()]  # pyright: ignore[reportAttributeAccessIssue]
     shown = []
     for factor, term in parts:
         if factor.is_Float:

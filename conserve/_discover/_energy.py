@@ -150,7 +150,7 @@ def find_energy(
 
 
 def _formula(h: Energy, frame: Frame) -> Expr:
-    return sum(number(value) * term for term, value, _ in written(h, frame))
+    return sum(number(value) * term for term, value, _ in written(h, frame))  # pyright: ignore[reportReturnType]
 
 
 def _function(h: Energy, c: Coordinates) -> tuple[Expansion, bool]:
@@ -163,7 +163,7 @@ def _function(h: Energy, c: Coordinates) -> tuple[Expansion, bool]:
         np.append(c.origin, c.input_origin),
         np.append(c.scale, c.input_scale),
     )
-    terms = h.terms.after(embedding[:, used])
+    terms = h.terms.after(embedding[:, used])  # pyright: ignore[reportArgumentType]
     return Expansion(terms, h.coefficients[None], origin[used], scale[used]), parametric
 
 

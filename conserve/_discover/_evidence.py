@@ -267,11 +267,9 @@ def level_spread(fit: Residuals, known: np.ndarray | None = None) -> float:
     """
     level = fit.level
     if known is not None and len(known):
-        known = (known.T - known.mean(axis=1)) / (known.std(axis=1) + TINY)
-        pairs = np.triu_indices(known.shape[1])
-        design = np.column_stack(
-            [level**0, known, known[:, pairs[0]] * known[:, pairs[1]]]
-        )
+        z = (known.T - known.mean(axis=1)) / (known.std(axis=1) + TINY)
+        pairs = np.triu_indices(z.shape[1])
+        design = np.column_stack([level**0, z, z[:, pairs[0]] * z[:, pairs[1]]])
         design = design[:, : max(len(level) // 2, 1)]
         level = level - design @ np.linalg.lstsq(design, level)[0]
     # The quartiles of a Gaussian are 1.35 deviations apart, and ignore a distant run.

@@ -148,7 +148,7 @@ def _recounted(found: Discovery, energy: Found, coordinates: Coordinates) -> Dis
         )
     if not added and len(kept) == found.n_invariants:
         return found
-    invariants = stack([law[:2] for law in laws], h.origin, h.scale)
+    invariants = stack([law[:2] for law in laws], h.origin, h.scale)  # pyright: ignore[reportArgumentType]
     count, size = invariants.coefficients.shape
     covariances, errors = np.zeros((count, size, size)), np.zeros((count, size))
     for i, place in enumerate(union([law[0] for law in laws])[1]):

@@ -128,7 +128,7 @@ class Pattern(NamedTuple):
         error: The standard error of that.
         chance: That of white noise showing as strong a pattern.
         exact: Whether there is no such part, so that only noise remains.
-        count: How many independent samples the distances are worth.
+        samples: How many independent samples the distances are worth.
         worth: The same for choosing terms, none of which is to be kept for mending the
             linearisation, or for soaking up the ripple in a leak.
     """
@@ -137,7 +137,7 @@ class Pattern(NamedTuple):
     error: float
     chance: float
     exact: bool
-    count: float
+    samples: float
     worth: float
 
     @property
@@ -187,7 +187,7 @@ def pattern(fit: Residuals, sample: Sample) -> Pattern:
         error=square * error,
         chance=float(min(chances)),
         exact=bool(white or fit.scatter < EXACT),
-        count=float(count),
+        samples=float(count),
         worth=float(1 / (1 / count + tolerance / PENALTY)),
     )
 

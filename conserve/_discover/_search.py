@@ -86,7 +86,7 @@ def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
         best = preferred([search.best, *(c for c in new if c.short)], search.sample)
         changed, search = best is not search.best, search._replace(best=best)
         if changed and (leaking := _allow_leak(search)):
-            search, formulas = leaking, [leaking.best]
+            search, formulas = leaking, [leaking.best]  # pyright: ignore[reportAssignmentType]
         # Runs that move one way have local invariants, of which the test passes only
         # the briefest. Among many columns, chance offers enough of those.
         many = space.size > _MANY_COLUMNS and not space.reduced
@@ -198,7 +198,7 @@ def _formula(
     judgement = judgement._replace(leak=raw.leak)
     weakest = _weakest_term(alone, raw)
     if alone.pattern.exact:
-        firm = alone.degree <= 2 or alone.pattern.count * np.log(weakest) > _FIRM
+        firm = alone.degree <= 2 or alone.pattern.samples * np.log(weakest) > _FIRM
         named = firm and not any(
             lead(alone, c, raw) < _DECISIVE and _are_rivals(alone, c, raw)
             for c in rivals

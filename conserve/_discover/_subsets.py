@@ -37,24 +37,24 @@ class Library(NamedTuple):
     """Terms to choose from, the simplest first.
 
     Attributes:
-        count: How many independent samples lie behind `forms`.
+        samples: How many independent samples lie behind `forms`.
         resolution: The squared scatter below which fits count as equal.
     """
 
     forms: Pencil
     sizes: Vector
-    count: float
+    samples: float
     resolution: float
 
     def misfit(self, square: Squares) -> Squares:
-        return misfit(square, self.count, self.resolution)
+        return misfit(square, self.samples, self.resolution)
 
     def costs(self, subsets: Sequence[Subset]) -> Float[np.ndarray, " subsets"]:
         """The misfit of each subset, and the penalty for its terms."""
         costs, lengths = np.empty(len(subsets)), np.array([len(s) for s in subsets])
         for length in np.unique(lengths):
             which = np.flatnonzero(lengths == length)
-            batch = np.array([subsets[i] for i in which])
+            batch = np.array([subsets[i] for i in which])  # pyright: ignore[reportArgumentType, reportCallIssue]
             squares = self.forms.take(batch).least()
             costs[which] = self.misfit(squares) + PENALTY * self.sizes[batch].sum(
                 axis=1

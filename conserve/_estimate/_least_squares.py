@@ -78,7 +78,7 @@ def estimate(
     states = problem.guess if states is None else states
     tolerances = tolerances or Tolerances(1.0, np.ones(states.shape[1]))
     linearisation = linearise(field, problem, states, parameters=parameters)
-    run, last, relaxing = problem.samples.run, np.inf, True
+    run, last, relaxing, normal = problem.samples.run, np.inf, True, None
     for _ in range(_MAX_ITERATIONS):
         normal = tune(linearisation, problem, tolerances)
         steady = normal.tolerances.window == tolerances.window
@@ -122,7 +122,7 @@ def estimate(
         if not relaxing:
             linearisation = linearisation._replace(remainder=0.0)
         states = linearisation.states
-    assert normal  # pyright: ignore[reportPossiblyUnbound]
+    assert normal is not None
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy
     whole = tolerances.window >= longest_window(problem)
     exact = whole and not (linearisation.failures or _is_slack(linearisation, problem))

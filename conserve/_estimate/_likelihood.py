@@ -100,8 +100,8 @@ def normal_equations(
         elimination,
         tolerances,
         design,
-        matrix / scale**2,
-        right / scale**2,
+        matrix / scale**2,  # pyright: ignore[reportArgumentType, reportPossiblyUnboundVariable]
+        right / scale**2,  # pyright: ignore[reportArgumentType, reportPossiblyUnboundVariable]
         left,
         scale,
         deviance + 2 * freedom * np.log(scale),

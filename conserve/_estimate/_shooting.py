@@ -167,7 +167,7 @@ class Elimination:
         )
         band[..., 0] = (1 + _JITTER) * band[..., 0] + np.where(active, own, 1)
         band = band.reshape(count * conditions, -1).T
-        self._factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        self._factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)  # pyright: ignore[reportAttributeAccessIssue]
         if info:
             raise np.linalg.LinAlgError("The defects' covariance is not positive.")
 
@@ -184,11 +184,11 @@ class Elimination:
     ) -> Float[np.ndarray, "rows columns"]:
         """`L⁻¹ columns`."""
         flat = columns.reshape(self._factor.shape[1], columns.shape[-1])
-        return lapack.dtbtrs(self._factor, flat, uplo="L")[0] if flat.size else flat
+        return lapack.dtbtrs(self._factor, flat, uplo="L")[0] if flat.size else flat  # pyright: ignore[reportAttributeAccessIssue]
 
     def correction(self, innovations: Float[np.ndarray, " rows"]) -> States:
         """The best `δz`, given the innovations `L⁻¹ (r + B δθ)`."""
-        multipliers = lapack.dtbtrs(
+        multipliers = lapack.dtbtrs(  # pyright: ignore[reportAttributeAccessIssue]
             self._factor, innovations[:, None], uplo="L", trans="T"
         )[0]
         multipliers = multipliers.reshape(self._by_state.shape[:2])

@@ -94,9 +94,9 @@ def _read_atoms(node: Node, size: int) -> Atoms:
 def write_function(function: Callable, left_out: list[Callable]) -> Document:
     if type(function) is Expansion:
         numbers = arrays(function, "coefficients", "origin", "scale")
-        return {"kind": "expansion", "terms": write_terms(function.terms), **numbers}
+        return {"kind": "expansion", "terms": write_terms(function.terms), **numbers}  # pyright: ignore[reportFunctionMemberAccess]
     if type(function) is Composed:
-        inner = write_function(function.function, left_out)
+        inner = write_function(function.function, left_out)  # pyright: ignore[reportFunctionMemberAccess]
         return {
             "kind": "composed",
             "function": inner,
@@ -104,7 +104,7 @@ def write_function(function: Callable, left_out: list[Callable]) -> Document:
         }
     if type(function) is InvariantNet:
         try:
-            return {"kind": "network", **write_network(function.mlp)}
+            return {"kind": "network", **write_network(function.mlp)}  # pyright: ignore[reportFunctionMemberAccess]
         except TypeError:
             pass
     left_out.append(function)

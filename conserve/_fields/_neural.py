@@ -60,4 +60,4 @@ class NeuralField(AbstractKind):
         node["base"]["kind"].choice([name for name in KINDS if name != cls.name])
         base = read_field(node["base"], latent, inputs, external)
         network, _ = read_network(node["network"], latent + inputs, latent)
-        return cls(base, network, node["gain"].array(latent))
+        return cls(base, network, node["gain"].array(latent))  # pyright: ignore[reportCallIssue]

@@ -116,9 +116,9 @@ def condition(
             break
     with np.errstate(all="ignore"):
         kept = np.linalg.norm(linearise(x)[0]) < _KEPT
-    if not kept or scipy.special.chdtrc(max(rank, 1), x @ x) < _SIGNIFICANCE:  # pyright: ignore[reportPossiblyUnbound]
+    if not kept or scipy.special.chdtrc(max(rank, 1), x @ x) < _SIGNIFICANCE:  # pyright: ignore[reportPossiblyUnboundVariable]
         return None
-    free = vt[rank:].T  # pyright: ignore[reportPossiblyUnbound]
+    free = vt[rank:].T  # pyright: ignore[reportPossiblyUnboundVariable]
     law_factor = np.zeros((*freedom.shape, free.shape[1]))
     law_factor[law, term] = sigma[:, None] * free[split:]
     return Conditioned(*adjusted(x), lower @ free[:split], law_factor)

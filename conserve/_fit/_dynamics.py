@@ -45,11 +45,11 @@ class Latent(eqx.Module):
 
     def encode(self, x: Float[Array, " state"]) -> Float[Array, " latent"]:
         z = product(self.encoder, x)
-        return z if self.autoencoder is None else z + self.autoencoder.encode(x)
+        return z if self.autoencoder is None else z + self.autoencoder.encode(x)  # pyright: ignore[reportReturnType]
 
     def decode(self, z: Float[Array, " latent"]) -> Float[Array, " state"]:
         x = product(self.decoder, z)
-        return x if self.autoencoder is None else x + self.autoencoder.decode(z)
+        return x if self.autoencoder is None else x + self.autoencoder.decode(z)  # pyright: ignore[reportReturnType]
 
     def decode_rows(
         self, zs: Float[np.ndarray, "rows latent"]
@@ -121,7 +121,7 @@ class UserField(AbstractPartlyFixed):
         units = jax.tree.map(lambda x: jnp.asarray(x, y.dtype), fixed.units)
         u = None
         if count := len(units.input_scale):
-            u = args.evaluate(t) if isinstance(args, diffrax.AbstractPath) else args
+            u = args.evaluate(t) if isinstance(args, diffrax.AbstractPath) else args  # pyright: ignore[reportArgumentType]
             if u is None or jnp.asarray(u).size != count:
                 raise ValueError(
                     f"This field has {count} input{'s' * (count > 1)}. Pass as `args` "

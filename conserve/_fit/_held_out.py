@@ -175,9 +175,9 @@ def hold_out(
             run, max(min(int(np.ceil(count)), len(run) // _SHORTEST), 1)
         )
     seen = ~np.isnan(samples.ys).all(axis=1)
-    halves = lambda p: np.split(seen[p], [(len(p) + 1) // 2])
+    halves = lambda p: np.split(seen[p], [(len(p) + 1) // 2])  # pyright: ignore[reportIndexIssue]
     # Samples with nothing in them are passed over, unless the inputs need them.
-    pieces = [p[seen[p] | bool(samples.us.size)] for p in pieces]
+    pieces = [p[seen[p] | bool(samples.us.size)] for p in pieces]  # pyright: ignore[reportIndexIssue]
     pieces = [p for p in pieces if all(half.any() for half in halves(p))]
     if not pieces:
         return None

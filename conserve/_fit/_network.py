@@ -191,7 +191,7 @@ def _network_start(
     network = _silent(
         MLP([size + us.shape[1], *_FIELD_WIDTHS, size], jax.nn.silu, key=key)
     )
-    field = NeuralField(base, network, gain)
+    field = NeuralField(base, network, gain)  # pyright: ignore[reportCallIssue]
     older = training.checkpoint and training.checkpoint.older_weights(
         ("solver", "derivatives"), network
     )
@@ -201,9 +201,11 @@ def _network_start(
             :, :size
         ] @ problem.guess.mean(axis=0)
         older = eqx.tree_at(
-            lambda m: m.layers[0].bias, older, centre.astype(older.layers[0].bias.dtype)
+            lambda m: m.layers[0].bias,
+            older,
+            centre.astype(older.layers[0].bias.dtype),  # pyright: ignore[reportOptionalMemberAccess]
         )
-        trial = NeuralField(base, older, gain)
+        trial = NeuralField(base, older, gain)  # pyright: ignore[reportCallIssue]
         field = (
             trial
             if np.mean(residuals(trial)[0] / scale) < np.mean(left / scale)

@@ -109,10 +109,11 @@ def _rollouts(
         def interval(x: Array, piece: tuple[Array, ...]) -> tuple[Array, Array]:
             dt, *args = piece
             span = jnp.stack([0 * dt, dt])
-            x = solve(f, span, x, args=tuple(args), **({"dt0": dt} | options))[-1]
+            given: dict[str, Any] = {"dt0": dt} | options
+            x = solve(f, span, x, args=tuple(args), **given)[-1]
             return x, x
 
-        _, xs = jax.lax.scan(interval, x, (jnp.diff(ts), us[:-1], slopes[:-1]))
+        _, xs = jax.lax.scan(interval, x, (jnp.diff(ts), us[:-1], slopes[:-1]))  # pyright: ignore[reportArgumentType]
         return jnp.concatenate([x[None], xs])
 
     shared = zip(schedule, (1, 2, 2), strict=True)

@@ -52,7 +52,10 @@ class Expansion(eqx.Module):
         coefficients = np.asarray(self.coefficients)[chosen]
         used = coefficients.any(axis=0)
         return Expansion(
-            self.terms[used], coefficients[:, used], self.origin, self.scale
+            self.terms[used],
+            coefficients[:, used],
+            self.origin,
+            self.scale,  # pyright: ignore[reportArgumentType]
         )
 
     def padded(self) -> "Expansion":

@@ -125,6 +125,6 @@ def _symbolic_atoms(
         shift = float(bias - row @ origin)
         if abs(shift) < 4096 * np.finfo(float).eps * abs(bias):
             shift = 0.0
-        parts = (number(row[j] / size) * columns[j] for j in np.flatnonzero(row))
+        parts = (number(row[j] / size) * columns[j] for j in np.flatnonzero(row))  # pyright: ignore[reportArgumentType, reportCallIssue]
         rows.append(sympy.Add(number(shift / size), *parts))
     return group.family.symbolic(rows)

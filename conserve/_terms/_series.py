@@ -40,6 +40,10 @@ def _columns(terms: Terms, group: Atoms) -> list[int]:
     """The columns of those atoms of `group` that are used, and have a single one."""
     before = itertools.takewhile(lambda a: a is not group, terms.atoms)
     start = 1 + sum(map(len, before))
-    used = [i - start for i in set(terms.factors.flat) if 0 <= i - start < len(group)]
+    used = [
+        i - start
+        for i in np.unique(terms.factors).tolist()
+        if 0 <= i - start < len(group)
+    ]
     rows = np.asarray(group.weight)[used] != 0
     return np.argmax(rows[rows.sum(axis=1) == 1], axis=1).tolist()

@@ -8,6 +8,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +21,7 @@ from ._family import FAMILIES, AbstractFamily, Domain, Rows, Shape
 
 Points = Float[np.ndarray, "samples state"]
 Numbers = np.ndarray | Array
+_Array = TypeVar("_Array", bound=Numbers)
 
 
 def product(matrix: Numbers, x: Numbers, xp: ModuleType = jnp) -> Numbers:
@@ -146,8 +148,8 @@ def shapes(domain: Domain) -> Iterator[Shape]:
 # on a few hundred states. They work with the samples on the last axis, where NumPy is
 # fastest, and return transposed views.
 def term_values(
-    terms: Terms, x: Float[Numbers, "samples state"], xp: ModuleType = np
-) -> Float[Numbers, "samples terms"]:
+    terms: Terms, x: Float[_Array, "samples state"], xp: ModuleType = np
+) -> Float[_Array, "samples terms"]:
     """The terms at each state."""
     groups = [a.family.values(_rows(a, x, xp), xp) for a in terms.atoms]
     values = xp.concatenate([xp.ones((1, len(x)), x.dtype), *groups])

@@ -31,7 +31,7 @@ class Differences(AbstractSource):
         terms = (
             Terms((atoms,), np.stack([index, index], axis=1))
             + best.terms[others]
-            + space.powers(2)[support.any(axis=0)]
+            + space.powers(2)[support.any(axis=0)]  # pyright: ignore[reportArgumentType]
         )
         dense = fit(terms, search.sample, inner=best.inner, weight=best.weight)
         # One term fewer may be a coincidence of units.

@@ -34,7 +34,7 @@ class Inertia(AbstractSource):
             sine, cosine = (Terms.powers(Atoms(f, *rows)) for f in (Sine(), Cosine()))
             factors = sine + cosine + (sine * sine if mix.sum() else NO_TERMS)
             others = ~quadratic.support()[:, mix != 0].any(axis=1)
-            groups.append(factors + factors * quadratic[others])
+            groups.append(factors + factors * quadratic[others])  # pyright: ignore[reportArgumentType]
         yield from explore(space.base + waves, groups, search, together=False)
 
 

@@ -92,7 +92,7 @@ def _replace(
         choices._replace(sizes=0 * choices.sizes, resolution=0.0).costs(
             [np.union1d(first, place) for place in places]
         )
-        / choices.count
+        / choices.samples
     )
     edges = np.cumsum([0, *map(len, options)])
     leaders = [a + np.argmin(squares[a:b]) for a, b in itertools.pairwise(edges)]

@@ -137,8 +137,8 @@ def select(
         ) or (hopeless > 2 * CHANCE_MISFIT and len(kept) > 2 * LONGEST):
             return None
     # Dropping the useless terms first keeps a coarser choice from losing its way.
-    kept = choices._replace(count=found.count).prune(kept)
-    choices = choices._replace(count=found.worth)
+    kept = choices._replace(samples=found.samples).prune(kept)
+    choices = choices._replace(samples=found.worth)
     return choices, choices.prune(kept)
 
 
@@ -191,7 +191,7 @@ def _leaders(
     """The best of the subsets of `terms`, and its close rivals."""
     costs = choices.costs(options)
     # Among several laws, chance alone changes the cost by some √count.
-    reach = costs.min(initial=np.inf) + 2 * PENALTY + np.sqrt(choices.count)
+    reach = costs.min(initial=np.inf) + 2 * PENALTY + np.sqrt(choices.samples)
     for i in np.argsort(costs)[: 1 + _FOLLOWED]:
         if costs[i] < reach:
             yield fit(terms[options[i]], search.sample)

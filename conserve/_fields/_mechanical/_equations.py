@@ -1,6 +1,6 @@
 """A mechanism's equations of motion, in the user's columns and units."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from ._field import MechanicalField
 from ._formulas import energy, loads, rate, speed, square, written
 from ._mechanism import DRY
 
+if TYPE_CHECKING:
+    from sympy import Matrix
+else:
+    Matrix = object  # SymPy is imported only to write a formula.
+
 # The digits of a link's length and pivot.
 _GEOMETRY = 1e-5
 
@@ -20,11 +25,11 @@ class _Lagrange(NamedTuple):
 
     energy: Expr
     rate: Expr
-    q: Expr
-    v: Expr
-    g: Expr
-    mass: Expr
-    force: Expr
+    q: Matrix
+    v: Matrix
+    g: Matrix
+    mass: Matrix
+    force: Matrix
     links: list[Expr]
 
 
@@ -56,15 +61,17 @@ def summary(field: MechanicalField, frame: Frame, errors: np.ndarray) -> Summary
     m = field.mechanism
     changes = bool(len(m.frictions) or len(m.forces))
     if field.has_network:
-        return Summary([], ("(no short formula)",) * 2 if changes else None)
+        return Summary(
+            [], ("(no short formula)", "(no short formula)") if changes else None
+        )
     text = lambda x: sympy.sstr(x, full_prec=False)
     s = _lagrange(field, frame, errors)
     left, right = s.mass * s.v.applyfunc(lambda x: sympy.Symbol(f"{x}'")), s.force
     for i, link in enumerate(s.links):
         normal = sympy.Matrix([link]).jacobian(s.q) * s.g
         right -= sympy.Symbol(f"tension{i + 1}") * normal.T
-    lines = [f"{x}' = {text(y)}" for x, y in zip(s.q, s.g * s.v, strict=True)]
-    lines += [f"{text(x)} = {text(y)}" for x, y in zip(left, right, strict=True)]
+    lines = [f"{x}' = {text(y)}" for x, y in zip(s.q, s.g * s.v, strict=True)]  # pyright: ignore[reportArgumentType]
+    lines += [f"{text(x)} = {text(y)}" for x, y in zip(left, right, strict=True)]  # pyright: ignore[reportArgumentType]
     lines += [f"{text(2 * link)} = 0" for link in s.links]
     return Summary(lines, (text(s.energy), text(s.rate)) if changes else None)
 
@@ -78,14 +85,14 @@ def _lagrange(field: MechanicalField, frame: Frame, errors: np.ndarray) -> _Lagr
         sympy.Matrix([frame.symbols[j] for j in x]) for x in (positions, velocities)
     )
     total = sympy.Add(*(supported(c, e) * term for term, c, e in written(h, frame)))
-    potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))
+    potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))  # pyright: ignore[reportArgumentType, reportCallIssue]
     ratios = (
         field.factors * frame.scale[positions] / frame.scale[velocities] / frame.time
     )
     g = sympy.diag(*map(number, ratios))
     momenta = sympy.Matrix([total]).jacobian(v).T
     force = (
-        g * sympy.Matrix([total - 2 * potential]).jacobian(q).T
+        g * sympy.Matrix([total - 2 * potential]).jacobian(q).T  # pyright: ignore[reportOperatorIssue]
         - momenta.jacobian(q) * g * v
     )
     force = force.applyfunc(lambda x: sympy.expand_mul(x))
@@ -109,7 +116,7 @@ def _lagrange(field: MechanicalField, frame: Frame, errors: np.ndarray) -> _Lagr
     return _Lagrange(total, change, q, v, g, momenta.jacobian(v), force, links)
 
 
-def _solve(matrix: Expr, right: Expr) -> Expr:
+def _solve(matrix: Matrix, right: Matrix) -> Matrix:
     """By cofactors, which never asks whether an expression is zero."""
     if matrix.is_diagonal():
         return matrix.applyfunc(lambda x: 1 / x if x != 0 else x) * right

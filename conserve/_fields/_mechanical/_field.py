@@ -155,7 +155,14 @@ class MechanicalField(AbstractKind):
         free = node["free"].indices(None, below=len(m))
         node["free"].require(len(np.unique(free)) == len(free), "distinct")
         known, parameters = node["known"].array(len(m)), node["parameters"]
-        return cls(m, coordinates, factors, known, free, parameters.array(len(free)))
+        return cls(
+            mechanism=m,
+            coordinates=coordinates,
+            factors=factors,
+            known=known,
+            free=free,
+            parameters=parameters.array(len(free)),
+        )
 
 
 def coefficients(field: MechanicalField, xp: ModuleType = np) -> Coefficients:

@@ -136,7 +136,7 @@ def rate(field: MechanicalField, frame: Frame, unit: float, errors: np.ndarray) 
 
 def square(sliding: list[Expr]) -> Expr:
     """The squared length of a vector."""
-    return sum(s**2 for s in sliding)
+    return sum(s**2 for s in sliding)  # pyright: ignore[reportReturnType]
 
 
 def speed(sliding: list[Expr]) -> Expr:

@@ -125,7 +125,7 @@ def library(
         np.einsum("kii->k", masses) > 0
     )
     rivals = np.cumsum(np.bincount(tiers))[tiers]
-    penalties = penalty(motion.bumps.shape[0] * size, rivals)
+    penalties = penalty(motion.bumps.shape[0] * size, rivals)  # pyright: ignore[reportOptionalSubscript]
     slack = max((link.error for link in links), default=0.0)
     return Library(mechanism, tiers, penalties, start, slack)
 
@@ -177,7 +177,7 @@ def _of_positions(
     for i, j in itertools.combinations_with_replacement(range(size), 2):
         shape = _symmetric(pick[i, :size], pick[j, :size])
         yield _Group(Tier.LINEAR, _ONE, shape)
-        yield _Group(Tier.USUAL, between.get((i, j), NO_TERMS), shape)
+        yield _Group(Tier.USUAL, between.get((i, j), NO_TERMS), shape)  # pyright: ignore[reportArgumentType, reportCallIssue]
         if size <= _FEW:
             # As for angles measured from the previous link, carts, and polar axes.
             yield _Group(

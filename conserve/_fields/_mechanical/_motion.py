@@ -99,7 +99,7 @@ def smoothed(
             break
         step = radian / _KNOTS_PER_RADIAN
 
-    width = min(_BUMP * radian / step, np.max(counts) / 2)  # pyright: ignore[reportPossiblyUnbound]
+    width = min(_BUMP * radian / step, np.max(counts) / 2)  # pyright: ignore[reportPossiblyUnboundVariable]
     bumps = _bumps(counts, max(int(width), _FEWEST_KNOTS))
     used = np.unique(bumps.indices)
     inputs = [
@@ -135,8 +135,8 @@ def _spline(
     piece = np.repeat(np.arange(len(pieces)), counts + _DEGREE)
     differences = scipy.sparse.eye_array(size, format="csr")
     for _ in range(_ORDER):
-        differences = differences[1:] - differences[:-1]
-    differences = differences[piece[_ORDER:] == piece[:-_ORDER]]
+        differences = differences[1:] - differences[:-1]  # pyright: ignore[reportIndexIssue]
+    differences = differences[piece[_ORDER:] == piece[:-_ORDER]]  # pyright: ignore[reportIndexIssue]
     fit, roughness = (
         np.stack([np.pad(m.diagonal(k), (0, k)) for k in range(_DEGREE + 1)])
         for m in (design.T @ design, differences.T @ differences)

@@ -113,7 +113,12 @@ class Polisher(NamedTuple):
         m = self.weak.library.mechanism.keeping(support)
         coordinates, factors, _ = self.reading
         return MechanicalField(
-            m, coordinates, factors, c * ~free, np.flatnonzero(free), c[free]
+            mechanism=m,
+            coordinates=coordinates,
+            factors=factors,
+            known=c * ~free,
+            free=np.flatnonzero(free),
+            parameters=c[free],
         )
 
     def _fixed(self, support: Support) -> Support:

@@ -89,7 +89,7 @@ def charts(reading: Reading, problem: Problem, context: Context) -> Iterator[Cha
     noise = scale * np.sqrt(problem.variance[:, positions].mean(axis=0))
     steady = ~np.diff(problem.samples.us, axis=0)[problem.dt[:-1] > 0].any(axis=0)
     if not periods.any() and (links := find_links(q, noise)):
-        yield Chart(*frame, 0 * scale, periods > 0, steady, links)
+        yield Chart(*frame, 0 * scale, periods > 0, steady, links)  # pyright: ignore[reportArgumentType]
         return
     step = np.median(np.abs(np.diff(q, axis=0)[np.diff(run) == 0]), axis=0)
     known, options = 2 * np.pi / np.where(periods > 0, periods, np.inf), {}
@@ -98,7 +98,7 @@ def charts(reading: Reading, problem: Problem, context: Context) -> Iterator[Cha
         radians = np.where(periods > 0, known, unit * plausible)
         options[radians.tobytes()] = radians
     for radians in [x for x in options.values() if x.any()] or [known]:
-        yield Chart(*frame, radians, periods > 0, steady, [])
+        yield Chart(*frame, radians, periods > 0, steady, [])  # pyright: ignore[reportArgumentType]
 
 
 def own_terms(reading: Reading, context: Context) -> Terms:

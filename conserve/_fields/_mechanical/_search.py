@@ -72,7 +72,7 @@ class Search:
             return Obstacle.COLUMNS
         rng = context.rng
         motions = smoothed(problem, reading.coordinates[0], rng)
-        if motions is None or motions[0].bumps.shape[0] < _FEWEST_WINDOWS:
+        if motions is None or motions[0].bumps.shape[0] < _FEWEST_WINDOWS:  # pyright: ignore[reportOptionalSubscript]
             return Obstacle.SHORT
         own, results, coarse = own_terms(reading, context), [], motions[0].coarse
         for chart in charts(reading, problem, context):

@@ -82,11 +82,11 @@ class WeakForm:
         # On one curve, a mass that varies cannot be told from another potential.
         if motion.closed():
             mass = library.mechanism.parts[0]
-            self.usable[mass] &= library.tiers[mass] <= Tier.USUAL
-        self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)
+            self.usable[mass] &= library.tiers[mass] <= Tier.USUAL  # pyright: ignore[reportIndexIssue]
+        self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)  # pyright: ignore[reportArgumentType]
         self.laws = self.friction & (library.tiers < Tier.FLEXIBLE)
         self.tolerance = 0.0
-        self.windows = motion.bumps.shape[0]
+        self.windows = motion.bumps.shape[0]  # pyright: ignore[reportOptionalSubscript]
         self.signal = np.mean(self._average(motion.a) ** 2, axis=1)
         self.noise = np.mean(self._average(noisier.a - motion.a) ** 2, axis=1)
         self.noise = np.maximum(self.noise, _SPLINE_ERROR**2 * self.signal + 1e-300)

@@ -75,18 +75,23 @@ class SparseField(AbstractKind):
         """The field with the `values` in `support`, and only the features it needs."""
         entries, known = np.asarray(self.entries)[support], np.asarray(self.known)
         used, count = known.any(axis=0), len(self.terms)
-        used[entries[:, 1]] = True
+        used[entries[:, 1]] = True  # pyright: ignore[reportIndexIssue]
         entries[:, 1] = np.cumsum(used)[entries[:, 1]] - 1
-        derivatives = np.asarray(self.derivatives)[used[count:]]
+        derivatives = np.asarray(self.derivatives)[used[count:]]  # pyright: ignore[reportIndexIssue]
         potentials = self.potentials if len(derivatives) else None
         if isinstance(potentials, Expansion):
             outputs, derivatives[:, 0] = np.unique(
                 derivatives[:, 0], return_inverse=True
             )
             potentials = potentials.outputs(outputs)
-        terms = self.terms[used[:count]]
+        terms = self.terms[used[:count]]  # pyright: ignore[reportIndexIssue]
         return SparseField(
-            terms, potentials, derivatives, known[:, used], entries, values[support]
+            terms=terms,
+            potentials=potentials,
+            derivatives=derivatives,
+            known=known[:, used],
+            entries=entries,
+            parameters=values[support],
         )
 
     def mixed(
@@ -111,12 +116,12 @@ class SparseField(AbstractKind):
         spare = [len(self.terms)] * (len(terms) - len(self.terms))
         known = np.insert(_matrix(self, np), spare, 0, axis=1)
         return SparseField(
-            terms,
-            self.potentials,
-            self.derivatives,
-            known,
-            self.entries[:0],
-            self.parameters[:0],
+            terms=terms,
+            potentials=self.potentials,
+            derivatives=self.derivatives,
+            known=known,
+            entries=self.entries[:0],
+            parameters=self.parameters[:0],
         )
 
     def describe(self) -> str:
@@ -187,12 +192,12 @@ class SparseField(AbstractKind):
             len(np.unique(entries, axis=0)) == len(entries), "distinct"
         )
         return cls(
-            terms,
-            potentials,
-            derivatives,
-            known,
-            entries,
-            node["parameters"].array(len(entries)),
+            terms=terms,
+            potentials=potentials,
+            derivatives=derivatives,
+            known=known,
+            entries=entries,
+            parameters=node["parameters"].array(len(entries)),
         )
 
 

@@ -83,8 +83,14 @@ def library(problem: Problem, context: Context) -> Library:
     fixed, free = np.zeros((size, len(tiers))), np.ones((size, len(tiers)), bool)
     for position, velocity, factor in problem.velocities:
         fixed[position, 1 + velocity], free[position] = factor, False
-    none = np.zeros((0, 2), np.intp), np.zeros(0)
-    empty = SparseField(terms, context.potentials, derivatives, fixed, *none)
+    empty = SparseField(
+        terms=terms,
+        potentials=context.potentials,
+        derivatives=derivatives,
+        known=fixed,
+        entries=np.zeros((0, 2), np.intp),
+        parameters=np.zeros(0),
+    )
     with np.errstate(all="ignore"):
         free &= np.all(np.abs(features(empty, domain.x)) < _LARGEST, axis=0)
     entries = np.argwhere(free)
@@ -93,7 +99,12 @@ def library(problem: Problem, context: Context) -> Library:
     if context.coordinates.reduced:
         penalties[tiers[feature] == Tier.LINEAR] = _DENSE
     field = SparseField(
-        terms, context.potentials, derivatives, fixed, entries, np.zeros(len(entries))
+        terms=terms,
+        potentials=context.potentials,
+        derivatives=derivatives,
+        known=fixed,
+        entries=entries,
+        parameters=np.zeros(len(entries)),
     )
     return Library(field, tiers[feature], penalties)
 
@@ -140,7 +151,7 @@ def _only_inputs(terms: Terms, size: int) -> np.ndarray:
     free = [True]
     for group in terms.atoms:
         rows = ~np.asarray(group.weight)[:, :size].any(axis=1)
-        free += list(rows) if len(group) == len(rows) else [rows.all()] * len(group)
+        free += list(rows) if len(group) == len(rows) else [rows.all()] * len(group)  # pyright: ignore[reportArgumentType]
     return np.array(free)[terms.factors].all(axis=1)
 
 
@@ -163,7 +174,7 @@ def _own(context: Context) -> list[Expression]:
         for column in columns:
             try:
                 found.append(
-                    Expression.parse(
+                    Expression.parse(  # pyright: ignore[reportArgumentType]
                         sympy.Mul(sympy.diff(written, column)).as_coeff_Mul()[1], names
                     )
                 )

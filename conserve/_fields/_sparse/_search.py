@@ -26,7 +26,9 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     """The best formulas; then, unless only noise remains, simpler and richer fields."""
     candidates = library(context.thin(problem, 0), context)
     tiers = candidates.tiers
-    problem = context.thin(problem, min(np.sum(tiers <= Tier.USUAL), MOST_COEFFICIENTS))
+    problem = context.thin(
+        problem, min(int(np.sum(tiers <= Tier.USUAL)), MOST_COEFFICIENTS)
+    )
 
     def offer(fit: _Fit, tier: Tier) -> Candidate:
         return Candidate(

@@ -136,7 +136,9 @@ def _to_sympy(tree: Tree, u: Sequence[Expr]) -> Expr:
     import sympy
 
     if not isinstance(tree, tuple):
-        return sympy.Rational(tree) if (4 * tree).is_integer() else sympy.Float(tree)
+        return (
+            sympy.Rational(tree) if float(4 * tree).is_integer() else sympy.Float(tree)
+        )
     if tree[0] == "input":
         return u[tree[1]]
     return getattr(sympy, _SYMPY[tree[0]])(*(_to_sympy(arg, u) for arg in tree[1:]))
@@ -147,7 +149,7 @@ def _evaluate(
 ) -> tuple[Numbers, Numbers | None]:
     """The value and, given `weight`, the gradient by forward differentiation."""
     if not isinstance(tree, tuple):
-        whole = tree.is_integer() and abs(tree) <= _LARGEST_INTEGER_POWER
+        whole = float(tree).is_integer() and abs(tree) <= _LARGEST_INTEGER_POWER
         return int(tree) if whole else tree, None
     name, *operands = tree
     if name == "input":
