@@ -95,8 +95,8 @@ class Discovery:
                     term: abs(float(factor)) * float(size)
                     for part, size in zip(parts, sizes, strict=True)
                     for factor, term in (
-                        a.as_coeff_Mul()
-                        for a in part.as_ordered_terms()  # pyright: ignore[reportAttributeAccessIssue]
+                        a.as_coeff_Mul()  # pyright: ignore[reportAttributeAccessIssue]
+                        for a in part.as_ordered_terms()
                     )
                     if term.free_symbols
                 }

@@ -50,12 +50,12 @@ class Expansion(eqx.Module):
     def outputs(self, chosen: np.ndarray) -> "Expansion":
         """Some of the outputs, without the terms that only the others use."""
         coefficients = np.asarray(self.coefficients)[chosen]
-        used = coefficients.any(axis=0)
+        used = np.asarray(coefficients.any(axis=0))
         return Expansion(
             self.terms[used],
             coefficients[:, used],
             self.origin,
-            self.scale,  # pyright: ignore[reportArgumentType]
+            self.scale,
         )
 
     def padded(self) -> "Expansion":
