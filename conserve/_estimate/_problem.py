@@ -17,6 +17,9 @@ States = Float[np.ndarray, "samples latent"]
 PRECISION = 1e-6
 # A thinned problem keeps stretches of at least so many samples, and so many stretches.
 _STRETCH, _STRETCHES = 50, 16
+# Leverage is high at so many times its mean (Belsley, Kuh and Welsch, 1980), and so
+# many samples on each side go with it.
+_HIGH_LEVERAGE, _AROUND = 3.0, 8
 # A run is resolved if it turns by less than this angle between samples, beyond what so
 # many times the noise's variance would explain.
 _TURN, _PLAINLY = 0.6, 1.5
@@ -75,6 +78,21 @@ class Problem(NamedTuple):
         centres = np.add.reduceat(z, self.samples.starts[:-1]) / counts[:, None]
         swings = np.bincount(run, np.sum((z - centres[run]) ** 2, axis=1))
         return (np.bincount(run[inner], bends, len(counts)) < _TURN**4 * swings)[run]
+
+    def influential(self) -> Bool[np.ndarray, " samples"]:
+        """The samples of high leverage, and those around them.
+
+        A fast transient shows in few samples, which thinning must not lose.
+        """
+        z = self.guess - self.guess.mean(axis=0)
+        leverage = np.sum(z @ np.linalg.pinv(z.T @ z, hermitian=True) * z, axis=1)
+        high = leverage > _HIGH_LEVERAGE * leverage.mean()
+        near, run = high.copy(), self.samples.run
+        for k in range(1, _AROUND + 1):
+            same = run[k:] == run[:-k]
+            near[k:] |= high[:-k] & same
+            near[:-k] |= high[k:] & same
+        return near
 
     def thinned(self, size: int) -> Bool[np.ndarray, " samples"]:
         """About `size` of the rows, in long stretches from all over the data."""

@@ -77,7 +77,13 @@ class Context(NamedTuple):
             size * (parameters + 3 * size) * (1 if problem.samples.dys is None else 2)
         )
         samples = self.effort * min(_MOST_SAMPLES, _MOST_ENTRIES / entries)
-        return problem.take(problem.thinned(max(int(samples), _FEWEST_SAMPLES)))
+        count = max(int(samples), _FEWEST_SAMPLES)
+        if len(problem.guess) <= count:
+            return problem
+        kept = problem.influential()
+        if kept.any():
+            kept[kept] = problem.take(kept).thinned(count // 2)
+        return problem.take(kept | problem.thinned(count - int(kept.sum())))
 
 
 class Candidate(NamedTuple):

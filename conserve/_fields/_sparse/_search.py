@@ -36,9 +36,8 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
         )
 
     # Noise on a run that is too fast for its samples can defeat any search.
-    if (slow := _slow_runs(problem)) and (
-        fit := _formulas(candidates, slow)
-    ).estimate.exact:
+    slow = _slow_runs(problem, context)
+    if slow and (fit := _formulas(candidates, slow)).estimate.exact:
         yield offer(fit, Tier.FORMULA)
     fit = _formulas(candidates, problem)
     yield offer(fit, Tier.FORMULA)
@@ -62,8 +61,10 @@ def _formulas(candidates: Library, problem: Problem) -> _Fit:
     return _grow(candidates, fit, Tier.FORMULA, problem)
 
 
-def _slow_runs(problem: Problem) -> Problem | None:
+def _slow_runs(problem: Problem, context: Context) -> Problem | None:
     """The runs that their samples resolve, if those are most but not all."""
+    if context.coordinates.reduced:
+        return None  # The weaker components show only in fast transients.
     resolved = problem.resolved()
     return problem.take(resolved) if 1 / 2 <= resolved.mean() < 1 else None
 
@@ -118,7 +119,8 @@ def _refit(
         window=min(fit.estimate.tolerances.window, 1.0), rejected=False
     )
     result = estimate(fit.estimate.field, problem, tolerances=start)
-    if fit.estimate.exact and not result.exact and (slow := _slow_runs(problem)):
+    lost = fit.estimate.exact and not result.exact
+    if lost and (slow := _slow_runs(problem, context)):
         # Runs that the estimator has lost would only bias the coefficients.
         rest = estimate(fit.estimate.field, slow, tolerances=start)
         if rest.exact:

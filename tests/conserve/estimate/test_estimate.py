@@ -199,3 +199,12 @@ def test_an_orbit_of_two_samples_a_turn_is_mostly_followed():
         np.std(smooth(field, problem(ts, [true + e], 0.06)) - true) for e in noises
     ]
     assert np.sum(np.array(errors) < 0.06 / 3) >= 6
+
+
+def test_the_start_of_a_fast_decay_is_influential_and_a_steady_swing_is_not():
+    ts = np.linspace(0, 20, 200)
+    swing = np.stack([np.cos(ts), np.sin(ts)], axis=1)
+    assert not problem(ts, [swing] * 3, 0.01).influential().any()
+    decay = np.column_stack([swing, np.exp(-5 * ts)])
+    kept = problem(ts, [decay] * 3, 0.01).influential().reshape(3, -1)
+    assert kept[:, :8].all() and not kept[:, 20:].any()
