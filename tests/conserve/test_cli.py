@@ -192,6 +192,7 @@ def test_a_failed_prediction_keeps_the_other_runs_and_fails(model):
     assert "far outside the data" in warning and "solver failed in 1 of 2" in error
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same_bits_and_survives_a_closed_pipe(model, x64):
     flags = ["--start", "0.5,0.1", "--duration", "8", "--samples", "1001", "-q"]
     command = [*COMMAND, "predict", model, *flags, *["--start", "0.1,0.2"] * 9]

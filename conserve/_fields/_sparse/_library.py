@@ -21,8 +21,6 @@ MOST_COEFFICIENTS, _MOST_FEATURES = 600, 700
 _SAMPLES_PER_FEATURE = 3
 # So many steps between pairs of samples are tried for each coordinate.
 _STEPS = 20
-# Akaike's penalty, which suits coefficients that are all expected not to be zero.
-_DENSE = 2.0
 # A feature is left out if it exceeds this, since its square would swamp the others.
 _LARGEST = 1e50
 
@@ -97,7 +95,9 @@ def library(problem: Problem, context: Context) -> Library:
     feature = entries[:, 1]
     penalties = penalty(np.isfinite(problem.samples.ys).sum(), size * rivals[feature])
     if context.coordinates.reduced:
-        penalties[tiers[feature] == Tier.LINEAR] = _DENSE
+        # No field is sparse in principal components, and one that lacks terms makes up
+        # for them by ever faster modes.
+        penalties[tiers[feature] == Tier.LINEAR] = 0
     field = SparseField(
         terms=terms,
         potentials=context.potentials,

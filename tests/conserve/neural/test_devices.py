@@ -45,6 +45,7 @@ def test_three_devices_give_the_result_of_one(on_one_device, tmp_path):
     assert_same(tmp_path / "0.npz", on_one_device)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one_device(on_one_device, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
