@@ -58,6 +58,6 @@ def test_a_stated_noise_is_kept_however_small():
 def test_a_run_of_four_samples_a_swing_has_no_outliers():
     ts, ys = np.arange(100.0), np.zeros((10, 100, 1))
     ys[1:, :, 0] = np.sin(ts / 10 + np.arange(9)[:, None])
-    ys[0, :, 0] = np.tile([1.5, 1.75, -0.85, -2.3], 25)
+    ys[0, :, 0] = np.tile([1.6, 1.7, -0.9, -2.27], 25)
     ys += 0.01 * np.random.default_rng(0).normal(size=ys.shape)
     assert observe(conserve.Trajectories(ts, ys)).outliers == 0
