@@ -15,7 +15,8 @@ from .machine import peak_memory
 from .report import Spread, Table, growth
 from .timing import Timed, fresh, timed
 
-SOLVER_EPOCH = "an epoch of `train_through_solver`"
+DEFAULTS = ("`discover`", "`fit`")
+EPOCHS = ("an epoch of `train_field`", "an epoch of `train_through_solver`")
 
 
 class _Field(eqx.Module):
@@ -25,8 +26,8 @@ class _Field(eqx.Module):
         return self.mlp(y)
 
 
-def run(samples: int, through_solver: bool) -> tuple[dict[str, Timed], float]:
-    """The time of each call on a pendulum's samples, and the peak memory of all."""
+def run(samples: int, names: tuple[str, ...]) -> tuple[dict[str, Timed], float]:
+    """The time of the named calls on a pendulum's samples, and the peak memory."""
     system = systems.SYSTEMS["pendulum"]
     system = dataclasses.replace(system, n_runs=samples // system.n_times)
     data, key = system.observe(0, derivatives=False), jax.random.key(0)
@@ -38,24 +39,28 @@ def run(samples: int, through_solver: bool) -> tuple[dict[str, Timed], float]:
         return stage(field, data, ADAM, key=key, progress=False, **options)
 
     calls: dict[str, Any] = {
-        "`discover`": lambda: conserve.discover(data, key=key),
-        "`fit`": lambda: conserve.fit(data, key=key, progress=False),
-        "an epoch of `train_field`": lambda: epoch(conserve.train_field, 128),
-    }
-    if through_solver:
-        calls[SOLVER_EPOCH] = functools.partial(
+        DEFAULTS[0]: lambda: conserve.discover(data, key=key),
+        DEFAULTS[1]: lambda: conserve.fit(data, key=key, progress=False),
+        EPOCHS[0]: lambda: epoch(conserve.train_field, 128),
+        EPOCHS[1]: functools.partial(
             epoch, conserve.train_through_solver, 16, window=8, free_starts=True
-        )
-    times = {name: timed(call)._replace(value=None) for name, call in calls.items()}
+        ),
+    }
+    times = {name: timed(calls[name])._replace(value=None) for name in names}
     return times, peak_memory()
 
 
-def measure(repeats: int, quick: bool) -> list[Table]:
+def measure(
+    repeats: int, quick: bool, names: tuple[str, ...] = DEFAULTS
+) -> list[Table]:
     sizes = [10**3, 10**4] if quick else [10**4, 10**5, 10**6]
     runs: dict[int, list[Any]] = {size: [] for size in sizes}
     for repeat in range(repeats):
         for size in sizes:
-            runs[size].append(fresh(run, size, repeat == 0 or size < 10**6))
+            once = EPOCHS[1:] if repeat and size == 10**6 else ()
+            runs[size].append(
+                fresh(run, size, tuple(n for n in names if n not in once))
+            )
     rows = []
     for name in runs[sizes[0]][0][0]:
         calls = [[t[name] for t, _ in runs[size] if name in t] for size in sizes]
