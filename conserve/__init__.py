@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._data._structure import Grid as Grid
+    from ._data._structure import Particles as Particles
     from ._data._trajectories import Trajectories as Trajectories
     from ._discover import Balance as Balance
     from ._discover import Discovery as Discovery
@@ -35,8 +37,10 @@ _MODULES = {
     "Balance": "_discover",
     "Discovery": "_discover",
     "Evidence": "_discover",
+    "Grid": "_data._structure",
     "InvariantNet": "_neural._networks",
     "Model": "_fit",
+    "Particles": "_data._structure",
     "ProjectedField": "_projection._field",
     "ProjectedSolver": "_projection._solver",
     "Trajectories": "_data._trajectories",

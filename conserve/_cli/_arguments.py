@@ -163,6 +163,9 @@ def _parsers() -> tuple[_Parser, dict[str, Any]]:
         text = "the columns are positions: add their velocities (default: if they "
         text += "clearly are)"
         add("--velocities", action=argparse.BooleanOptionalAction, help=text)
+        text = "what the columns are (default: guess from their names, and check that)"
+        kinds = ["auto", "particles", "grid", "none"]
+        add("--structure", choices=kinds, default="auto", help=text)
     text = "model the dynamics in N coordinates (default: as the data need)"
     fit("--latent-size", metavar="N", type=_whole(1), help=text)
     text = "multiplies the training steps (default: 1)"

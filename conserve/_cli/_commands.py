@@ -29,6 +29,7 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
     return {
         "key": jax.random.key(args.seed),
         "n_invariants": args.n_invariants,
+        "structure": None if args.structure == "none" else args.structure,
         "noise": args.noise[0] if args.noise and len(args.noise) == 1 else args.noise,
     }
 
@@ -77,6 +78,7 @@ def _discovery(found: "conserve.Discovery") -> dict[str, Any]:
             }
             for balance in found.balances
         ],
+        "masses": found.masses,
         "noise": found.noise,
         "notes": found.notes,
     }

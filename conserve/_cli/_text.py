@@ -11,9 +11,10 @@ from typing import Any
 from ._arguments import READER, flag
 
 _KEYWORDS = "|".join(
-    [*READER, "n_invariants", "noise", "latent_size", "effort", "checkpoint"]
+    [*READER, "n_invariants", "noise", "structure", "latent_size", "effort", "checkpoint"]
 )
 _IN_PYTHON = {
+    "structure=None": "--structure none",
     "`terms=`": "`terms=` in Python",
     "`data.with_velocities()`": "--velocities",
 }

@@ -3,6 +3,7 @@ from ._discover import discover as discover
 from ._discover import find as find
 from ._discover import generator as generator
 from ._discover import parse_terms as parse_terms
+from ._discover import possible_layouts as possible_layouts
 from ._discovery import Discovery as Discovery
 from ._discovery import describe as describe
 from ._evidence import Evidence as Evidence

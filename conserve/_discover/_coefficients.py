@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         covariance: That of the coefficients, given the rounded and the inner constants.
-        errors: Their standard errors; for a rounded one, that before it was rounded.
+        errors: Their standard errors, if no small ratio is taken as exact.
         fitted: How many constants are not round numbers.
     """
 
@@ -89,10 +89,11 @@ def estimate(
         return Estimate(terms, whole / units, 0 * covariance, errors, 0)
     # An error that all the runs have in common does not show in the covariance.
     least = 0.0 if law.pattern.exact else RESOLUTION / _BLOCKS
+    before = shown
     shown, spread, exact = small_ratios(shown, spread, law.degree == 1, least)
     covariance = spread / units / units[:, None]
-    if not inner:
-        errors = np.where(exact, errors, np.sqrt(np.abs(np.diag(covariance))))
+    # A ratio may be a coincidence, so rounding to it adds to the errors.
+    errors = np.hypot(errors, (shown - before) / units)
     fitted = int(np.sum(~exact)) + len(constants(inner)[0])
     return Estimate(terms, shown / units, covariance, errors, fitted)
 

@@ -10,12 +10,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data._coordinates import Coordinates, choose_coordinates
 from .._data._observations import Observations, observe
+from .._data._structure import Bodies, Sites, Structure, layouts
 from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, require_agreement
 from .._terms import Expansion, stack, union
 from .._terms._families import Expression
 from ._discovery import Discovery
 from ._laws import Law
+from ._many import recognise
 from ._mechanics import with_energy
 from ._notes import notes
 from ._sample import MIN_RUNS, noise_floor, searched_columns
@@ -29,6 +31,7 @@ def discover(
     n_invariants: int | None = None,
     noise: ArrayLike | list[float] | tuple[float, ...] | None = None,
     terms: Iterable[object] = (),
+    structure: Structure = "auto",
     mesh: jax.sharding.Mesh | None = None,
 ) -> Discovery:
     """Find the independent quantities that `data` conserve, from the states alone.
@@ -42,6 +45,9 @@ def discover(
             each. By default it is estimated.
         terms: Further terms that formulas may use: SymPy expressions whose symbols are
             named after the columns.
+        structure: Whether the columns are `"particles"` or a `"grid"`, as their names
+            show; a `Particles` or a `Grid`, for any names; or `None` for neither. By
+            default it is guessed from the names, and checked against the data.
         mesh: A `jax.sharding.Mesh`, whose processes must all have the same arguments.
 
     Returns:
@@ -55,10 +61,30 @@ def discover(
         found.standard_errors  # [{omega**2: 0.0, cos(theta): 0.003}]
         ```
     """
-    observations = observe(data, noise)
     own = parse_terms(terms, (*data.names, *data.input_names))
-    require_agreement(flat_mesh(mesh), observations, key, n_invariants, repr(own))
-    return find(observations, choose_coordinates(observations), own, n_invariants, key)
+    guesses = possible_layouts(structure, data, terms=bool(own))
+    observations = observe(data, noise)
+    options = repr((own, structure))
+    require_agreement(flat_mesh(mesh), observations, key, n_invariants, options)
+    recognised, doubts = recognise(
+        guesses, structure != "auto", observations, n_invariants, generator(key)
+    )
+    if recognised:
+        return recognised.found
+    found = find(observations, choose_coordinates(observations), own, n_invariants, key)
+    return dataclasses.replace(found, notes=(*doubts, *found.notes))
+
+
+def possible_layouts(
+    structure: Structure, data: Trajectories, **others: bool
+) -> list[Bodies | Sites]:
+    """The layouts to try, given whether each of the `others` is among the options."""
+    given = [name for name, x in {"inputs": data.input_names, **others}.items() if x]
+    if given and structure not in ("auto", None):
+        raise ValueError(
+            f"`structure` cannot be combined with `{given[0]}`. Leave one of them out."
+        )
+    return [] if given else layouts(structure, data.names)
 
 
 def parse_terms(terms: Iterable[object], names: tuple[str, ...]) -> list[Expression]:

@@ -36,6 +36,7 @@ class Discovery:
         notes: What else the user should know, such as what would settle the count.
         balances: The laws that leak or are driven. One that leaks slowly beside the
             motion is also among the invariants, as approximate.
+        masses: For particles, each body's mass; for point vortices, its strength.
     """
 
     invariants: Expansion
@@ -44,13 +45,16 @@ class Discovery:
     noise: Float[np.ndarray, " state"]
     names: tuple[str, ...]
     notes: tuple[str, ...]
-    _short: tuple[bool, ...]
-    _covariances: tuple[Float[np.ndarray, "terms terms"], ...]
-    _errors: Float[np.ndarray, "invariants terms"]
-    _next: Expansion | None
-    _objection: str
-    _judged: bool
     balances: tuple[Balance, ...] = ()
+    masses: dict[str, float] | None = None
+    _judged: bool
+    _short: tuple[bool, ...] = ()
+    _covariances: tuple[Float[np.ndarray, "terms terms"], ...] = ()
+    _errors: Float[np.ndarray, "invariants terms"] = dataclasses.field(
+        default_factory=lambda: np.zeros((0, 0))
+    )
+    _next: Expansion | None = None
+    _objection: str = ""
 
     @property
     def n_invariants(self) -> int:
@@ -103,6 +107,14 @@ class Discovery:
             )
         return result
 
+    def _texts(self) -> list[str]:
+        """Each invariant as one line."""
+        return list(map(describe, self.formulas, self.standard_errors))
+
+    def _table(self) -> list[str]:
+        """Lines that give the symbols in those."""
+        return []
+
     def __repr__(self) -> str:
         count = f"{self.n_invariants} invariant{'s' * (self.n_invariants != 1)}"
         if self.balances:
@@ -115,7 +127,7 @@ class Discovery:
             doubt = "there are more" if self.balances else "that is right"
             lines = [f"Found {count}; cannot tell whether {doubt}."]
         lines += [f"\n{balance}" for balance in self.balances]
-        texts = map(describe, self.formulas, self.standard_errors)
+        texts = self._texts()
         rows = [
             (f"h{i + 1}", e, text + "  (the same on every run)" * e.constraint)
             for i, (e, text) in enumerate(zip(self.evidence, texts, strict=True))
@@ -136,6 +148,7 @@ class Discovery:
                 f"{label:4} {e.scatter:8.2f} {e.drift:+8.2f}  {e.verdict:13}  {text}"
                 for label, e, text in rows
             ]
+            lines += ["", *table] if (table := self._table()) else []
             noise = [
                 f"{n} {s:.2g}" for n, s in zip(self.names, self.noise, strict=True)
             ]

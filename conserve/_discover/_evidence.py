@@ -36,7 +36,7 @@ _SLOW, _DOUBTFUL = 1.25, 1e-3
 # motion.
 _STRAIGHT = 0.06
 # A flexible fit must be at least this sine away from the earlier laws.
-_LEAST_NEW = 0.1
+LEAST_NEW = 0.1
 # The most that an approximate law changes over a run, as a share of its spread.
 _LEAK = 0.35
 # Levels that differ by less than this share of the noise are the same.
@@ -107,7 +107,7 @@ def judge(
     share = noise_over_motion(candidate.function, sample) / new
     bound = min(scatter, left.bound)
     exact = candidate.pattern.exact and scatter < AT_NOISE
-    drift, steady = _drift(fitted, sample)
+    drift, steady = drift_of(fitted, sample)
 
     spread = level_spread(fitted)
     proven = exact and candidate.short
@@ -160,7 +160,7 @@ def judge(
         objection = "it does not tell the runs apart"
     elif not _parts_move(candidate, sample, share):
         objection = "it is merely below the noise"
-    elif not candidate.short and new_share(candidate.function) < _LEAST_NEW:
+    elif not candidate.short and new_share(candidate.function) < LEAST_NEW:
         objection = "nearly a function of the earlier laws"
     elif beyond > np.hypot(
         AT_NOISE * max(scatter, 1), (not proven) * _PLAIN * limit / share
@@ -203,7 +203,7 @@ def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence
     property of the function alone.
     """
     scatter = cross_validate(candidate, raw)[0].scatter
-    drift, steady = _drift(candidate.residuals, raw)
+    drift, steady = drift_of(candidate.residuals, raw)
     verdict = _grade(candidate, scatter, steady, raw)
     return dataclasses.replace(
         judgement.evidence,
@@ -290,7 +290,7 @@ def noise_over_motion(function: Function, sample: Sample) -> float:
     )
 
 
-def _drift(fit: Residuals, sample: Sample) -> tuple[float, bool]:
+def drift_of(fit: Residuals, sample: Sample) -> tuple[float, bool]:
     """The change over a run that follows from its level, and whether it is steady.
 
     Friction lowers the energy of every run, and a decaying mode shrinks on both sides

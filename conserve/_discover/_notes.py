@@ -11,16 +11,21 @@ from ._survey import Survey
 _MOST_LISTED = 8
 
 
+def column_notes(observations: Observations) -> Iterator[str]:
+    """What was not measured, or was set aside."""
+    if (unmeasured := np.isnan(observations.samples.ys).all(axis=0)).any():
+        yield f"Not measured: {_listed(np.array(observations.names)[unmeasured])}."
+    if observations.outliers:
+        yield f"Values set aside as outliers: {observations.outliers}."
+
+
 def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
     """The notes of a `Discovery`."""
     names, moving = np.array(observations.names, object), observations.moving
     unmeasured = np.isnan(observations.samples.ys).all(axis=0)
     if (still := ~moving & ~unmeasured).any():
         yield f"Constant throughout, and not counted: {_listed(names[still])}."
-    if unmeasured.any():
-        yield f"Not measured: {_listed(names[unmeasured])}."
-    if observations.outliers:
-        yield f"Values set aside as outliers: {observations.outliers}."
+    yield from column_notes(observations)
     if found is None:
         yield (
             "No run has two complete samples of a state that moves. Record longer "

@@ -201,3 +201,15 @@ def solve(matrix: Matrix, right: np.ndarray, damping: float = RIDGE) -> np.ndarr
     size = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     balanced = matrix * size * size[:, None] + damping * np.eye(len(size))
     return (size * np.linalg.solve(balanced, (size * right.T).T).T).T
+
+
+def root(covariance: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size rank"]:
+    """A matrix `L` with `L Lᵀ = covariance`, which may be singular."""
+    size = np.sqrt(np.maximum(np.diag(covariance), 0))
+    used = size > 0
+    values, vectors = np.linalg.eigh(
+        covariance[np.ix_(used, used)] / np.outer(size[used], size[used])
+    )
+    factor = np.zeros((len(size), used.sum()))
+    factor[used] = size[used, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return factor

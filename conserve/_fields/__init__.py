@@ -6,7 +6,10 @@ from ._kind import Candidate as Candidate
 from ._kind import Context as Context
 from ._kind import Frame as Frame
 from ._kind import Summary as Summary
+from ._lattice import LatticeField as LatticeField
 from ._neural import NeuralField as NeuralField
+from ._particles import ParticleField as ParticleField
+from ._reading import Reading as Reading
 from ._sparse import SparseField as SparseField
 
 # Kinds are tried in the order of their import. Where a sparse field is exact, no

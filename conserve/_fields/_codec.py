@@ -14,7 +14,10 @@ import numpy as np
 from .._document import Document, Node
 from .._neural._networks import MLP, Autoencoder, InvariantNet
 from .._terms import FAMILIES, Atoms, Expansion, Terms
+from .._terms._bodies import BodySums
+from .._terms._stencils import SiteSums
 from ._functions import Composed
+from ._sums_codec import read_sums, write_sums
 
 Part = TypeVar("Part")
 # A function, and the number of its outputs.
@@ -22,6 +25,8 @@ Function = tuple[Callable, int]
 
 # The most factors in a term, and outputs of an expansion.
 _MAX_FACTORS, _MAX_OUTPUTS = 64, 10_000
+# The kinds of function that hold no other.
+_PLAIN = ("expansion", "network", "site_sums", "body_sums", "external")
 # None may ever be taken away.
 ACTIVATIONS = {
     "elu": jax.nn.elu,
@@ -102,6 +107,8 @@ def write_function(function: Callable, left_out: list[Callable]) -> Document:
             "function": inner,
             **arrays(function, "offset", "matrix"),
         }
+    if type(function) is SiteSums or type(function) is BodySums:
+        return write_sums(function)
     if type(function) is InvariantNet:
         try:
             return {"kind": "network", **write_network(function.mlp)}  # pyright: ignore[reportFunctionMemberAccess]
@@ -112,7 +119,9 @@ def write_function(function: Callable, left_out: list[Callable]) -> Document:
 
 
 def read_function(node: Node, size: int, external: Function | None) -> Function:
-    kind = node["kind"].choice(["expansion", "network", "composed", "external"])
+    kind = node["kind"].choice([*_PLAIN, "composed"])
+    if kind in ("site_sums", "body_sums"):
+        return read_sums(node, size)
     if kind == "expansion":
         terms = read_terms(node["terms"], size)
         coefficients = node["coefficients"].array(None, len(terms))
@@ -128,7 +137,7 @@ def read_function(node: Node, size: int, external: Function | None) -> Function:
         ), count
     if kind == "composed":
         matrix, inner = node["matrix"].array(None, size), node["function"]
-        inner["kind"].choice(["expansion", "network", "external"])
+        inner["kind"].choice(_PLAIN)
         function, count = read_function(inner, len(matrix), external)
         return Composed(function, node["offset"].array(len(matrix)), matrix), count
     if external is None:

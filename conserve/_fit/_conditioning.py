@@ -14,6 +14,7 @@ import scipy.special
 from jaxtyping import Float
 
 from .._estimate import AbstractField, Estimate, Problem
+from .._estimate._likelihood import root
 from .._fields._functions import Composed
 from .._terms import Expansion, term_gradients
 
@@ -36,18 +37,6 @@ class Conditioned(NamedTuple):
     laws: Expansion | Composed
     field_factor: Float[np.ndarray, "parameters rank"]
     law_factor: Float[np.ndarray, "laws terms rank"]
-
-
-def root(covariance: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size rank"]:
-    """A matrix `L` with `L Lᵀ = covariance`, which may be singular."""
-    size = np.sqrt(np.maximum(np.diag(covariance), 0))
-    used = size > 0
-    values, vectors = np.linalg.eigh(
-        covariance[np.ix_(used, used)] / np.outer(size[used], size[used])
-    )
-    factor = np.zeros((len(size), used.sum()))
-    factor[used] = size[used, None] * vectors * np.sqrt(np.maximum(values, 0))
-    return factor
 
 
 def condition(

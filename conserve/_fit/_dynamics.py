@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._data._coordinates import Coordinates
 from .._fields import AbstractKind, NeuralField
@@ -30,32 +30,41 @@ class Units(eqx.Module):
 
 
 class Latent(eqx.Module):
-    """Linear maps between `x` and the field's `z`, plus an autoencoder's."""
+    """Linear maps between `x` and the field's `z`, plus an autoencoder's.
 
-    encoder: Float[Numbers, "latent state"]
-    decoder: Float[Numbers, "state latent"]
+    Both are `None` where `z` is `x`, whose identity matrix might not fit in memory.
+    """
+
+    encoder: Float[Numbers, "latent state"] | None
+    decoder: Float[Numbers, "state latent"] | None
     autoencoder: Autoencoder | None = None
 
     @property
     def reduced(self) -> bool:
         """Whether `z` is anything but some of the columns."""
+        if self.encoder is None:
+            return False
         encoder = np.asarray(self.encoder)
         picks = np.all(np.isin(encoder, (0, 1))) and np.all(encoder.sum(axis=1) == 1)
         return not picks or self.autoencoder is not None
 
+    def columns(self, size: int) -> Int[np.ndarray, " latent"]:
+        """The column, of `size`, that counts most in each coordinate."""
+        return np.arange(size) if self.encoder is None else np.argmax(self.encoder, 1)
+
     def encode(self, x: Float[Array, " state"]) -> Float[Array, " latent"]:
-        z = product(self.encoder, x)
+        z = x if self.encoder is None else product(self.encoder, x)
         return z if self.autoencoder is None else z + self.autoencoder.encode(x)  # pyright: ignore[reportReturnType]
 
     def decode(self, z: Float[Array, " latent"]) -> Float[Array, " state"]:
-        x = product(self.decoder, z)
+        x = z if self.decoder is None else product(self.decoder, z)
         return x if self.autoencoder is None else x + self.autoencoder.decode(z)  # pyright: ignore[reportReturnType]
 
     def decode_rows(
         self, zs: Float[np.ndarray, "rows latent"]
     ) -> Float[np.ndarray, "rows state"]:
         """`decode` of each row, on the host."""
-        xs = zs @ np.asarray(self.decoder).T
+        xs = zs if self.decoder is None else zs @ np.asarray(self.decoder).T
         if self.autoencoder is None:
             return xs
         return xs + batched(call, self.autoencoder.decoder, zs, np)
@@ -144,12 +153,13 @@ def split_coordinates(coordinates: Coordinates) -> tuple[Units, Latent]:
 def join_coordinates(units: Units, latent: Latent) -> Coordinates:
     """The inverse of `split_coordinates`."""
     host: Callable = lambda x: np.asarray(x, float)
+    matrix = lambda x: np.eye(len(units.scale)) if x is None else host(x)
     return Coordinates(
         host(units.origin),
         host(units.scale),
         float(units.time),
-        host(latent.encoder),
-        host(latent.decoder),
+        matrix(latent.encoder),
+        matrix(latent.decoder),
         latent.reduced,
         host(units.input_origin),
         host(units.input_scale),

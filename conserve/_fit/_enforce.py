@@ -8,21 +8,18 @@ import numpy as np
 
 from .._discover import Discovery
 from .._estimate import Estimate, Problem
+from .._estimate._likelihood import root
 from .._fields import AbstractKind, Context, NeuralField
 from .._terms import Expansion
 from . import _laws
-from ._conditioning import Conditioned, root
+from ._conditioning import Conditioned
 from ._dynamics import split_coordinates
 from ._held_out import FEWEST_RUNS, Errors, HeldOut
 from ._laws import Laws, Mask
 from ._model import Model, Uncertainty
-from ._report import Law, Report
+from ._report import INEXACT, Law, Report
 from ._search import Choice
 
-_INEXACT = (
-    "The field leaves more than noise, so its terms are an approximation, and its "
-    "errors are larger than `sample` shows."
-)
 _FEW_RUNS = (
     "With so few runs, other equations may fit as well as these, and differ away from "
     "the runs."
@@ -103,7 +100,7 @@ def enforce(
     if (conditioned := built_in(estimate, mask)) is None:
         estimate = _laws.with_linear_laws(laws.take(mask), estimate, coordinates)
     if not estimate.exact and not isinstance(estimate.field, NeuralField):
-        notes = (*notes, _INEXACT)
+        notes = (*notes, INEXACT)
     elif problem.samples.run[-1] + 1 < FEWEST_RUNS:
         notes = (*notes, _FEW_RUNS)
     field, h, uncertainty = _joined(estimate, laws.take(mask), conditioned)

@@ -17,12 +17,15 @@ from jaxtyping import PRNGKeyArray
 from .._data._coordinates import choose_coordinates
 from .._data._observations import Observations, observe
 from .._data._positions import POSITIONS_ONLY, lacks_velocities
+from .._data._structure import Structure
 from .._data._trajectories import Trajectories, flatten
 from .._devices import digest, flat_mesh, require_agreement
-from .._discover import find, generator, parse_terms
+from .._discover import find, generator, parse_terms, possible_layouts
+from .._discover._many import recognise
 from .._fields import KINDS, Context, MechanicalField
 from .._neural._networks import InvariantNet
 from .._terms import Expansion, stack
+from .._terms._sums import AbstractSums
 from . import _laws
 from ._checkpoint import Checkpoint
 from ._dynamics import split_coordinates
@@ -30,6 +33,7 @@ from ._enforce import enforce
 from ._held_out import hold_out, split
 from ._history import latent_problem
 from ._laws import Laws
+from ._many import structured_model
 from ._model import Model, sealed
 from ._network import Training, add_autoencoder
 from ._search import choose_field
@@ -49,6 +53,7 @@ def fit(
     latent_size: int | None = None,
     noise: Any = None,
     terms: Iterable[Any] = (),
+    structure: Structure = "auto",
     effort: float = 1.0,
     checkpoint: str | os.PathLike | None = None,
     mesh: Any = None,
@@ -73,6 +78,7 @@ def fit(
             keeps its principal components down to the noise.
         noise: The noise on the states, as in `discover`.
         terms: Further terms for the invariants and the field, as in `discover`.
+        structure: Whether the columns are particles or a grid, as in `discover`.
         effort: Multiplies the training steps, and the samples used of a large data set.
         checkpoint: A folder in which networks are saved as they train, to resume from.
         mesh: A `jax.sharding.Mesh`, among whose devices a network's batches are split.
@@ -81,14 +87,25 @@ def fit(
     Returns:
         The model.
     """
+    own = parse_terms(terms, (*data.names, *data.input_names))
+    guesses = possible_layouts(
+        structure, data, terms=bool(own), latent_size=latent_size is not None
+    )
     observations = observe(data, noise)
     count = _check(observations, n_invariants, invariants, latent_size, effort)
-    if lacks_velocities(observations):
-        warnings.warn(POSITIONS_ONLY, stacklevel=2)
-    own = parse_terms(terms, (*data.names, *data.input_names))
     mesh = flat_mesh(mesh)
     options = repr((n_invariants, count, latent_size, float(effort), own))
-    require_agreement(mesh, observations, key, options)
+    require_agreement(mesh, observations, key, options + repr(structure))
+    fitted = isinstance(invariants, Expansion | AbstractSums | InvariantNet | None)
+    damping, wanted = _DAMPING * fitted, 0 if invariants else n_invariants
+    recognised, doubts = recognise(
+        guesses, structure != "auto", observations, wanted, rng := generator(key)
+    )
+    if recognised:
+        given, required = invariants and (invariants, count), n_invariants is not None
+        return structured_model(recognised, observations, given, required, damping, rng)
+    if lacks_velocities(observations):
+        warnings.warn(POSITIONS_ONLY, stacklevel=2)
     coordinates = choose_coordinates(observations)
     found = None
     if invariants is None and n_invariants != 0:
@@ -141,12 +158,11 @@ def fit(
     choice, notes = choose_field(kinds, seen, held_out, latent, context, key, training)
 
     if found is not None:
-        laws, damping = Laws.discovered(found), _DAMPING
+        laws = Laws.discovered(found)
     else:
         laws = Laws.given(
             invariants or stack([], coordinates.origin, coordinates.scale), count
         )
-        damping = _DAMPING * isinstance(invariants, Expansion | InvariantNet)
     model = enforce(
         choice,
         laws,
@@ -158,7 +174,7 @@ def fit(
         context,
     )
     report = model._as_fitted
-    notes = (*(found.notes if found else ()), *notes, *report.notes)
+    notes = (*doubts, *(found.notes if found else ()), *notes, *report.notes)
     report = report._replace(held_out=description * bool(held_out), notes=notes)
     return sealed(dataclasses.replace(model, _as_fitted=report))
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from .._data._trajectories import Samples
 from . import _arguments, _history, _tuning
 from ._arguments import Model
-from ._dynamics import join_coordinates
 
 
 def forecast_samples(
@@ -38,10 +37,9 @@ def forecast_samples(
         )
     us = np.broadcast_to(us, (*times.shape, us.shape[-1]))
     dynamics = _tuning.on_host(model._dynamics)
-    coordinates = join_coordinates(model._units, dynamics.latent)
     centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
     states, turns = _history.starts(
-        dynamics, coordinates, samples, model._velocities, rows, centre
+        dynamics, _tuning.on_host(model._units), samples, model._velocities, rows, centre
     )
     runs = []
     for t, u, row, y in zip(times, us, rows, states, strict=True):

@@ -13,12 +13,15 @@ from .._data._noise import Noise, estimate_noise
 from .._data._observations import without_spikes
 from .._data._trajectories import Samples, Trajectories, join
 from .._estimate import Problem, pose, smooth
+from .._estimate._nudging import MEMORY, nudged
 from .._fields._functions import batched, call
-from ._dynamics import Dynamics, Latent
+from ._dynamics import Dynamics, Latent, Units, join_coordinates
 
 # A state is estimated from at most so many samples on either side, and from fewer if
 # their Jacobians would have more than so many entries.
 _MOST_SAMPLES, _MOST_ENTRIES = 1000, 2_000_000
+# With more columns than this, particles and grids are nudged, and not shot.
+_MOST_SHOT = 16
 
 
 def columns(available: Sequence[str], names: Sequence[str]) -> list[int]:
@@ -108,7 +111,7 @@ def best_states(
 
 def starts(
     dynamics: Dynamics,
-    coordinates: Coordinates,
+    units: Units,
     samples: Samples,
     velocities: tuple[tuple[int, int], ...],
     rows: np.ndarray,
@@ -121,7 +124,8 @@ def starts(
         turns that take them back to the history's own branch.
     """
     ys, turns = np.zeros((2, len(rows), len(centre)))
-    idle = ~coordinates.encoder.any(axis=0)
+    encoder = dynamics.latent.encoder
+    idle = np.zeros(len(centre), bool) if encoder is None else ~np.any(encoder, axis=0)
     for i, row in enumerate(rows.tolist()):
         # Each run has its own noise and window, so that no other changes its forecast.
         first, end = samples.starts[i : i + 2]
@@ -132,7 +136,7 @@ def starts(
                 f"Run {i} of the history has no observation. Leave it out."
             )
         run, turns[i] = _on_branch(run, row - int(near[0]), centre)
-        ys[i] = _state(dynamics, coordinates, run, velocities, row - int(near[0]))
+        ys[i] = _state(dynamics, units, run, velocities, row - int(near[0]))
         # A column that never moved in the fit keeps the value that this run gives it.
         seen = idle & ~np.isnan(run.ys).all(axis=0)
         ys[i, seen] = np.nanmean(run.ys[:, seen], axis=0)
@@ -154,7 +158,7 @@ def _on_branch(
 
 def _state(
     dynamics: Dynamics,
-    coordinates: Coordinates,
+    units: Units,
     run: Samples,
     velocities: tuple[tuple[int, int], ...],
     row: int,
@@ -172,6 +176,13 @@ def _state(
             return y
         run, row = run.take(moves), int(moves[:row].sum())
     noise = estimate_noise(run, run.ys)
+    if dynamics.latent.encoder is None and not hidden and len(units.scale) > _MOST_SHOT:
+        scale, recent = np.asarray(units.scale, float), slice(max(row - MEMORY, 0), row + 1)
+        ts, xs = run.ts[recent] / float(units.time), (run.ys[recent] - units.origin) / scale
+        xs[0] = (guess_states(run)[recent][0] - units.origin) / scale
+        size = float(np.median(noise.typical(run.ys) / scale))
+        return units.origin + scale * nudged(dynamics.field, ts[None], xs[None], size)[0]
+    coordinates = join_coordinates(units, dynamics.latent)
     problem = latent_problem(run, coordinates, dynamics.latent, noise, None, hidden)
     z = best_states(dynamics, problem, *np.array([[row], [0], [len(run.ts) - 1]]))
     return coordinates.origin + coordinates.scale * dynamics.latent.decode_rows(z)[0]

@@ -12,11 +12,12 @@ from .._data._observations import ROUNDING
 from .._discover import Discovery, describe
 from .._discover._mechanics import leaking
 from .._estimate import Estimate, Problem
+from .._estimate._likelihood import root
 from .._fields import SparseField
 from .._fields._functions import Composed, compose
 from .._terms import Expansion
 from .._terms._formula import supported, symbolic_terms, symbols, term_units
-from ._conditioning import Conditioned, condition, root
+from ._conditioning import Conditioned, condition
 from ._held_out import Errors
 from ._report import NO_FORMULA
 

@@ -17,9 +17,10 @@ from .._neural._fixed import AbstractPartlyFixed
 from .._projection._field import ProjectedField
 from .._terms import Expansion, Expr, Numbers
 from .._terms._formula import symbols
+from .._terms._sums import AbstractSums
 from . import _arguments, _tuning
 from ._drift import warn_of_drift
-from ._dynamics import Dynamics, Units, UserField, join_coordinates
+from ._dynamics import Dynamics, Units, UserField
 from ._forecast import forecast_samples
 from ._history import aligned
 from ._report import Report, text
@@ -101,7 +102,7 @@ class Model(AbstractPartlyFixed):
         if latent.reduced or (rates := field.equations(*self._frame())) is None:
             return None
         found = dict(
-            zip(np.argmax(latent.encoder, axis=1).tolist(), rates, strict=True)
+            zip(latent.columns(len(self.names)).tolist(), rates, strict=True)
         )
         return [found.get(j, sympy.Integer(0)) for j in range(len(self.names))]
 
@@ -113,13 +114,12 @@ class Model(AbstractPartlyFixed):
 
     def _frame(self) -> tuple[Frame, Float[np.ndarray, " parameters"]]:
         """The field's arguments in the user's terms, and its parameters' errors."""
-        latent = self._dynamics.latent
-        c = join_coordinates(self._units, latent)
-        moving = np.argmax(np.asarray(latent.encoder), axis=1)
+        c = jax.tree.map(lambda x: np.asarray(x, float), self._units)
+        moving = _tuning.on_host(self._dynamics.latent).columns(len(self.names))
         frame = Frame(
             np.append(c.origin[moving], c.input_origin),
             np.append(c.scale[moving], c.input_scale),
-            c.time,
+            float(c.time),
             symbols([*(self.names[j] for j in moving), *self.input_names]),
         )
         if self._uncertainty is None or _tuning.is_tuned(self):
@@ -255,7 +255,7 @@ class Model(AbstractPartlyFixed):
     def __repr__(self) -> str:
         if is_traced(self):
             return f"A traced model of {len(self.names)} states."
-        latent = len(self._dynamics.latent.encoder)
+        latent = len(self._dynamics.latent.columns(len(self.names)))
         field = _tuning.on_host(self._dynamics.field).describe()
         field += f", in {latent} coordinates" * (latent < len(self.names))
         return text(self._report, self.names, field, self._summary or self.equations)
@@ -274,7 +274,8 @@ def _solve(
     draws: Array | None = None,
 ) -> Float[Array, "..."]:
     units, h = model._units, None
-    if model.n_invariants:
+    # Drawn masses have laws of their own, which the field then keeps by itself.
+    if model.n_invariants and (draws is None or not isinstance(model.invariants, AbstractSums)):
         h = compose(model.invariants, units.origin, units.scale)
     field, varying = projected(model._dynamics, h, model._damping), None
     if draws is not None and (uncertainty := model._uncertainty) is not None:

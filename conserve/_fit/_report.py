@@ -8,6 +8,10 @@ from .._fields import Summary
 from .._terms import Expr
 
 NO_FORMULA = "(no short formula)"
+INEXACT = (
+    "The field leaves more than noise, so its terms are an approximation, and its "
+    "errors are larger than `sample` shows."
+)
 # Longer equations, and more columns than this, are summarised.
 _LONGEST_EQUATION, _MOST_LISTED = 12, 8
 _MOST_EQUATIONS = 40

@@ -32,7 +32,7 @@ def decode(root: Node, given: Callable | None) -> Model:
     damping = laws["damping"].number()
     laws["damping"].require(damping >= 0, "zero or more")
     maps = _latent(latent, size)
-    field = read_field(root["field"], len(maps.encoder), len(input_names), external)
+    field = read_field(root["field"], len(maps.columns(size)), len(input_names), external)
     model = Model(
         invariants=invariants,
         _dynamics=Dynamics(maps, field, latent["decay"].array(size)),
@@ -90,6 +90,8 @@ def _checked(node: Node, size: int, given: Callable | None) -> Function | None:
 
 
 def _latent(node: Node, size: int) -> Latent:
+    if node["encoder"].value is None:
+        return Latent(None, None)
     encoder, autoencoder = node["encoder"].array(None, size), None
     node["encoder"].require(1 <= len(encoder) <= size, f"of 1 to {size} rows")
     if node["autoencoder"].value is not None:

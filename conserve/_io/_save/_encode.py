@@ -52,7 +52,11 @@ def encode(model: Model) -> tuple[Document, Callable | None]:
             "damping": float(model._damping),
         },
         "latent": {
-            **arrays(latent, "encoder", "decoder"),
+            **(
+                dict.fromkeys(("encoder", "decoder"))
+                if latent.encoder is None
+                else arrays(latent, "encoder", "decoder")
+            ),
             "autoencoder": latent.autoencoder and write_autoencoder(latent.autoencoder),
             "decay": np.asarray(dynamics.decay),
         },

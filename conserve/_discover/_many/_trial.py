@@ -1,0 +1,152 @@
+"""The test of a law, for sums whose gradients would be too many to hold.
+
+It needs only how far a function moves under a draw of the noise, and under the motion.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Float
+
+from ..._data._observations import Observations
+from ..._fields import LatticeField, ParticleField, Reading
+from .._evidence import MISFIT, Evidence, drift_of, level_spread
+from .._residuals import AT_NOISE, Function, Residuals, pattern, residuals
+from .._sample import TINY, Sample, noise_floor
+
+States = Float[np.ndarray, "samples state"]
+Table = Float[np.ndarray, "functions samples"]
+Vector = Float[np.ndarray, " functions"]
+
+# The noise on a function is averaged over so many samples.
+_SMOOTHING = 41
+# The field's hold on a function is tried at so many states.
+_STATES = 64
+# The step of a central difference, as a share of the motion.
+_STEP = 1e-5
+
+
+class Judged(NamedTuple):
+    """The evidence for one function.
+
+    Attributes:
+        exact: Whether only noise remains, or less than the resolution.
+        motion: How many times more a typical move of the state changes it than it
+            changes along the runs.
+        rate: How fast the field changes it, beside a field that does not keep it.
+    """
+
+    evidence: Evidence
+    exact: bool
+    motion: float
+    rate: float
+    residuals: Residuals
+
+
+class Trial(NamedTuple):
+    """Some functions on the samples, of which any combination can be judged.
+
+    Attributes:
+        values: Those without the noise's bias.
+        noise: What a draw of the noise adds to the `values`.
+        motion: What another sample's departure from its run's mean would add, once
+            `scrambled` so that it keeps no law.
+        rates: Their rates under the field, at states between the observed ones.
+        scrambled: Those under the field when it is scrambled.
+    """
+
+    sample: Sample
+    values: Table
+    noise: Table
+    motion: Table
+    rates: Float[np.ndarray, "functions states"]
+    scrambled: Float[np.ndarray, "functions states"]
+
+    def deflated(self, law: Vector) -> "Trial":
+        """What each function adds to any function of the combination `law`.
+
+        On one run the law has one level, where a function of it is a multiple of it.
+        """
+        sample, own = self.sample, law @ self.motion
+        multiples = sample.totals((self.motion * own).T).T / (sample.totals(own**2) + TINY)
+        tables = (x - multiples[:, sample.run] * (law @ x) for x in self[1:4])
+        return Trial(sample, *tables, self.rates, self.scrambled)
+
+    def judge(self, v: Vector) -> Judged:
+        """The test of the combination `v`."""
+        sample, size = self.sample, lambda x: float(np.sqrt(np.mean((v @ x) ** 2))) + TINY
+        local = scipy.ndimage.uniform_filter1d((v @ self.noise) ** 2, _SMOOTHING)
+        slope = np.sqrt(np.maximum(local, 0))[None]
+        fit = residuals(Function(v @ self.values, slope, slope, 0.0), sample)
+        left, (drift, steady) = pattern(fit, sample), drift_of(fit, sample)
+        share = size(self.noise) / size(self.motion)
+        misfit = share * min(fit.scatter, left.bound)
+        if fit.scatter < AT_NOISE and not steady:
+            verdict = "conserved"
+        else:
+            verdict = "approximate" if misfit < MISFIT else "not conserved"
+        evidence = Evidence(
+            verdict=verdict,
+            scatter=fit.scatter,
+            drift=drift,
+            misfit=misfit,
+            constraint=bool(sample.n_runs > 1 and level_spread(fit) < fit.scatter),
+        )
+        return Judged(
+            evidence,
+            left.exact or fit.scatter**2 < sample.resolution / 16,
+            1 / (share * fit.scatter + TINY),
+            size(self.rates) / size(self.scrambled),
+            fit,
+        )
+
+
+def trial(
+    functions: Callable[[States], Table],
+    scramble: Callable[[States], States],
+    reading: Reading[LatticeField] | Reading[ParticleField],
+    observations: Observations,
+    rng: np.random.Generator,
+) -> Trial:
+    """`functions` on the samples that a field was read from."""
+    samples, field, rows = observations.samples, reading.field, reading.blocks.rows.ravel()
+    ys, above, below = reading.blocks.states.reshape(3, len(rows), -1)
+    floor = noise_floor(observations) * observations.moving
+    measured = np.mean((above - ys) ** 2, axis=0)
+    extra = np.sqrt(np.maximum(floor**2 - measured, 0))
+    unseen = extra * rng.choice([-1.0, 1.0], ys.shape)
+    ts, run = samples.ts[rows], np.unique(samples.run[rows], return_inverse=True)[1]
+    first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
+    sample = Sample(
+        x=ys,
+        noise=(above - ys + unseen).T,
+        resolution=float(np.mean(extra**2 / (measured + extra**2 + TINY))),
+        run=run,
+        phase=(ts - ts[first]) / (ts[last] - ts[first]),
+        weight=np.ones(len(ys)),
+        normals=np.zeros((0, *ys.T.shape)),
+        levels=np.zeros((0, run[-1] + 1)),
+        blur=0.0,
+        returns=True,
+    )
+
+    def along(ys: States, direction: States) -> Table:
+        step = _STEP * direction
+        return (functions(ys + step) - functions(ys - step)) / (2 * _STEP)
+
+    values, up, down = map(functions, (ys, above, below))
+    linear = lambda direction: (functions(ys + _STEP * direction) - values) / _STEP
+    moves = scramble(rng.permutation(sample.deviations(ys, sample.weight)[0]))
+    # Every density is constant on a travelling wave, but not on two that meet.
+    between = np.average(ys[rng.integers(len(ys), size=(2, _STATES))], 0, [2, 1])
+    rates = np.asarray(field(between / field.scale)) * field.scale
+    return Trial(
+        sample,
+        2 * values - (up + down) / 2,
+        (up - down) / 2 + (linear(unseen) if extra.any() else 0),
+        linear(moves),
+        along(between, rates),
+        along(between, scramble(rates)),
+    )

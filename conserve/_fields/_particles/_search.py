@@ -1,0 +1,278 @@
+"""Choosing and fitting the potentials, and the bodies' masses and strengths."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._data._observations import Observations
+from ..._data._structure import Bodies
+from ..._estimate._bands import Mask, Rates, Regression, Slopes, Vector, bands, regress
+from ..._estimate._blocks import Blocks, cut, frequencies, harmonics
+from ..._estimate._likelihood import solve
+from ..._terms._bodies import (
+    Outer,
+    Potential,
+    outer_terms,
+    pair_pulls,
+    scaled_positions,
+    separations,
+)
+from .._reading import Reading, units
+from ._field import ParticleField, columns_of, turned
+
+# The powers of the distance that a pair potential may have; zero is the logarithm.
+_POWERS = (-1, 0, 2, 1, -2, -6, -12, 4, -3, 3, -4)
+# A formula has at most so many, and a network has so many steps.
+_LONGEST, _STEPS = 2, 14
+# As many samples are used as give so many components of separations.
+_CELLS = 3_000_000
+# The fall in χ² that a term must earn; and by which a formula must lead its rivals.
+_PENALTY, _DECISIVE = 25.0, 10.0
+# Velocities are the positions' rates if they differ by less than this share, beside so
+# many times the noise's variance.
+_KINEMATIC, _NOISY = 0.01, 2.0
+# A mass may be negative by chance, by so many standard errors.
+_CHANCE = 4.0
+_POWER_ITERATIONS = 30
+
+
+class _Forces:
+    """The harmonics of each term's pull on each body, and of the observed rates."""
+
+    def __init__(self, potential: Potential, blocks: Blocks) -> None:
+        self.potential, shape = potential, blocks.states.shape[:3]
+        vortices = potential.velocities is None
+
+        def rows(x: np.ndarray) -> np.ndarray:
+            x = harmonics(x.reshape(*shape, *x.shape[1:])).swapaxes(1, 2)
+            return x.reshape(2, -1, *x.shape[4:])
+
+        def pulls(x: np.ndarray) -> np.ndarray:
+            x = rows(np.asarray(turned(x, np) if vortices else x)) / potential.length
+            return x if np.isfinite(x).all() else np.zeros_like(x)
+
+        flat = lambda x: x.reshape(-1, x.shape[-1])
+        r = scaled_positions(potential, flat(blocks.states), np)
+        d, square = separations(r, np)
+        self.rates = rows(flat(blocks.rates)[:, columns_of(potential)[-1]])
+        self.pair = [pulls(x[:, None] * d) for x in pair_pulls(potential, square, np)]
+        self.outer = np.stack([pulls(x) for _, x in outer_terms(potential, r, np)], -1)
+        octaves = np.log2(frequencies(shape[2])).astype(int)
+        self.bands = bands(np.repeat(octaves, shape[1] * r.shape[1]))
+
+    def __call__(self, values: Vector) -> tuple[Rates, Slopes]:
+        """The rates, and their derivatives in the parameters."""
+        ratios, strengths, pair, outer = self.potential.split(values)
+        by_mass = np.array([term.by_mass for term in self.potential.outer])
+        total = np.zeros_like(self.pair[0])
+        for j in np.flatnonzero(pair):
+            total += pair[j] * self.pair[j]
+        inner = total @ strengths + self.outer @ (outer * ~by_mass)
+        slopes = (
+            inner[..., None] * np.eye(len(ratios)),
+            ratios[:, None] * total,
+            ratios[:, None] * np.stack([x @ strengths for x in self.pair], axis=-1),
+            self.outer * np.where(by_mass, 1, ratios[:, None]),
+        )
+        rates = ratios * inner + self.outer @ (outer * by_mass)
+        return rates, np.concatenate(slopes, axis=-1)
+
+    def fit(self, start: Vector, ratios: bool, strengths: bool) -> Regression:
+        """From `start`, with the `ratios` or the `strengths` free, but for the largest."""
+        parts, count = self.potential.split(start), len(self.potential.labels)
+        others = lambda x: np.arange(count) != np.argmax(np.abs(x))
+        free = np.zeros(len(start), bool)
+        free[:count] = ratios * others(parts.ratios)
+        free[count : 2 * count] = strengths * others(parts.strengths)
+        # Of terms that fit alike, the earlier is chosen.
+        penalties = _PENALTY + np.arange(len(start)) / len(start)
+        penalties[: 2 * count] = np.inf
+        return regress(self, self.rates, self.bands, start, free, penalties)
+
+
+@np.errstate(all="ignore")
+def read_particles(
+    bodies: Bodies, observations: Observations, rng: np.random.Generator
+) -> Reading[ParticleField] | None:
+    """The best potential; `None` if the runs are too short, or nothing pulls."""
+    axes, count = bodies.positions.shape
+    if (blocks := cut(observations, _CELLS // (axes * count**2), rng)) is None:
+        return None
+    r = blocks.states[0].reshape(-1, blocks.states.shape[-1])[:, bodies.positions]
+    distances = np.sqrt(separations(r, np)[1][:, ~np.eye(count, dtype=bool)])
+    if not (distances.min() > 0 and _are_velocities(bodies, blocks)):
+        return None
+    length = np.median(distances.reshape(len(r), count, -1).min(axis=-1))
+    shapes = [(None, 2), (None, -1), *itertools.product(range(axes), (1, 2)), (None, 4)]
+    outer = tuple(Outer(*shape, by_mass) for by_mass in (True, False) for shape in shapes)
+    potential = Potential(
+        bodies.positions,
+        bodies.velocities,
+        np.asarray(length),
+        np.zeros((0, 2)),
+        bodies.labels,
+        _POWERS,
+        outer,
+    )
+    fit, form = _best(_Forces(potential, blocks))
+    if not fit.adequate or np.count_nonzero(potential.split(fit.values).pair) > _LONGEST:
+        logs = np.log([distances.min() / length, distances.max() / length])
+        centres, width = np.linspace(*logs, _STEPS, retstep=True)
+        steps = np.stack([centres, np.full(_STEPS, 2 * width + 1e-9)], axis=1)
+        flexible = dataclasses.replace(potential, steps=steps)
+        start = np.insert(fit.values, [2 * count + len(_POWERS)] * _STEPS, 0)
+        richer = _Forces(flexible, blocks).fit(start, *form)
+        if richer.cost < fit.cost:
+            fit, potential = richer, flexible
+    if not (np.any(potential.split(fit.values).pair) and np.isfinite(fit.cost)):
+        return None
+    used = fit.support.copy()
+    used[: 2 * count] = True
+    named, potential = _is_named(fit, potential), potential.keeping(used)
+    values, covariance = _conventional(
+        potential, fit.values[used], fit.covariance[np.ix_(used, used)], form, named
+    )
+    columns = columns_of(potential)
+    scale, time = units(blocks, columns.swapaxes(1, 2).reshape(-1, axes))
+    field = ParticleField(
+        potential=potential,
+        parameters=values,
+        scale=scale,
+        time=time,
+        order=np.argsort(columns, axis=None),
+    )
+    parts, errors = potential.split(values), potential.split(np.sqrt(np.diag(covariance)))
+    # A strength may have either sign, but a mass may not.
+    real = np.all(parts.masses * np.abs(parts.ratios) >= -_CHANCE * errors.strengths)
+    adequate = fit.adequate and bool(real or bodies.velocities is None)
+    return Reading(field, covariance, blocks, fit.misfit, adequate, named)
+
+
+def _are_velocities(bodies: Bodies, blocks: Blocks) -> bool:
+    if bodies.velocities is None:
+        return True
+    v = blocks.states[..., bodies.velocities]
+    left, noise = harmonics(blocks.rates[..., bodies.positions] - v) ** 2
+    return bool(np.sum(left - _NOISY * noise) < _KINEMATIC**2 * np.sum(v[0] ** 2))
+
+
+def _best(forces: _Forces) -> tuple[Regression, tuple[bool, bool]]:
+    """The likeliest form: whether the ratios, and the strengths, differ between bodies.
+
+    Those are equal bodies, gravity, molecules of different masses, and charges.
+    """
+    count = len(forces.potential.labels)
+    start = np.zeros(forces.potential.n_parameters)
+    start[: 2 * count] = 1
+    fits = {(False, False): (equal := forces.fit(start, False, False))}
+    fits[False, True] = forces.fit(_best_start(forces, _gravities(forces)), False, True)
+    if forces.potential.velocities is not None:
+        if equal.support.any():
+            fits[True, False] = forces.fit(equal.values, True, False)
+        if min(fit.misfit for fit in fits.values()) > 0:
+            charges = _best_start(forces, _charges(forces))
+            fits[True, True] = forces.fit(charges, True, True)
+    # Between two bodies, all forms are the same.
+    costs = {x: np.nan_to_num(fit.cost, nan=np.inf) + x[0] for x, fit in fits.items()}
+    form = min(costs, key=costs.__getitem__)
+    return fits[form], form
+
+
+Start = tuple[Float[np.ndarray, " bodies"], Float[np.ndarray, " bodies"]]
+
+
+def _gravities(forces: _Forces) -> Iterator[Start]:
+    """For each power alone, equal ratios and the strengths that fit best."""
+    size = np.linalg.norm(forces.rates[0], axis=0) + np.finfo(float).tiny
+    for pair in forces.pair:
+        design = (pair[0] / size[:, None]).reshape(-1, len(size))
+        right = design.T @ (forces.rates[0] / size).ravel()
+        yield np.ones(len(size)), solve(design.T @ design, right)
+
+
+def _charges(forces: _Forces) -> Iterator[Start]:
+    """For each power alone, the ratios and strengths by alternating least squares."""
+    for pair in forces.pair:
+        design = pair[0].swapaxes(0, 1)
+        grams = design.swapaxes(1, 2) @ design
+        rights = np.einsum("irj,ri->ij", design, forces.rates[0])
+        strengths = ratios = np.linalg.svd(np.sign(rights))[2][0]
+        for _ in range(_POWER_ITERATIONS):
+            ratios = rights @ strengths / (grams @ strengths @ strengths + 1e-300)
+            strengths = solve(np.tensordot(ratios**2, grams, 1), ratios @ rights)
+        yield ratios, strengths
+
+
+def _best_start(forces: _Forces, starts: Iterator[Start]) -> Vector:
+    """The parameters of the start, of one for each power, that leaves least."""
+    options = []
+    for j, (ratios, strengths) in enumerate(starts):
+        left = forces.rates[0] - ratios * (forces.pair[j][0] @ strengths)
+        cost = np.log(np.sum(left**2, axis=0) + np.finfo(float).tiny).sum()
+        a, b = (x[np.argmax(np.abs(x))] for x in (ratios, strengths))
+        values = np.zeros(forces.potential.n_parameters)
+        values[: 2 * len(ratios)] = np.nan_to_num([ratios / a, strengths / b], nan=1).ravel()
+        values[2 * len(ratios) + j] = np.nan_to_num(a * b)
+        options.append((np.nan_to_num(cost, nan=np.inf), values))
+    return min(options, key=lambda option: option[0])[1]
+
+
+def _is_named(fit: Regression, potential: Potential) -> bool:
+    """Whether the pair potential is a brief formula that leads all others as brief."""
+    chosen = fit.support[2 * len(potential.labels) :]
+    count = int(chosen[: len(_POWERS)].sum())
+    if len(potential.steps) or count > _LONGEST:
+        return False
+
+    def gain(mask: Mask) -> float:
+        return fit.right[mask] @ solve(fit.matrix[np.ix_(mask, mask)], fit.right[mask])
+
+    for powers in itertools.combinations(range(len(_POWERS)), count):
+        rival = chosen.copy()
+        rival[: len(_POWERS)] = np.isin(range(len(_POWERS)), powers)
+        if np.any(rival != chosen) and gain(rival) > gain(chosen) - _DECISIVE:
+            return False
+    return True
+
+
+def _conventional(
+    potential: Potential,
+    values: Vector,
+    covariance: np.ndarray,
+    form: tuple[bool, bool],
+    named: bool,
+) -> tuple[Vector, np.ndarray]:
+    """The same field in the usual units, and its covariance.
+
+    Where the strengths differ, the first term's coefficient is ±1, so that the masses
+    of gravity are `G m`. Where the ratios differ, the lightest body has a mass of one.
+    """
+    count = len(potential.labels)
+    weighted = np.array([not term.by_mass for term in potential.outer], bool)
+    lightest = np.argmin(np.abs(potential.split(values).masses))
+
+    def convert(values: Vector) -> Vector:
+        ratios, strengths, pair, outer = potential.split(values)
+        # Ratios times a, strengths times b and pair terms over a b give the same field.
+        a, b, lead = 1.0, 1.0, pair[0] * potential.units()[0]
+        mass = strengths[lightest] / ratios[lightest]
+        if form == (True, False):
+            a = mass
+        elif form == (True, True):
+            b = np.sqrt(abs(lead / mass)) if named else 1.0
+            a = b * mass
+        elif form[1] and named:
+            b = -lead if potential.velocities is None else abs(lead)
+        outer = outer / np.where(weighted, a, 1)
+        return np.concatenate([a * ratios, b * strengths, pair / (a * b), outer])
+
+    result, errors = convert(values), np.sqrt(np.diag(covariance))
+    steps = 1e-3 * np.where(errors > 0, errors, np.inf)
+    changes = [convert(values + x) - result for x in np.diag(1e-3 * errors)]
+    jacobian = np.transpose(changes) / steps
+    if form[1] and named:
+        jacobian[2 * count] = 0
+    return result, jacobian @ covariance @ jacobian.T

@@ -1,0 +1,102 @@
+"""A model of particles, or of values on a grid."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from .._data._observations import Observations
+from .._discover._many import Recognition, read
+from .._estimate._likelihood import root
+from .._estimate._nudging import MEMORY, advance, nudged
+from ._dynamics import Dynamics, Latent, Units
+from ._held_out import split
+from ._model import Model, Uncertainty, sealed
+from ._report import INEXACT, Law, Report
+
+# So many held-out stretches are forecast, each for at most so many samples.
+_STRETCHES, _HORIZON = 8, 30
+
+
+def structured_model(
+    recognition: Recognition,
+    observations: Observations,
+    given: tuple[Callable, int] | None,
+    required: bool,
+    damping: float,
+    rng: np.random.Generator,
+) -> Model:
+    """The recognised field, with the `given` laws or else those that it conserves."""
+    _, reading, found = recognition
+    field, notes = reading.field, found.notes
+    if given:
+        h, count = given
+        text = "output {} of the given function".format
+        laws = [Law(text(i + 1), "given", True, "always enforced") for i in range(count)]
+    else:
+        laws = []
+        for law in found._sums.laws:
+            exact = law.evidence.verdict == "conserved"
+            reason = "the fitted equations keep it" if exact else "it is not exact"
+            reason = "the count was given" if required else reason
+            laws.append(Law(law.text, law.evidence.verdict, exact or required, reason))
+        chosen = [i for i, law in enumerate(laws) if law.enforced]
+        h, count = found._sums.function.outputs(chosen), len(chosen)
+    error, description = _held_out_error(recognition, observations, rng)
+    if error is not None and np.isinf(error).any():
+        notes = (*notes, "Do not trust this model: a held-out rollout failed.")
+        warnings.warn(notes[-1], stacklevel=3)
+    if not reading.adequate:
+        notes = (*notes, INEXACT)
+    scale, none = np.asarray(field.scale), np.zeros(0)
+    errors = None if error is None else tuple(None if np.isnan(e) else e for e in error.tolist())
+    model = Model(
+        invariants=h,
+        _dynamics=Dynamics(Latent(None, None), field, 0 * scale),
+        _units=Units(0 * scale, scale, np.asarray(field.time), none, none),
+        _range=np.stack([observations.guess.min(0), observations.guess.max(0)]),
+        _uncertainty=Uncertainty(root(reading.covariance), None),
+        n_invariants=count,
+        names=observations.names,
+        input_names=(),
+        _hold_inputs=observations.hold_inputs,
+        _velocities=observations.velocities,
+        _damping=damping,
+        _as_fitted=Report(tuple(laws), errors, description, notes),
+    )
+    return sealed(model)
+
+
+def _held_out_error(
+    recognition: Recognition, observations: Observations, rng: np.random.Generator
+) -> tuple[Float[np.ndarray, " state"] | None, str]:
+    """Each column's error in forecasts by a field that was fitted to the other data."""
+    samples = observations.samples
+    held, description = split(samples, rng)
+    seen = observations._replace(
+        samples=samples.take(~held), guess=observations.guess[~held]
+    )
+    if not held.any() or (reading := read(recognition.layout, seen, rng)) is None:
+        return None, ""
+    # The blocks of all the data have any velocities that were not measured.
+    field, blocks = reading.field, recognition.reading.blocks
+    rows, ys = blocks.rows, blocks.states[0]
+    if not observations.velocities:
+        runs = np.split(np.arange(len(held)), samples.starts[1:-1])
+        runs = [run[held[run]] for run in runs if held[run].sum() > 1]
+        length = min(int(np.median([len(run) for run in runs] or [0])), MEMORY + _HORIZON)
+        rows = np.array([run[:length] for run in runs if len(run) >= length], int)
+        ys = observations.guess[rows]
+    if not rows.size or not len(chosen := np.flatnonzero(held[rows].all(axis=1))):
+        return None, ""
+    rows, ys = (x[chosen[:_STRETCHES], : MEMORY + _HORIZON] for x in (rows, ys))
+    ts, half = samples.ts[rows] / field.time, (rows.shape[1] + 1) // 2
+    noise = float(np.median(observations.typical_noise / field.scale))
+    z, squares = nudged(field, ts[:, :half], ys[:, :half] / field.scale, noise), []
+    for k in range(half, rows.shape[1]):
+        z = advance(field, z, ts[:, k] - ts[:, k - 1], noise)
+        squares.append((z * field.scale - samples.ys[rows[:, k]]) ** 2)
+    counts = np.sum(~np.isnan(squares), axis=(0, 1))
+    mean = np.nansum(squares, axis=(0, 1)) / np.where(counts, counts, np.nan)
+    return np.sqrt(mean), description
