@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+import scipy.special
+from jaxtyping import Float, Int
 
 from .._terms import sum_gradient
 from ._candidate import Candidate, fit, refit, shorten
 from ._pencil import pencil
-from ._residuals import PENALTY, evaluate, residuals
+from ._residuals import PENALTY, SIGNIFICANCE, evaluate, residuals
 from ._rounding import drop_zeros, surprise, whole_numbers
 from ._sample import Sample
 from ._sources import Space
@@ -28,10 +30,23 @@ _CONDITION = 100.0
 _SINES = (0.3, 0.1, 0.02, 1e-6)
 
 
+class Member(NamedTuple):
+    """One law of a basis.
+
+    Attributes:
+        doubtful: The columns whose whole number in it, or zero, may be wrong.
+        rivalled: Whether other whole numbers are as likely.
+    """
+
+    law: Candidate
+    doubtful: tuple[int, ...] = ()
+    rivalled: bool = False
+
+
 def sparse_basis(
     laws: Sequence[Candidate], space: Space, raw: Sample, rng: np.random.Generator
-) -> tuple[list[Candidate], Bool[np.ndarray, "laws state"]]:
-    """Linear laws with the span of `laws`, and which whole numbers are in doubt.
+) -> list[Member]:
+    """Linear laws with the span of `laws`.
 
     The sparsest vectors of a subspace of dimension `m` vanish in `m - 1` columns, so
     they are rows of its reduced echelon forms. Those in whole numbers, the non-negative
@@ -63,7 +78,7 @@ def sparse_basis(
         covariances.append(np.sum(mix**2, axis=1)[:, None, None] * (errors.T @ errors))
     rows, covariances = np.concatenate(rows), np.concatenate(covariances)
     integers = [whole_numbers(k * rows, k**2 * covariances) for k in _MULTIPLES]
-    whole, agree = map(np.concatenate, zip(*integers, strict=True))
+    whole, agree, tied = map(np.concatenate, zip(*integers, strict=True))
     variances = np.concatenate(
         [k**2 * np.diagonal(covariances, 0, 1, 2) for k in _MULTIPLES]
     )
@@ -72,8 +87,9 @@ def sparse_basis(
     kept = np.flatnonzero(agree & whole.any(axis=1))
     kept = kept[np.argsort(doubts[kept].sum(axis=1), kind="stable")]
     kept = kept[np.unique(whole[kept], axis=0, return_index=True)[1]]
-    whole, doubts = whole[kept], doubts[kept]
-    options = np.concatenate([whole, drop_zeros(rows, covariances)]) * scale
+    whole, tied, fractions = whole[kept], tied[kept], drop_zeros(rows, covariances)
+    doubts = np.concatenate([doubts[kept], doubts[: len(rows)] & (fractions == 0)])
+    options = np.concatenate([whole, fractions]) * scale
     # What each has lost by leaving the span, as a χ².
     outside = options @ forms.definite @ vectors[:, count:]
     loss = (
@@ -82,16 +98,19 @@ def sparse_basis(
     length = PENALTY * np.sum(options != 0, axis=1) + loss
     length[: len(whole)] = surprise(whole).sum(axis=1) + loss[: len(whole)]
     fraction = np.arange(len(options)) >= len(whole)
+    # The covariances are linearised, so a vector may round to one far outside the span.
+    astray = scipy.special.chdtrc(space.size, loss) < SIGNIFICANCE
     order = np.lexsort((length, (options < 0).any(axis=1), fraction))
+    order, rounded = order[~astray[order]], np.sum(~(astray | fraction))
     # A plain total comes before any fitted factor, though it need not be sparse.
     totals = [i for i, law in enumerate(laws) if len(law.terms) == 1]
-    options = np.insert(options[order], len(whole), known[totals], axis=0)
+    options = np.insert(options[order], rounded, known[totals], axis=0)
 
     # Their coordinates in the span.
     directions = options @ forms.definite @ span.T
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    basis, doubtful = [], np.zeros((count, space.size), bool)
-    failure = list(laws), doubtful.copy()
+    basis: list[Member] = []
+    failure = list(map(Member, laws))
     for sine in _SINES:
         while len(basis) < count:
             lengths = np.linalg.norm(directions, axis=1)
@@ -99,17 +118,21 @@ def sparse_basis(
                 break
             new, used = directions[i] / lengths[i], options[i] != 0
             directions = directions - np.outer(directions @ new, new)
-            if 0 <= i - len(whole) < len(totals):
-                basis.append(refit(laws[totals[i - len(whole)]], raw))
-            elif (law := fit(lines[used], raw, near=options[i][used])) is None:
-                return failure
-            elif i < len(whole):
+            if 0 <= i - rounded < len(totals):
+                if (law := refit(laws[totals[i - rounded]], raw)) is None:
+                    return failure
+                basis.append(Member(law))
+                continue
+            option = order[i if i < rounded else i - len(totals)]
+            law = fit(lines[used], raw, near=options[i][used])
+            if law and i < rounded:
                 h = evaluate(law.terms, v := options[i][used], raw)
-                left, doubtful[len(basis)] = residuals(h, raw), doubts[order[i]]
-                basis.append(law._replace(coefficients=v, function=h, residuals=left))
-            else:
-                basis.append(shorten(law, raw))
-    return (basis, doubtful) if len(basis) == count and all(basis) else failure
+                law = law._replace(coefficients=v, function=h, residuals=residuals(h, raw))
+            elif law is None or (law := shorten(law, raw)) is None:
+                return failure
+            doubtful = tuple(np.flatnonzero(doubts[option]).tolist())
+            basis.append(Member(law, doubtful, bool(i < rounded and tied[option])))
+    return basis if len(basis) == count else failure
 
 
 def _pivots(

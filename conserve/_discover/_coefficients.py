@@ -171,7 +171,7 @@ def _whole(
         return np.round(chosen)  # As part of a basis.
     known = np.argmin(np.diag(covariance) / values**2)
     factors = np.arange(1, _MULTIPLES + 1) / abs(values[known])
-    wholes, agree = whole_numbers(
+    wholes, agree, _ = whole_numbers(
         factors[:, None] * values, factors[:, None, None] ** 2 * covariance
     )
     errors = np.delete(np.sqrt(np.diag(covariance)), known)

@@ -14,6 +14,7 @@ from .._terms import Expansion, Expr
 from .._terms._formula import formula, supported, symbolic_terms, symbols, term_units
 from ._balance import Balance
 from ._evidence import Evidence
+from ._notes import listed
 
 _WIDTH, _MOST_COLUMNS, _MOST_TERMS = 88, 8, 23
 # Digits where no error is known: of a law, of a refused candidate, and inside a term.
@@ -70,6 +71,11 @@ class Discovery:
     @functools.cached_property
     def formulas(self) -> list[Expr | None]:
         """A SymPy expression for each invariant; `None` if the data single out none."""
+        pairs = zip(self._guesses, self.evidence, strict=True)
+        return [None if e.rivalled else guess for guess, e in pairs]
+
+    @functools.cached_property
+    def _guesses(self) -> list[Expr | None]:
         h = self.invariants
         return [
             formula(h.terms, row, h.origin, h.scale, self.names) if short else None
@@ -80,15 +86,15 @@ class Discovery:
     def standard_errors(self) -> list[dict[Expr, float] | None]:
         """The standard error of each term's coefficient, in each formula.
 
-        The term that fixes the scale has zero. A coefficient that was rounded has the
-        error that it had before. A wrong choice of terms is not allowed for.
+        The term that fixes the scale has zero. A small ratio may be a coincidence, so
+        rounding to one never lowers an error. A wrong choice of terms is not allowed for.
         """
         h, columns = self.invariants, symbols(self.names)
         result: list[dict[Expr, float] | None] = []
-        for row, errors, short in zip(
-            h.coefficients, self._errors, self._short, strict=True
+        for row, errors, named in zip(
+            h.coefficients, self._errors, self.formulas, strict=True
         ):
-            if not short:
+            if named is None:
                 result.append(None)
                 continue
             terms = h.terms[used := np.asarray(row) != 0]
@@ -109,7 +115,8 @@ class Discovery:
 
     def _texts(self) -> list[str]:
         """Each invariant as one line."""
-        return list(map(describe, self.formulas, self.standard_errors))
+        texts = map(describe, self._guesses, self.standard_errors)
+        return list(map(qualified, texts, self.evidence))
 
     def _table(self) -> list[str]:
         """Lines that give the symbols in those."""
@@ -159,6 +166,12 @@ class Discovery:
         elif self.balances and self.notes:
             lines.append("")
         return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
+
+
+def qualified(text: str, evidence: Evidence) -> str:
+    """The text of a law, with what is in doubt of it."""
+    text = "perhaps " * evidence.rivalled + text
+    return f"{text}  (in doubt: {listed(evidence.doubtful)})" if evidence.doubtful else text
 
 
 def describe(

@@ -66,6 +66,9 @@ class Evidence:
         misfit: An upper bound on the distance that noise does not explain, as a share
             of how far the state moves.
         constraint: Whether the candidate has the same value on every run.
+        doubtful: In a linear law, the columns whose factor, or absence, may be wrong.
+        rivalled: Whether other whole numbers are as likely as its own. It then has no
+            formula, and is printed as a guess.
     """
 
     verdict: Verdict
@@ -73,6 +76,8 @@ class Evidence:
     drift: float
     misfit: float
     constraint: bool
+    doubtful: tuple[str, ...] = ()
+    rivalled: bool = False
 
 
 class Judgement(NamedTuple):
@@ -200,11 +205,14 @@ def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence
     """The evidence for a law, with `candidate` fitted to the `raw` sample.
 
     What it adds to the earlier laws decided that it counts. How well it holds is a
-    property of the function alone.
+    property of the function alone, unless that is flexible: any amount of the earlier
+    laws could then dilute what it adds.
     """
     scatter = cross_validate(candidate, raw)[0].scatter
     drift, steady = drift_of(candidate.residuals, raw)
     verdict = _grade(candidate, scatter, steady, raw)
+    if not candidate.short and not judgement.exact:
+        verdict = "approximate"
     return dataclasses.replace(
         judgement.evidence,
         verdict=judgement.evidence.verdict if judgement.objection else verdict,

@@ -1,7 +1,6 @@
 """From what the search found to what is reported."""
 
 import dataclasses
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +25,12 @@ class Law(NamedTuple):
     Attributes:
         named: Whether its formula is shown.
         objection: Why it is no law, in words; empty if it is one.
-        doubtful: The columns whose whole number in it, or zero, may be wrong.
     """
 
     estimate: Estimate
     evidence: Evidence
     named: bool
     objection: str
-    doubtful: tuple[str, ...] = ()
 
 
 def report(
@@ -47,11 +44,11 @@ def report(
     """The laws in their plainest form, and the candidate that was refused."""
     linear = [i for i, f in enumerate(found) if f.candidate.degree == 1 and f.named]
     linear = [i for i in linear if not (space.reduced or found[i].judgement.objection)]
-    found, doubtful = list(found), np.zeros((len(found), space.size), bool)
+    found, members = list(found), {}
     if linear and len(raw.x) > _PER_COLUMN * space.size:
         candidates = [found[i].candidate for i in linear]
-        basis, doubtful[linear] = sparse_basis(candidates, space, raw, rng)
-        for i, law in zip(linear, basis, strict=True):
+        members = dict(zip(linear, sparse_basis(candidates, space, raw, rng), strict=True))
+        for i, (law, *_) in members.items():
             judgement = found[i].judgement
             same = (
                 level_spread(law.residuals) < law.residuals.scatter and raw.n_runs > 1
@@ -60,28 +57,34 @@ def report(
             found[i] = found[i]._replace(
                 candidate=law, judgement=judgement._replace(evidence=evidence)
             )
-    laws = [
-        _law(finding, space, raw)._replace(doubtful=tuple(compress(space.names, row)))
-        for finding, row in zip(found, doubtful, strict=True)
-    ]
+    laws = [_law(finding, space, raw) for finding in found]
+    for i, (_, columns, rivalled) in members.items():
+        doubtful = tuple(space.names[j] for j in columns)
+        evidence = dataclasses.replace(laws[i].evidence, doubtful=doubtful, rivalled=rivalled)
+        laws[i] = laws[i]._replace(evidence=evidence)
     last = refused and _law(refused, space, raw)
     slow = refused and refused.candidate.degree == 1 and not refused.judgement.exact
-    if slow and refused and refused.judgement.evidence.scatter < _NEAR_NOISE:
-        laws = _beside_slow_modes(laws, linear)
     if counted and raw.n_runs < MIN_RUNS:
         return _shown_by_few_runs(laws, last, found, refused, space)
+    if slow and refused and refused.judgement.evidence.scatter < _NEAR_NOISE:
+        return _beside_slow_modes(laws, last, linear, counted)
     return laws, last
 
 
-def _beside_slow_modes(laws: list[Law], linear: list[int]) -> list[Law]:
-    """Where some laws have whole numbers, one without may be a still slower mode."""
-    fitted = [i for i in linear if laws[i].estimate.fitted]
-    if len(fitted) == len(linear):
-        return laws
-    doubted = lambda law: law._replace(
-        evidence=dataclasses.replace(law.evidence, verdict="cannot tell")
+def _beside_slow_modes(
+    laws: list[Law], last: Law | None, linear: list[int], counted: bool
+) -> tuple[list[Law], Law | None]:
+    """Where some laws are totals, one that is not may be a still slower mode."""
+    total = lambda law: law.evidence.verdict == "conserved" and not law.estimate.fitted and len(set(np.sign(law.estimate.coefficients))) == 1
+    others = [i for i in linear if not total(laws[i])]
+    if not counted or len(others) in (0, len(linear)):
+        return laws, last
+    doubted = laws[others[0]]
+    doubted = doubted._replace(
+        evidence=dataclasses.replace(doubted.evidence, verdict="cannot tell"),
+        objection="it may be a fast equilibrium, or change too slowly to show",
     )
-    return [doubted(law) if i in fitted else law for i, law in enumerate(laws)]
+    return [law for i, law in enumerate(laws) if i not in others], doubted
 
 
 def _law(finding: Finding, space: Space, raw: Sample) -> Law:

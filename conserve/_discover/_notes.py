@@ -14,7 +14,7 @@ _MOST_LISTED = 8
 def column_notes(observations: Observations) -> Iterator[str]:
     """What was not measured, or was set aside."""
     if (unmeasured := np.isnan(observations.samples.ys).all(axis=0)).any():
-        yield f"Not measured: {_listed(np.array(observations.names)[unmeasured])}."
+        yield f"Not measured: {listed(np.array(observations.names)[unmeasured])}."
     if observations.outliers:
         yield f"Values set aside as outliers: {observations.outliers}."
 
@@ -24,7 +24,7 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
     names, moving = np.array(observations.names, object), observations.moving
     unmeasured = np.isnan(observations.samples.ys).all(axis=0)
     if (still := ~moving & ~unmeasured).any():
-        yield f"Constant throughout, and not counted: {_listed(names[still])}."
+        yield f"Constant throughout, and not counted: {listed(names[still])}."
     yield from column_notes(observations)
     if found is None:
         yield (
@@ -42,16 +42,11 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
         (observations.typical_noise < noise_floor(observations)) & moving & ~unmeasured
     ):
         yield f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
-    doubts = [
-        f"h{i + 1} ({_listed(np.array(law.doubtful))})"
-        for i, law in enumerate(found.laws)
-        if law.doubtful
-    ]
-    if doubts:
+    if any(law.evidence.doubtful for law in found.laws):
         yield (
-            "Whole numbers are the simplest that fit. The noise leaves some in doubt, "
-            "so that a column may be missing or have another factor: "
-            f"{'; '.join(doubts)}."
+            "Whole numbers are the simplest that fit. A column that is in doubt varies "
+            "so little, beside the others' noise, that it may be missing or have "
+            "another factor."
         )
     if space.reduced:
         yield (
@@ -94,5 +89,5 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
         )
 
 
-def _listed(names: np.ndarray) -> str:
+def listed(names: np.ndarray | tuple[str, ...]) -> str:
     return ", ".join(names) if len(names) <= _MOST_LISTED else f"{len(names)} columns"

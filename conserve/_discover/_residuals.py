@@ -25,6 +25,8 @@ _NEGLIGIBLE = 0.1
 # The fall in χ² that a constant must earn. Of a hundred useless terms, chance gives one
 # as much in one search of a hundred.
 PENALTY = 15.0
+# A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
+DECISIVE = 4.0
 # Two forms of one law differ in squared scatter by up to so many times `Sample.blur`.
 _CURVATURE = 4.0
 # Friction acts unevenly over a swing, by up to this share of a leak's variance.

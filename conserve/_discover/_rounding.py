@@ -9,7 +9,7 @@ import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from .._terms._formula import INDISTINGUISHABLE, nearest_simple
-from ._residuals import PENALTY
+from ._residuals import DECISIVE, PENALTY
 from ._sample import TINY
 
 Means = Float[np.ndarray, "batch size"]
@@ -65,10 +65,10 @@ def surprise(whole: np.ndarray) -> np.ndarray:
 
 def whole_numbers(
     means: Means, covariances: Covariances
-) -> tuple[Means, Bool[np.ndarray, " batch"]]:
+) -> tuple[Means, Bool[np.ndarray, " batch"], Bool[np.ndarray, " batch"]]:
     """The likeliest small whole numbers for each vector, and whether the data agree.
 
-    It is a beam search for the least χ² plus `surprise`. All the beams round the
+    The last result says whether other numbers are about as likely. It is a beam search for the least χ² plus `surprise`. All the beams round the
     entries in one order, and so share their covariance.
     """
     (count, size), each = means.shape, np.arange(len(means))
@@ -99,7 +99,8 @@ def whole_numbers(
         beams[each, :, j], done[each, j] = value, True
         covariances = given(means, covariances, j, value[:, 0])[1]
     chance = scipy.special.chdtrc(max(size - 1, 1), square[:, 0])
-    return beams[:, 0], chance > _SIGNIFICANCE
+    costs = square + prior
+    return beams[:, 0], chance > _SIGNIFICANCE, costs[:, 1] < costs[:, 0] + DECISIVE
 
 
 def drop_zeros(means: Means, covariances: Covariances) -> Means:

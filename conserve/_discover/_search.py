@@ -9,7 +9,7 @@ from ._candidate import Candidate, advantage, lead, preferred, refit, shorten
 from ._deflation import deflate
 from ._evidence import Judgement, judge, new_share
 from ._pencil import pencil
-from ._residuals import AT_NOISE, PENALTY, evaluate
+from ._residuals import AT_NOISE, DECISIVE, PENALTY, evaluate
 from ._sample import TINY, Sample
 from ._sources import SOURCES, LinearCombinations, Search, Space
 from ._subsets import scatters_without
@@ -18,8 +18,6 @@ from ._tuning import linearise, retune, with_constants
 # The search runs on this many samples, and its result is fitted to all.
 _SEARCH_SAMPLES = 2000
 _MANY_COLUMNS = 6
-# A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
-_DECISIVE = 4.0
 _MOST_RIVALS = 6
 # Two formulas are for one law if their gradients differ by less than this share, or
 # the second while one may still lack terms.
@@ -200,7 +198,7 @@ def _formula(
     if alone.pattern.exact:
         firm = alone.degree <= 2 or alone.pattern.samples * np.log(weakest) > _FIRM
         named = firm and not any(
-            lead(alone, c, raw) < _DECISIVE and _are_rivals(alone, c, raw)
+            _margin(alone, c, raw) < DECISIVE and _are_rivals(alone, c, raw)
             for c in rivals
         )
     else:
@@ -226,6 +224,15 @@ def _judged(
             if second.exact and not second.objection:
                 return second
     return judgement
+
+
+def _margin(a: Candidate, b: Candidate, sample: Sample) -> float:
+    """The `lead` of `a`, but only by its fit if `b` has no more constants.
+
+    A polynomial is preferred to an unusual term, but that is no evidence for it.
+    """
+    constants = lambda c: len(c.terms) + sum(len(i.constants) for i in c.inner)
+    return (advantage if constants(b) <= constants(a) else lead)(a, b, sample)
 
 
 def _alone(formula: Candidate, raw: Sample) -> Candidate | None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._discover import Discovery
+from .._discover._discovery import qualified
 from .._estimate import Estimate, Problem
 from .._estimate._likelihood import root
 from .._fields import AbstractKind, Context, NeuralField
@@ -120,6 +121,7 @@ def enforce(
             texts[mask] = _laws.written(
                 h, np.linalg.norm(uncertainty.laws, axis=2), short[mask], names
             )
+        texts = list(map(qualified, texts, found.evidence))
         verdicts = [e.verdict for e in found.evidence]
     rows = zip(texts, verdicts, mask.tolist(), reasons, strict=True)
     ranged = np.hstack([observations.guess, observations.samples.us])

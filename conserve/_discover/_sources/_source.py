@@ -27,7 +27,8 @@ _FOLLOWED = 3
 _POOL = 80
 # That can mend only a formula whose scatter is below this.
 _NEAR_NOISE = 10.0
-_MOST_SUBSETS = 1100
+# All subsets of up to so many terms are tried, while they are fewer than the second.
+_BRIEF, _MOST_SUBSETS = 2, 1100
 
 
 class Search(NamedTuple):
@@ -171,7 +172,7 @@ def _briefest(choices: Library, longest: int) -> list[Subset]:
     """
     found, every = [], range(len(choices.sizes))
     for length in range(1, longest + 1):
-        if math.comb(len(every), length) > _MOST_SUBSETS:
+        if length > 1 and math.comb(len(every), length) > _MOST_SUBSETS:
             break
         subsets = np.array(list(itertools.combinations(every, length)))
         squares = choices.forms.take(subsets).least()
@@ -231,8 +232,6 @@ def explore(
                 pool = np.arange(len(terms)) if len(terms) <= _POOL else start
                 found = choices.exchange(kept, pool)
             subsets |= {frozenset(subset): subset for subset in found}
-    # A law of one term is easily lost among the mixtures of others.
-    singles = choices.forms.take(np.arange(len(terms))[:, None]).least()
-    if singles.min() < AT_NOISE**2:
-        yield fit(terms[[int(np.argmin(singles))]], search.sample)
+    for subset in _briefest(choices, _BRIEF):
+        yield fit(terms[subset], search.sample)
     yield from _leaders(terms, choices, list(subsets.values()), search)

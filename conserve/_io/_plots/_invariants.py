@@ -9,11 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._data._trajectories import Trajectories
-from ..._discover import Discovery, describe
+from ..._discover import Discovery
 from ..._fields._functions import batched, call
 from ..._fit import Model
 from ..._fit._history import columns
 from ..._terms import Expansion
+from ..._terms._sums import AbstractSums
 from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
 
 _MAX_ROWS, _MAX_RUNS, _MAX_SAMPLES, _GRID = 8, 40, 500, 80
@@ -36,7 +37,7 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
         A matplotlib figure with a row for each of the first eight invariants.
     """
     if isinstance(result, Discovery):
-        formulas = [describe(formula) for formula in result.formulas[:_MAX_ROWS]]
+        formulas = result._texts()
     elif isinstance(result, Model):
         formulas = [law.formula for law in result._report.laws if law.enforced]
     else:
@@ -172,7 +173,7 @@ def _level_sets(
 
 def _evaluate(invariants: Callable, ys: np.ndarray) -> np.ndarray:
     """In float64, since what is drawn may be a small change in a large value."""
-    if isinstance(h := invariants, Expansion):
+    if isinstance(h := invariants, Expansion | AbstractSums):
         with np.errstate(all="ignore"):
             return np.asarray(h.values(ys))
     return np.asarray(batched(call, invariants, ys, np))
