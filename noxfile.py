@@ -101,7 +101,7 @@ def counting(session: nox.Session) -> None:
 
 @nox.session
 def wider(session: nox.Session) -> None:
-    """Print what `discover` finds in larger systems and in reaction networks."""
+    """Print what `discover` finds in less tidy systems and in reaction networks."""
     _install(session)
     session.run("python", "-m", "experiments.suites.wider", *session.posargs)
 
@@ -153,6 +153,13 @@ def driven(session: nox.Session) -> None:
     """Print the errors on systems with inputs, beside PySINDy."""
     _install(session, "experiments")
     session.run("python", "-m", "experiments.suites.driven", *session.posargs)
+
+
+@nox.session
+def many(session: nox.Session) -> None:
+    """Print the laws and errors of particles and grids, beside PySINDy."""
+    _install(session, "experiments")
+    session.run("python", "-m", "experiments.suites.many", *session.posargs)
 
 
 @nox.session

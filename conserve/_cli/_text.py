@@ -11,7 +11,15 @@ from typing import Any
 from ._arguments import READER, flag
 
 _KEYWORDS = "|".join(
-    [*READER, "n_invariants", "noise", "structure", "latent_size", "effort", "checkpoint"]
+    [
+        *READER,
+        "n_invariants",
+        "noise",
+        "structure",
+        "latent_size",
+        "effort",
+        "checkpoint",
+    ]
 )
 _IN_PYTHON = {
     "structure=None": "--structure none",

@@ -13,7 +13,9 @@ from jaxtyping import Int
 
 # `x1`, `vx_1` and `x_sun`; or else `sun_x` and `sun.vx`. Any may end in `_dot`.
 _COORDINATES = (
-    re.compile(r"(?P<v>v?)_?(?P<axis>[xyz])(?:[_. ]|(?=\d))(?P<body>.+?)(?P<dot>_dot)?"),
+    re.compile(
+        r"(?P<v>v?)_?(?P<axis>[xyz])(?:[_. ]|(?=\d))(?P<body>.+?)(?P<dot>_dot)?"
+    ),
     re.compile(r"(?P<body>.+?)[_. ](?P<v>v?)_?(?P<axis>[xyz])(?P<dot>_dot)?"),
 )
 # `u7`, `u_7`, `u[7]`, `u3_4` and `u[3,4]`.
@@ -127,14 +129,18 @@ def _excess(layout: Bodies | Sites) -> str:
     else:
         many = layout.columns.size > MOST_COLUMNS or len(layout.labels) > MOST_FIELDS
         limit = f"{MOST_FIELDS} fields and {MOST_COLUMNS:,} columns"
-    return many * f"The data are {layout}, and the limit is {limit}. Pass fewer columns."
+    return (
+        many * f"The data are {layout}, and the limit is {limit}. Pass fewer columns."
+    )
 
 
 def _bodies(names: Sequence[str]) -> Bodies | None:
     """The bodies, if every name is a coordinate of one, and all have the same ones."""
     for pattern in _COORDINATES:
         matches = filter(None, (re.fullmatch(pattern.pattern, n, re.I) for n in names))
-        keys = [(bool(m["v"] or m["dot"]), m["axis"].lower(), m["body"]) for m in matches]
+        keys = [
+            (bool(m["v"] or m["dot"]), m["axis"].lower(), m["body"]) for m in matches
+        ]
         place = {key: column for column, key in enumerate(keys)}
         rates, axes = (sorted({key[i] for key in keys}) for i in (0, 1))
         labels = tuple(dict.fromkeys(key[2] for key in keys))
@@ -166,7 +172,9 @@ def _sites(names: Sequence[str]) -> Sites | None:
     shape = [len(axis) for axis in axes]
     if math.prod(shape) != len(names) or min(shape[1:]) < _FEWEST_SITES:
         return None
-    return Sites(labels, np.reshape([place[k] for k in itertools.product(*axes)], shape))
+    return Sites(
+        labels, np.reshape([place[k] for k in itertools.product(*axes)], shape)
+    )
 
 
 def _stated_bodies(stated: Particles, names: Sequence[str]) -> Bodies:

@@ -127,7 +127,9 @@ def sparse_basis(
             law = fit(lines[used], raw, near=options[i][used])
             if law and i < rounded:
                 h = evaluate(law.terms, v := options[i][used], raw)
-                law = law._replace(coefficients=v, function=h, residuals=residuals(h, raw))
+                law = law._replace(
+                    coefficients=v, function=h, residuals=residuals(h, raw)
+                )
             elif law is None or (law := shorten(law, raw)) is None:
                 return failure
             doubtful = tuple(np.flatnonzero(doubts[option]).tolist())

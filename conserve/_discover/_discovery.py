@@ -171,7 +171,11 @@ class Discovery:
 def qualified(text: str, evidence: Evidence) -> str:
     """The text of a law, with what is in doubt of it."""
     text = "perhaps " * evidence.rivalled + text
-    return f"{text}  (in doubt: {listed(evidence.doubtful)})" if evidence.doubtful else text
+    return (
+        f"{text}  (in doubt: {listed(evidence.doubtful)})"
+        if evidence.doubtful
+        else text
+    )
 
 
 def describe(

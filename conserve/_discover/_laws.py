@@ -47,7 +47,9 @@ def report(
     found, members = list(found), {}
     if linear and len(raw.x) > _PER_COLUMN * space.size:
         candidates = [found[i].candidate for i in linear]
-        members = dict(zip(linear, sparse_basis(candidates, space, raw, rng), strict=True))
+        members = dict(
+            zip(linear, sparse_basis(candidates, space, raw, rng), strict=True)
+        )
         for i, (law, *_) in members.items():
             judgement = found[i].judgement
             same = (
@@ -60,7 +62,9 @@ def report(
     laws = [_law(finding, space, raw) for finding in found]
     for i, (_, columns, rivalled) in members.items():
         doubtful = tuple(space.names[j] for j in columns)
-        evidence = dataclasses.replace(laws[i].evidence, doubtful=doubtful, rivalled=rivalled)
+        evidence = dataclasses.replace(
+            laws[i].evidence, doubtful=doubtful, rivalled=rivalled
+        )
         laws[i] = laws[i]._replace(evidence=evidence)
     last = refused and _law(refused, space, raw)
     slow = refused and refused.candidate.degree == 1 and not refused.judgement.exact
@@ -75,7 +79,11 @@ def _beside_slow_modes(
     laws: list[Law], last: Law | None, linear: list[int], counted: bool
 ) -> tuple[list[Law], Law | None]:
     """Where some laws are totals, one that is not may be a still slower mode."""
-    total = lambda law: law.evidence.verdict == "conserved" and not law.estimate.fitted and len(set(np.sign(law.estimate.coefficients))) == 1
+    total = lambda law: (
+        law.evidence.verdict == "conserved"
+        and not law.estimate.fitted
+        and len(set(np.sign(law.estimate.coefficients))) == 1
+    )
     others = [i for i in linear if not total(laws[i])]
     if not counted or len(others) in (0, len(linear)):
         return laws, last

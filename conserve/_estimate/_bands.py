@@ -2,8 +2,8 @@
 
 Shooting costs the cube of the states. For many states, the equations are instead
 integrated against sines, whose residuals are nearly independent. Each band is weighted
-by its residuals' inverse covariance (Whittle, 1953), and the score is corrected for the
-noise on the terms (Nakamura, 1990).
+by its residuals' inverse covariance (Whittle, 1953), and each block of time by their
+size in it. The score is corrected for the noise on the terms (Nakamura, 1990).
 
 Arrays have a leading axis of two, as from `harmonics`: the data, and a draw of noise.
 """
@@ -13,19 +13,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
 from ._likelihood import solve
 from ._stepwise import stepwise
 
-Vector = Float[np.ndarray, " parameters"]
-Mask = Bool[np.ndarray, " parameters"]
-Matrix = Float[np.ndarray, "parameters parameters"]
+Vector = Float[np.ndarray, " _parameters"]
+Mask = Bool[np.ndarray, " _parameters"]
+Matrix = Float[np.ndarray, "_rows _columns"]
 Rates = Float[np.ndarray, "2 rows channels"]
-Slopes = Float[np.ndarray, "2 rows channels parameters"]
+Slopes = Float[np.ndarray, "_copies rows channels parameters"]
 
-_MAX_ROUNDS = 12
+_PLAIN_ROUNDS, _MAX_ROUNDS = 2, 16
 _TINY = 1e-200
+# The penalties rise by this factor while too many terms are chosen.
+_STRICTER = 2.0
 # No combination of the terms may have more noise than this share of its square. Of one
 # that does, the largest part is left out; one in use counts by the second share.
 _MOSTLY_NOISE, _INCUMBENT = 0.5, 0.01
@@ -33,6 +36,10 @@ _MOSTLY_NOISE, _INCUMBENT = 0.5, 0.01
 _FEWEST_ROWS = 24
 # Correlations between channels are shrunk to zero at so many rows a channel.
 _ROWS_PER_CHANNEL = 3
+# With so many blocks, they and not the rows are taken as independent.
+_MANY_BLOCKS = 20
+# No block weighs more than so many times the median one.
+_HEAVIEST = 4.0
 # No residual counts as less than this share of its channel's rates.
 _ROUNDING = 1e-8
 # A term must add this share of the rates. On clean data, any error is significant.
@@ -43,6 +50,22 @@ _AT_NOISE, _CHANCE = 1.5, 4.0
 # A field is adequate if it leaves less than this share of the rates beside the noise,
 # and in some band less than the second share in all.
 _ADEQUATE, _VISIBLE = 0.01, 0.5
+
+
+class Equations(NamedTuple):
+    """The observed rates, with the band and the block of each row. Bands ascend."""
+
+    rates: Rates
+    band: Int[np.ndarray, " rows"]
+    block: Int[np.ndarray, " rows"]
+
+    def bands(self) -> list[slice]:
+        """The rows of each band, with neighbours merged until none is small."""
+        edges, count = [0], len(self.band)
+        for edge in np.flatnonzero(np.diff(self.band)) + 1:
+            if min(edge - edges[-1], count - edge) >= _FEWEST_ROWS:
+                edges.append(int(edge))
+        return list(itertools.starmap(slice, itertools.pairwise([*edges, count])))
 
 
 class Regression(NamedTuple):
@@ -61,8 +84,8 @@ class Regression(NamedTuple):
     covariance: Matrix
     cost: float
     misfit: float
-    matrix: Float[np.ndarray, "optional optional"]
-    right: Float[np.ndarray, " optional"]
+    matrix: Matrix
+    right: Vector
 
     @property
     def adequate(self) -> bool:
@@ -74,86 +97,121 @@ class _Normal(NamedTuple):
 
     Attributes:
         noise: The part of the normal `matrix` that is the terms' noise.
-        spread: The variance of the `score`.
+        scores: Each block's part of the score.
+        spread: The score's variance, if the rows are independent.
+        squares: Each block's χ².
         signal: The χ² of the rates themselves.
     """
 
     matrix: Matrix
     noise: Matrix
-    score: Vector
+    scores: Matrix
     spread: Matrix
-    deviance: float
+    squares: Float[np.ndarray, " blocks"]
+    log_determinant: float
     signal: float
-
-
-def bands(labels: Int[np.ndarray, " rows"]) -> list[slice]:
-    """Slices of ascending `labels`, with neighbours merged until none is small."""
-    edges = [0]
-    for edge in np.flatnonzero(np.diff(labels)) + 1:
-        if min(edge - edges[-1], len(labels) - edge) >= _FEWEST_ROWS:
-            edges.append(int(edge))
-    return list(itertools.starmap(slice, itertools.pairwise([*edges, len(labels)])))
 
 
 def regress(
     model: Callable[[Vector], tuple[Rates, Slopes]],
-    rates: Rates,
-    groups: list[slice],
+    equations: Equations,
     values: Vector,
     free: Mask,
     penalties: Vector,
+    *,
+    rough: bool = False,
 ) -> Regression:
     """Gauss–Newton steps from `values`, with the terms chosen anew at each.
 
     Args:
         model: Gives the rates for some parameters, and their derivatives in those.
-        rates: The observed ones.
-        groups: The bands of rows.
+        equations: The observed rates.
         values: The start.
         free: The parameters that are always fitted.
         penalties: What each other one must take off χ². If that is infinite, it keeps
             its value.
+        rough: Whether to begin with a choice among all the terms, uncorrected. Terms
+            that amplify the noise cannot be corrected until the weights show where they
+            do. Otherwise, terms are added one a round, as the weights settle.
     """
     optional = np.isfinite(penalties) & ~free
     used = np.flatnonzero(free | optional)
-    always, support, values = free[used], values[optional] != 0, values.copy()
-    floor = _ROUNDING**2 * (np.mean(rates[0] ** 2, axis=0) + _ROUNDING * rates[0].var())
-    for rounds in itertools.count(1):
+    always, values = free[used], values.copy()
+    kept = always | (values[used] != 0)
+    cells = np.bincount(equations.block) * equations.rates.shape[2]
+    weights, rounds = np.ones(len(cells)), 0
+    while True:
+        rounds += 1
         predicted, slopes = model(values)
-        slopes = slopes if len(used) == len(values) else slopes[..., used]
-        left = rates - predicted
-        parts = (_band(left[:, g], slopes[:, g], rates[0, g], floor) for g in groups)
-        normal = _Normal(*map(sum, zip(*parts, strict=True)))
-        right = normal.matrix @ values[used] + normal.score
-        # This eliminates the parameters that are always fitted.
-        change = np.eye(len(used))[:, ~always]
-        fixed = normal.matrix[always]
-        change[always] = -solve(fixed[:, always], fixed[:, ~always])
+        plain = rough and rounds <= _PLAIN_ROUNDS
+        slopes = slopes[
+            : 2 - plain, ..., used if len(used) < len(values) else slice(None)
+        ]
+        normal = _normal(equations, predicted, slopes, weights)
+        right = normal.matrix @ values[used] + normal.scores.sum(axis=0)
+        many = len(cells) >= _MANY_BLOCKS and not plain
+        scores = normal.scores - normal.scores.mean(axis=0)
+        spread = scores.T @ scores if many else normal.spread
+
+        # The correction errs by some of what it corrects, so no smaller effect counts.
+        terms = values[used] * ~always
+        blur = terms @ normal.noise @ terms / (terms @ normal.matrix @ terms + _TINY)
+        least = (_LEAST_EFFECT + min(blur, _MOSTLY_NOISE) / 2) ** 2 * normal.signal
+        charged = penalties[optional] * _inflation(normal.matrix, spread, kept)[~always]
+        charged *= 1 + least / penalties[optional].min()
+        change = _beside(normal.matrix, always)[:, ~always]
         matrix, noise = (change.T @ x @ change for x in (normal.matrix, normal.noise))
-        # Where a term is large, the noise may be larger than its band's too.
-        inflation = np.diag(normal.spread) / (np.diag(normal.matrix) + _TINY)
-        charged = penalties[optional] * np.maximum(inflation[~always], 1)
-        charged *= 1 + _LEAST_EFFECT**2 * normal.signal / penalties[optional].min()
-        before, kept = support, always.copy()
-        kept[~always] = support = _choose(matrix, noise, right @ change, charged, before)
+        before = kept[~always]
+        most = len(before) if rough else max(before.sum() + (rounds > 1), 1)
+        while (
+            support := _choose(matrix, noise, right @ change, charged, before)
+        ).sum() > most:
+            charged *= _STRICTER
+
+        kept[~always] = support
         block, step = np.ix_(kept, kept), -values[used]
         values[used] = 0
         values[used[kept]] = solve(normal.matrix[block], right[kept])
         step += values[used]
-        settled = np.all(support == before) and step @ normal.matrix @ step <= kept.sum()
-        if settled or rounds == _MAX_ROUNDS:
-            # The sandwich of White (1980).
-            inverse = solve(normal.matrix[block], np.eye(kept.sum()))
-            covariance = np.zeros((len(values), len(values)))
-            covariance[np.ix_(used[kept], used[kept])] = (
-                inverse @ normal.spread[block] @ inverse
-            )
-            optional[optional] = support
-            length = penalties[optional].sum() + np.log(rates[0].size) * free.sum()
-            misfit = _misfit(rates, rates - model(values)[0], groups)
-            cost = normal.deviance + length
-            return Regression(values, optional, covariance, cost, misfit, matrix, right @ change)
-    raise AssertionError
+        settled = (
+            np.all(support == before) and step @ normal.matrix @ step <= kept.sum()
+        )
+        if (settled and not plain and rounds > 2) or rounds == _MAX_ROUNDS:
+            break
+        weights = weights * cells / (normal.squares + _TINY)
+        weights = np.minimum(weights / np.median(weights), _HEAVIEST)
+
+    # The sandwich of White (1980).
+    inverse = solve(normal.matrix[block], np.eye(kept.sum()))
+    covariance = np.zeros((len(values), len(values)))
+    covariance[np.ix_(used[kept], used[kept])] = inverse @ spread[block] @ inverse
+    optional[optional] = support
+    cost = normal.squares.sum() + normal.log_determinant - cells @ np.log(weights)
+    cost += penalties[optional].sum() + np.log(cells.sum()) * free.sum()
+    misfit = _misfit(equations, model(values)[0])
+    return Regression(
+        values, optional, covariance, cost, misfit, matrix, right @ change
+    )
+
+
+def _beside(matrix: Matrix, fitted: Mask) -> Matrix:
+    """Each parameter's direction, once the `fitted` ones have made up for it."""
+    directions = np.eye(len(matrix))
+    directions[fitted] -= solve(matrix[np.ix_(fitted, fitted)], matrix[fitted])
+    return directions
+
+
+def _inflation(matrix: Matrix, spread: Matrix, kept: Mask) -> Vector:
+    """How many times noisier each term's own score is than the weights say; at least 1.
+
+    A steep term is decided by the few rows where the noise is largest.
+    """
+    directions = _beside(matrix, kept)
+    inverse = solve(matrix[np.ix_(kept, kept)], np.eye(kept.sum()))
+    directions[np.ix_(kept, kept)] = inverse
+    real, assumed = (np.sum(x @ directions * directions, 0) for x in (spread, matrix))
+    dependent = ~kept & (assumed < _ROUNDING * np.diag(matrix))
+    return np.where(dependent, 1, np.fmax(real / (np.abs(assumed) + _TINY), 1))
 
 
 def _choose(
@@ -163,53 +221,72 @@ def _choose(
 
     Such a combination would make the corrected score diverge.
     """
-    allowed, chosen = np.diag(noise) < _MOSTLY_NOISE * np.diag(matrix), start & False
+    allowed = (np.diag(noise) < _MOSTLY_NOISE * np.diag(matrix)) & np.isfinite(
+        penalties
+    )
     while allowed.any():
-        block, chosen = np.ix_(allowed, allowed), start & False
-        chosen[allowed] = stepwise(matrix[block], right[allowed], penalties[allowed], start[allowed])[0]
+        chosen, among = start & False, (x[allowed] for x in (right, penalties, start))
+        chosen[allowed] = stepwise(matrix[np.ix_(allowed, allowed)], *among)[0]
         if not chosen.any():
             break
         block, index = np.ix_(chosen, chosen), np.flatnonzero(chosen)
         shares, vectors = np.linalg.eig(solve(matrix[block], noise[block]))
-        if shares.real.max() < _MOSTLY_NOISE:
-            break
-        parts = np.abs(vectors[:, shares.real.argmax()]) * np.sqrt(np.diag(noise)[index])
+        if np.real(shares).max() < _MOSTLY_NOISE:
+            return chosen
+        parts = (
+            np.abs(vectors[:, np.real(shares).argmax()]) * np.diag(noise)[index] ** 0.5
+        )
         allowed[index[np.argmax(parts * np.where(start[index], _INCUMBENT, 1))]] = False
-    return chosen & allowed
+    return start & False
 
 
-def _band(
-    residuals: Rates,
+def _normal(
+    equations: Equations,
+    predicted: Rates,
     slopes: Slopes,
-    rates: Float[np.ndarray, "rows channels"],
-    floor: Float[np.ndarray, " channels"],
+    weights: Float[np.ndarray, " blocks"],
 ) -> _Normal:
-    rows, channels = rates.shape
-    covariance = residuals[0].T @ residuals[0] / rows
-    shrinkage = min((_ROWS_PER_CHANNEL * channels / rows) ** 2, 1)
-    variances = shrinkage * np.diag(covariance) + floor + _TINY
-    root = np.linalg.cholesky((1 - shrinkage) * covariance + np.diag(variances))
-    whiten = np.linalg.inv(root)
-    e = (residuals @ whiten.T).reshape(2, -1)
-    design = whiten * slopes if channels == 1 else whiten @ slopes
-    data, noise = design.reshape(2, e.shape[1], -1)
-    scores = data * e[0, :, None]
-    return _Normal(
-        data.T @ data,
-        noise.T @ noise,
-        e[0] @ data - e[1] @ noise,
-        scores.T @ scores,
-        float(e[0] @ e[0] + 2 * rows * np.log(np.diag(root)).sum()),
-        float(np.sum((rates @ whiten.T) ** 2)),
-    )
+    """The sums. With one copy of `slopes`, the score is not corrected."""
+    root = np.sqrt(weights)[equations.block, None]
+    rates, residuals = equations.rates[0] * root, (equations.rates - predicted) * root
+    floor = _ROUNDING**2 * (np.mean(rates**2, axis=0) + _ROUNDING * rates.var()) + _TINY
+
+    def band(rows: slice) -> _Normal:
+        count, channels = (left := residuals[0, rows]).shape
+        covariance = left.T @ left / count
+        shrinkage = min((_ROWS_PER_CHANNEL * channels / count) ** 2, 1)
+        variances = np.diag(shrinkage * np.diag(covariance) + floor)
+        factor = np.linalg.cholesky((1 - shrinkage) * covariance + variances)
+        whiten = np.linalg.inv(factor)
+        e = (residuals[:, rows] @ whiten.T).reshape(2, -1)
+        mixing = whiten * root[rows, None]
+        design = mixing * slopes[:, rows] if channels == 1 else mixing @ slopes[:, rows]
+        data, *draws = design.reshape(len(design), e.shape[1], -1)
+        scores = data * e[0, :, None] - sum(x * e[1, :, None] for x in draws)
+        places = np.repeat(equations.block[rows], channels), np.arange(len(data))
+        by_block = scipy.sparse.csr_array(
+            (np.ones(len(data)), places), (len(weights), len(data))
+        )
+        return _Normal(
+            data.T @ data,
+            sum((x.T @ x for x in draws), np.zeros((data.shape[1],) * 2)),
+            by_block @ scores,
+            scores.T @ scores,
+            by_block @ e[0] ** 2,
+            float(2 * count * np.log(np.diag(factor)).sum()),
+            float(np.sum((rates[rows] @ whiten.T) ** 2)),
+        )
+
+    return _Normal._make(map(sum, zip(*map(band, equations.bands()), strict=True)))
 
 
-def _misfit(rates: Rates, residuals: Rates, groups: list[slice]) -> float:
+def _misfit(equations: Equations, predicted: Rates) -> float:
     """The share of the rates that is neither explained nor noise; one if all is."""
-    counts = np.array([[g.stop - g.start] for g in groups])
+    bands, rates = equations.bands(), equations.rates
+    counts = np.array([[rows.stop - rows.start] for rows in bands])
     whole, left, noise = (
-        np.add.reduceat(x**2, [g.start for g in groups])
-        for x in (rates[0], *residuals)
+        np.add.reduceat(x**2, [rows.start for rows in bands])
+        for x in (rates[0], *(rates - predicted))
     )
     if not np.any(left.sum(axis=1) < _VISIBLE**2 * whole.sum(axis=1)):
         return float(whole.any())

@@ -58,7 +58,11 @@ def classical_laws(potential: Potential) -> list[str]:
 
 def write_lattice(lattice: Lattice) -> Document:
     stencils = lambda x: [{"axis": axis, "name": name} for axis, name in x.stencils]
-    factor = lambda f: {"field": f.field, "function": f.function, "stencils": stencils(f)}
+    factor = lambda f: {
+        "field": f.field,
+        "function": f.function,
+        "stencils": stencils(f),
+    }
     return {
         "columns": np.asarray(lattice.columns),
         "fields": list(lattice.labels),
@@ -119,12 +123,16 @@ def read_potential(parent: Node, size: int) -> tuple[Potential, np.ndarray]:
     node["positions"].require(axes in (2, 2 + (velocities is not None)), "2 or 3 rows")
     _require_each_once(node["positions"], every, size)
     steps = node["steps"].array(None, 2)
-    node["steps"].require(len(steps) <= _MOST_TERMS and steps[:, 1].all(), "of some width")
+    node["steps"].require(
+        len(steps) <= _MOST_TERMS and steps[:, 1].all(), "of some width"
+    )
     power = lambda x, least=-_LARGEST_POWER: x.integer(least, _LARGEST_POWER)
     outer = tuple(
         Outer(None, power(x["power"]), x["by_mass"].flag())
         if x["axis"].value is None
-        else Outer(x["axis"].integer(0, axes - 1), power(x["power"], 1), x["by_mass"].flag())
+        else Outer(
+            x["axis"].integer(0, axes - 1), power(x["power"], 1), x["by_mass"].flag()
+        )
         for x in _items(node["outer"], _MOST_TERMS)
     )
     powers = tuple(map(power, _items(node["powers"], _MOST_TERMS)))

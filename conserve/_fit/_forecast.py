@@ -39,7 +39,12 @@ def forecast_samples(
     dynamics = _tuning.on_host(model._dynamics)
     centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
     states, turns = _history.starts(
-        dynamics, _tuning.on_host(model._units), samples, model._velocities, rows, centre
+        dynamics,
+        _tuning.on_host(model._units),
+        samples,
+        model._velocities,
+        rows,
+        centre,
     )
     runs = []
     for t, u, row, y in zip(times, us, rows, states, strict=True):

@@ -177,11 +177,19 @@ def _state(
         run, row = run.take(moves), int(moves[:row].sum())
     noise = estimate_noise(run, run.ys)
     if dynamics.latent.encoder is None and not hidden and len(units.scale) > _MOST_SHOT:
-        scale, recent = np.asarray(units.scale, float), slice(max(row - MEMORY, 0), row + 1)
-        ts, xs = run.ts[recent] / float(units.time), (run.ys[recent] - units.origin) / scale
+        scale, recent = (
+            np.asarray(units.scale, float),
+            slice(max(row - MEMORY, 0), row + 1),
+        )
+        ts, xs = (
+            run.ts[recent] / float(units.time),
+            (run.ys[recent] - units.origin) / scale,
+        )
         xs[0] = (guess_states(run)[recent][0] - units.origin) / scale
         size = float(np.median(noise.typical(run.ys) / scale))
-        return units.origin + scale * nudged(dynamics.field, ts[None], xs[None], size)[0]
+        return (
+            units.origin + scale * nudged(dynamics.field, ts[None], xs[None], size)[0]
+        )
     coordinates = join_coordinates(units, dynamics.latent)
     problem = latent_problem(run, coordinates, dynamics.latent, noise, None, hidden)
     z = best_states(dynamics, problem, *np.array([[row], [0], [len(run.ts) - 1]]))

@@ -33,7 +33,9 @@ def structured_model(
     if given:
         h, count = given
         text = "output {} of the given function".format
-        laws = [Law(text(i + 1), "given", True, "always enforced") for i in range(count)]
+        laws = [
+            Law(text(i + 1), "given", True, "always enforced") for i in range(count)
+        ]
     else:
         laws = []
         for law in found._sums.laws:
@@ -50,7 +52,11 @@ def structured_model(
     if not reading.adequate:
         notes = (*notes, INEXACT)
     scale, none = np.asarray(field.scale), np.zeros(0)
-    errors = None if error is None else tuple(None if np.isnan(e) else e for e in error.tolist())
+    errors = (
+        None
+        if error is None
+        else tuple(None if np.isnan(e) else e for e in error.tolist())
+    )
     model = Model(
         invariants=h,
         _dynamics=Dynamics(Latent(None, None), field, 0 * scale),
@@ -85,7 +91,9 @@ def _held_out_error(
     if not observations.velocities:
         runs = np.split(np.arange(len(held)), samples.starts[1:-1])
         runs = [run[held[run]] for run in runs if held[run].sum() > 1]
-        length = min(int(np.median([len(run) for run in runs] or [0])), MEMORY + _HORIZON)
+        length = min(
+            int(np.median([len(run) for run in runs] or [0])), MEMORY + _HORIZON
+        )
         rows = np.array([run[:length] for run in runs if len(run) >= length], int)
         ys = observations.guess[rows]
     if not rows.size or not len(chosen := np.flatnonzero(held[rows].all(axis=1))):

@@ -101,9 +101,7 @@ class Model(AbstractPartlyFixed):
         field, latent = _tuning.on_host(self._dynamics.field), self._dynamics.latent
         if latent.reduced or (rates := field.equations(*self._frame())) is None:
             return None
-        found = dict(
-            zip(latent.columns(len(self.names)).tolist(), rates, strict=True)
-        )
+        found = dict(zip(latent.columns(len(self.names)).tolist(), rates, strict=True))
         return [found.get(j, sympy.Integer(0)) for j in range(len(self.names))]
 
     @property
@@ -275,7 +273,9 @@ def _solve(
 ) -> Float[Array, "..."]:
     units, h = model._units, None
     # Drawn masses have laws of their own, which the field then keeps by itself.
-    if model.n_invariants and (draws is None or not isinstance(model.invariants, AbstractSums)):
+    if model.n_invariants and (
+        draws is None or not isinstance(model.invariants, AbstractSums)
+    ):
         h = compose(model.invariants, units.origin, units.scale)
     field, varying = projected(model._dynamics, h, model._damping), None
     if draws is not None and (uncertainty := model._uncertainty) is not None:

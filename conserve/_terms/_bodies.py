@@ -114,7 +114,9 @@ def pair_values(potential: Potential, square: Pairs, xp: ModuleType) -> Iterator
         if power:
             yield _power(square, power, xp)
         else:
-            yield xp.log(square) / 2 + xp.log(xp.asarray(potential.length, square.dtype))
+            yield xp.log(square) / 2 + xp.log(
+                xp.asarray(potential.length, square.dtype)
+            )
     for centre, width in xp.asarray(potential.steps, square.dtype):
         yield xp.tanh((xp.log(square) / 2 - centre) / width)
 
@@ -165,7 +167,9 @@ class BodySums(AbstractSums):
 
     @property
     def state_size(self) -> int:
-        return self.potential.positions.size * (1 + (self.potential.velocities is not None))
+        return self.potential.positions.size * (
+            1 + (self.potential.velocities is not None)
+        )
 
     def outputs(self, chosen: Sequence[int]) -> "BodySums":
         return dataclasses.replace(self, laws=tuple(self.laws[i] for i in chosen))
@@ -188,7 +192,9 @@ class BodySums(AbstractSums):
                 each = m * (r * r).sum(axis=1)
             else:
                 a, b = PLANES[axis]
-                arm = r if kind == "angular" else (m / m.sum() * r).sum(2, keepdims=True)
+                arm = (
+                    r if kind == "angular" else (m / m.sum() * r).sum(2, keepdims=True)
+                )
                 each = m * (arm[:, a] * v[:, b] - arm[:, b] * v[:, a])
             results.append(each.sum(axis=1))
         return xp.stack(results, axis=1) if results else y[:, :0]
@@ -212,7 +218,9 @@ class BodySums(AbstractSums):
             for power in potential.powers:
                 terms += radial(((r[:, i] - r[:, j]) ** 2).sum(axis=0), power)
             for a, power, _ in potential.outer:
-                terms += radial((r**2).sum(0), power) if a is None else list(r[a] ** power)
+                terms += (
+                    radial((r**2).sum(0), power) if a is None else list(r[a] ** power)
+                )
             return terms
         if v is None:
             return list((r**2).ravel())
@@ -239,7 +247,10 @@ class BodySums(AbstractSums):
 
 
 def _potential_energies(
-    potential: Potential, parts: Parts, y: Float[Numbers, "samples state"], xp: ModuleType
+    potential: Potential,
+    parts: Parts,
+    y: Float[Numbers, "samples state"],
+    xp: ModuleType,
 ) -> Float[Numbers, "samples bodies"]:
     """Each body's share, with half of each of its pairs'."""
     r, s = scaled_positions(potential, y, xp), parts.strengths
@@ -248,7 +259,9 @@ def _potential_energies(
     total = xp.zeros_like(r[:, 0])
     for c, term in zip(parts.pair, terms, strict=True):
         total += s * (c * others * term).sum(axis=-1) / 2
-    outer = zip(parts.outer, potential.outer, outer_terms(potential, r, xp), strict=True)
+    outer = zip(
+        parts.outer, potential.outer, outer_terms(potential, r, xp), strict=True
+    )
     for c, term, (value, _) in outer:
         total += c * (parts.masses if term.by_mass else s) * value
     return total

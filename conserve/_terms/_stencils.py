@@ -123,7 +123,9 @@ class Lattice(eqx.Module):
     def legend(self) -> str:
         """What the symbols in its terms mean."""
         used = set().union(*(term.uses() for term in self.terms))
-        meanings = [f"{s.symbol} is {s.meaning}" for n, s in STENCILS.items() if n in used]
+        meanings = [
+            f"{s.symbol} is {s.meaning}" for n, s in STENCILS.items() if n in used
+        ]
         return "; ".join(meanings) + "." * bool(meanings)
 
 

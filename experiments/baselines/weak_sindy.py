@@ -142,7 +142,7 @@ def candidates(
     fitted = slice(data.state_size // 2 if kinematic else 0, None)
     for width in widths:
         runs = [
-            (_test_functions(tuple(ts), width), y, u)
+            (bumps(tuple(ts), width), y, u)
             for ts, y, u in zip(data.ts, data.ys, inputs, strict=True)
         ]
         left = np.concatenate([tests.slopes @ y[:, fitted] for tests, y, _ in runs])
@@ -154,7 +154,7 @@ def candidates(
                     for tests, y, u in runs
                 ]
             )
-            coefficients = np.stack([_regress(right, left, t) for t in thresholds])
+            coefficients = np.stack([regress(right, left, t) for t in thresholds])
             yield (
                 library,
                 width,
@@ -170,7 +170,7 @@ class _Tests(NamedTuple):
 
 
 @functools.cache
-def _test_functions(ts: tuple[float, ...], width: int) -> _Tests:
+def bumps(ts: tuple[float, ...], width: int) -> _Tests:
     count = int(np.clip(DENSITY * len(ts), FEWEST_TESTS, MOST_TESTS))
     half = (width + 0.5) * np.median(np.diff(ts))
     weak = pysindy.WeakPDELibrary(spatiotemporal_grid=np.array(ts), K=count, H_xt=half)
@@ -189,7 +189,7 @@ def _terms(features: Features, y: np.ndarray, u: np.ndarray, held: bool) -> np.n
     return (features(y, u) + features(y, np.concatenate([u[:1], u[:-1]]))) / 2
 
 
-def _regress(right: np.ndarray, left: np.ndarray, threshold: float) -> np.ndarray:
+def regress(right: np.ndarray, left: np.ndarray, threshold: float) -> np.ndarray:
     columns, targets = (np.linalg.norm(x, axis=0) + 1e-300 for x in (right, left))
     optimiser = pysindy.EnsembleOptimizer(
         pysindy.STLSQ(threshold, alpha=1e-8), bagging=True, n_models=ENSEMBLE

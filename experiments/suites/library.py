@@ -4,7 +4,9 @@ They are apart from the suites so that a change to `fit` leaves the baselines' s
 trials valid.
 """
 
+import functools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +20,11 @@ from ..recording import Forecaster, History, Protocol
 def fit(data: conserve.Trajectories, seed: int) -> conserve.Model:
     """`conserve.fit`, told nothing."""
     return conserve.fit(data, key=jax.random.key(seed), progress=False)
+
+
+def predictor(data: conserve.Trajectories, seed: int) -> Callable:
+    """`fit`, and then `predict` for a batch of starts."""
+    return functools.partial(fit(data, seed).predict, throw=False)
 
 
 def forecaster(

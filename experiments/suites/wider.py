@@ -1,4 +1,4 @@
-"""What `discover` finds in larger and less tidy systems, and in reaction networks.
+"""What `discover` finds in less tidy systems, and in reaction networks.
 
 The networks are read from CONSERVE_DATA_DIR.
 """
@@ -13,7 +13,8 @@ from ..tables import table
 from . import judging, trials
 from .trials import Outcome, Trial
 
-SYSTEMS = systems.WIDER | {
+# Particles and grids have a suite of their own.
+SYSTEMS = {name: systems.WIDER[name] for name in ("enzyme", "lennard-jones", "rod")} | {
     name: UNSEEN[name] for name in ("toda-oscillator", "spherical-pendulum")
 }
 PARTS = {"systems": tuple(SYSTEMS), "networks": files.NETWORKS}

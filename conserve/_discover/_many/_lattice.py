@@ -55,11 +55,17 @@ def lattice_laws(
     tried = Trial(tried.sample, *(np.where(usable[:, None], x, 0) for x in tried[1:]))
     pool = np.flatnonzero(tried.noise.any(axis=1))
     # One wave that keeps its shape fits a linear field, and keeps every density.
-    linear = all(len(t.factors) < 2 and t.polynomial for t in reading.field.lattice.terms)
+    linear = all(
+        len(t.factors) < 2 and t.polynomial for t in reading.field.lattice.terms
+    )
     if linear and tried.sample.n_runs < MIN_RUNS:
         single = np.eye(len(usable))
-        steady = lambda j: len(grid.terms[j].factors) > 1 or not grid.terms[j].polynomial
-        pool = np.array([j for j in pool if not (steady(j) and tried.judge(single[j]).exact)], int)
+        steady = lambda j: (
+            len(grid.terms[j].factors) > 1 or not grid.terms[j].polynomial
+        )
+        pool = np.array(
+            [j for j in pool if not (steady(j) and tried.judge(single[j]).exact)], int
+        )
     found, left = [], tried
     while len(found) < _MOST_LAWS and (law := _next(left, tried, pool, grid)):
         found.append(law)
@@ -90,7 +96,9 @@ def _modulated(grid: Lattice, moves: States, rng: np.random.Generator) -> States
     turns = sum(np.meshgrid(*(np.arange(n) / n for n in shape), indexing="ij"))
     phases = rng.random((len(moves), fields, *[1] * len(shape)))
     result = np.empty_like(moves)
-    result[:, grid.columns] = moves[:, grid.columns] * np.cos(2 * np.pi * (turns + phases))
+    result[:, grid.columns] = moves[:, grid.columns] * np.cos(
+        2 * np.pi * (turns + phases)
+    )
     return result
 
 
@@ -132,8 +140,14 @@ def _next(tried: Trial, raw: Trial, pool: Subset, grid: Lattice) -> _Law | None:
             v[pool[subset]] = _forms(tried, tried.noise, pool[subset], weight).best()
             judged = tried.judge(v)
             clear = judged.motion > _STANDS_OUT and judged.rate < _REFUTED
-            new = np.linalg.norm(v @ tried.motion) > LEAST_NEW * np.linalg.norm(v @ raw.motion)
-            if new and (clear or judged.rate < _KEPT) and judged.evidence.scatter < AT_NOISE:
+            new = np.linalg.norm(v @ tried.motion) > LEAST_NEW * np.linalg.norm(
+                v @ raw.motion
+            )
+            if (
+                new
+                and (clear or judged.rate < _KEPT)
+                and judged.evidence.scatter < AT_NOISE
+            ):
                 laws.append(_Law(pool[subset], v[pool[subset]], judged))
         if exact := [law for law in laws if law.judged.exact]:
             if subsets.shape[1] == 1:

@@ -20,12 +20,19 @@ _PLAIN = 5.0
 
 
 def particle_laws(
-    reading: Reading[ParticleField], observations: Observations, rng: np.random.Generator
+    reading: Reading[ParticleField],
+    observations: Observations,
+    rng: np.random.Generator,
 ) -> Sums:
-    potential, parameters = reading.field.potential, np.asarray(reading.field.parameters)
+    potential, parameters = (
+        reading.field.potential,
+        np.asarray(reading.field.parameters),
+    )
     h = BodySums(potential, parameters, tuple(classical_laws(potential)))
     scramble = lambda moves: moves * rng.choice([-1.0, 1.0], moves.shape)
-    tried = trial(lambda y: np.asarray(h.values(y)).T, scramble, reading, observations, rng)
+    tried = trial(
+        lambda y: np.asarray(h.values(y)).T, scramble, reading, observations, rng
+    )
     # R × P has no gradient if the centre rests at zero, and is always normal to P.
     momenta = [i for i, law in enumerate(h.laws) if law.startswith("momentum")]
     speed, noise, motion = (
@@ -50,8 +57,15 @@ def particle_laws(
             continue
         spread = None
         if named:
-            moved = (dataclasses.replace(h, parameters=parameters + x) for x in factor.T)
-            spread = np.sqrt(sum(((x.amounts(i) - h.amounts(i)) ** 2 for x in moved), 0 * h.amounts(i)))
+            moved = (
+                dataclasses.replace(h, parameters=parameters + x) for x in factor.T
+            )
+            spread = np.sqrt(
+                sum(
+                    ((x.amounts(i) - h.amounts(i)) ** 2 for x in moved),
+                    0 * h.amounts(i),
+                )
+            )
         kept.append(i)
         laws.append(Sum(judged.evidence, text, spread))
     notes = [

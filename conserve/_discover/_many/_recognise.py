@@ -97,7 +97,10 @@ def _laws(
     sums = sums._replace(function=sums.function.outputs(range(len(laws))), laws=laws)
     fits = "leaves only noise"
     if reading.misfit:
-        fits = (f"leaves {reading.misfit:.0e} of the rates beside the noise, which the standard " "errors leave out")
+        fits = (
+            f"leaves {reading.misfit:.0e} of the rates beside the noise, which the standard "
+            "errors leave out"
+        )
     notes = [
         f"The columns were taken as {what}. A field of that form {fits}. To seek laws "
         "of other forms, pass structure=None.",

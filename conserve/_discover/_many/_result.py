@@ -64,7 +64,10 @@ class SumsDiscovery(Discovery):
             pairs = zip(self._sums.function.amounts(i), terms, strict=True)
             return sympy.Add(*(number(c) * t for c, t in pairs if t.free_symbols))
 
-        return [terms and formula(i, terms) or None for i, terms in enumerate(self._summands)]
+        return [
+            terms and formula(i, terms) or None
+            for i, terms in enumerate(self._summands)
+        ]
 
     @functools.cached_property
     def standard_errors(self) -> list[dict[Expr, float] | None]:

@@ -70,13 +70,18 @@ class Trial(NamedTuple):
         On one run the law has one level, where a function of it is a multiple of it.
         """
         sample, own = self.sample, law @ self.motion
-        multiples = sample.totals((self.motion * own).T).T / (sample.totals(own**2) + TINY)
+        multiples = sample.totals((self.motion * own).T).T / (
+            sample.totals(own**2) + TINY
+        )
         tables = (x - multiples[:, sample.run] * (law @ x) for x in self[1:4])
         return Trial(sample, *tables, self.rates, self.scrambled)
 
     def judge(self, v: Vector) -> Judged:
         """The test of the combination `v`."""
-        sample, size = self.sample, lambda x: float(np.sqrt(np.mean((v @ x) ** 2))) + TINY
+        sample, size = (
+            self.sample,
+            lambda x: float(np.sqrt(np.mean((v @ x) ** 2))) + TINY,
+        )
         local = scipy.ndimage.uniform_filter1d((v @ self.noise) ** 2, _SMOOTHING)
         slope = np.sqrt(np.maximum(local, 0))[None]
         fit = residuals(Function(v @ self.values, slope, slope, 0.0), sample)
@@ -111,7 +116,11 @@ def trial(
     rng: np.random.Generator,
 ) -> Trial:
     """`functions` on the samples that a field was read from."""
-    samples, field, rows = observations.samples, reading.field, reading.blocks.rows.ravel()
+    samples, field, rows = (
+        observations.samples,
+        reading.field,
+        reading.blocks.rows.ravel(),
+    )
     ys, above, below = reading.blocks.states.reshape(3, len(rows), -1)
     floor = noise_floor(observations) * observations.moving
     measured = np.mean((above - ys) ** 2, axis=0)

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 
 from ..._terms._stencils import Factor, Stencils, Term
 
-# The stencils that suit a smooth field, rather than a lattice. They need a ring.
-SMOOTH = {"slope", "curvature"}
+# The stencils that suit a smooth field, rather than a lattice. They need a ring of
+# so many sites.
+SMOOTH, _SMALLEST_RING = {"slope", "curvature"}, 16
 
 
 def _monomials(fields: int, *degrees: int) -> list[tuple[Factor, ...]]:
@@ -25,20 +26,24 @@ def _edges(axis: int, fields: int, degrees: range) -> Iterator[Term]:
         yield from (Term(factors, _along(axis, end)) for end in ("first", "last"))
 
 
-def rate_terms(fields: int, periodic: Sequence[bool]) -> Iterator[Term]:
+def rate_terms(shape: Sequence[int], periodic: Sequence[bool]) -> Iterator[Term]:
     """Reactions, the differences of fluxes, and what holds at the ends alone.
 
     A term that ends in a difference keeps the total of the field that it adds to.
     """
+    fields, *sizes = shape
     yield from map(Term, _monomials(fields, 0, 1, 2, 3))
     yield from (Term((Factor(f, function="sin"),)) for f in range(fields))
     for axis, ring in enumerate(periodic):
+        fine = ring and sizes[axis] >= _SMALLEST_RING
         second = _along(axis, "forward", "backward")
         central, outflow = _along(axis, "mean", "backward"), _along(axis, "backward")
         for factors in _monomials(fields, *((1, 2, 3) if fields == 1 else (1, 2))):
             yield from (Term(factors, second), Term(factors, central))
-            if ring:
-                yield from (Term(factors, _along(axis, name)) for name in sorted(SMOOTH))
+            if fine:
+                yield from (
+                    Term(factors, _along(axis, name)) for name in sorted(SMOOTH)
+                )
         for f in range(fields):
             u, stretch = Factor(f), Factor(f, _along(axis, "forward"))
             yield from (Term((stretch,) * power, outflow) for power in (2, 3))
@@ -46,7 +51,7 @@ def rate_terms(fields: int, periodic: Sequence[bool]) -> Iterator[Term]:
                 yield Term((stretch._replace(function=function),), outflow)
             yield Term((u, Factor(f, _along(axis, "next"))), outflow)
             yield from (Term((u,), second + central), Term((u,), second + second))
-            if ring:
+            if fine:
                 yield Term((u,), _along(axis, "curvature", "slope"))
                 yield Term((u,), _along(axis, "curvature", "curvature"))
                 slope = Factor(f, _along(axis, "slope"))
@@ -72,7 +77,10 @@ def densities(fields: int, periodic: Sequence[bool], smooth: bool) -> Iterator[T
         for f in range(fields):
             stretch = Factor(f, slope)
             yield from (Term((stretch,) * power) for power in (2, 3, 4))
-            yield from (Term((Factor(f, here), stretch, stretch)), Term((Factor(f, bend),) * 2))
+            yield from (
+                Term((Factor(f, here), stretch, stretch)),
+                Term((Factor(f, bend),) * 2),
+            )
             for function in () if fine else ("exp", "decay", "cos"):
                 yield Term((stretch._replace(function=function),))
         if not ring:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..._data._observations import Observations
 from ..._data._structure import Sites
-from ..._estimate._bands import bands, regress
+from ..._estimate._bands import Equations, regress
 from ..._estimate._blocks import Blocks, cut, frequencies, harmonics
 from ..._terms._stencils import Lattice, Term, site_values
 from .._reading import Reading, units
@@ -36,7 +36,7 @@ def read_lattice(
     options = (True, False) if sites.periodic is None else (bool(sites.periodic),)
     best = None
     for periodic in itertools.product(options, repeat=sites.columns.ndim - 1):
-        terms = tuple(rate_terms(len(sites.labels), periodic))
+        terms = tuple(rate_terms(sites.columns.shape, periodic))
         reading = _fit(Lattice(sites.columns, sites.labels, periodic, terms), blocks)
         if reading and (best is None or reading.misfit < best.misfit):
             best = reading
@@ -78,11 +78,15 @@ def _fit(lattice: Lattice, blocks: Blocks) -> Reading[LatticeField] | None:
     fits = [
         regress(
             lambda values: (design @ values[:, None], design[:, :, None]),
-            waves(blocks.rates[..., field])[:, rows, None],
-            bands(labels[rows]),
+            Equations(
+                waves(blocks.rates[..., field])[:, rows, None],
+                labels[rows],
+                rows * shape[1] // len(labels),
+            ),
             np.zeros(len(penalties)),
             np.zeros(len(penalties), bool),
             penalties,
+            rough=True,
         )
         for field in columns
     ]

@@ -56,7 +56,11 @@ class ParticleField(AbstractKind):
             pull += parts.pair[j] * parts.strengths * term
         rates = parts.ratios * (pull[:, None] * d).sum(axis=-1)
         for j, (_, term) in enumerate(outer_terms(potential, r, xp)):
-            rates += parts.outer[j] * term * (1 if potential.outer[j].by_mass else parts.ratios)
+            rates += (
+                parts.outer[j]
+                * term
+                * (1 if potential.outer[j].by_mass else parts.ratios)
+            )
         rates = rates / length
         if potential.velocities is None:
             rates = turned(rates, xp)
@@ -87,7 +91,11 @@ class ParticleField(AbstractKind):
             ]
             for (axis, p, by_mass), c in zip(potential.outer, parts.outer, strict=True):
                 along = (np.arange(len(r)) == axis).astype(int)
-                term = pull(r[:, i], p) if axis is None else -p * r[:, i] ** (p - 1) * along
+                term = (
+                    pull(r[:, i], p)
+                    if axis is None
+                    else -p * r[:, i] ** (p - 1) * along
+                )
                 terms.append(term * (c if by_mass else c * ratio))
             rates[:, i] = [sympy.Add(*(x[a] for x in terms)) for a in range(len(r))]
         if potential.velocities is None:
@@ -107,7 +115,9 @@ class ParticleField(AbstractKind):
 
     def describe(self) -> str:
         kind = "a network for a" if len(self.potential.steps) else "one"
-        return f"{len(self.potential.labels)} bodies, with {kind} potential between pairs"
+        return (
+            f"{len(self.potential.labels)} bodies, with {kind} potential between pairs"
+        )
 
     def document(self, left_out: list[Callable]) -> Document:
         return {

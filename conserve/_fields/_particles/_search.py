@@ -9,7 +9,15 @@ from jaxtyping import Float
 
 from ..._data._observations import Observations
 from ..._data._structure import Bodies
-from ..._estimate._bands import Mask, Rates, Regression, Slopes, Vector, bands, regress
+from ..._estimate._bands import (
+    Equations,
+    Mask,
+    Rates,
+    Regression,
+    Slopes,
+    Vector,
+    regress,
+)
 from ..._estimate._blocks import Blocks, cut, frequencies, harmonics
 from ..._estimate._likelihood import solve
 from ..._terms._bodies import (
@@ -37,6 +45,9 @@ _KINEMATIC, _NOISY = 0.01, 2.0
 # A mass may be negative by chance, by so many standard errors.
 _CHANCE = 4.0
 _POWER_ITERATIONS = 30
+# An encounter is blurred if a step, or so many times the noise, exceeds this share of
+# the distance.
+_NOISE_REACH, _BLURRED = 4.0, 0.5
 
 
 class _Forces:
@@ -61,7 +72,10 @@ class _Forces:
         self.pair = [pulls(x[:, None] * d) for x in pair_pulls(potential, square, np)]
         self.outer = np.stack([pulls(x) for _, x in outer_terms(potential, r, np)], -1)
         octaves = np.log2(frequencies(shape[2])).astype(int)
-        self.bands = bands(np.repeat(octaves, shape[1] * r.shape[1]))
+        band, block, _ = np.meshgrid(
+            octaves, range(shape[1]), r[0, :, 0], indexing="ij"
+        )
+        self.equations = Equations(self.rates, band.ravel(), block.ravel())
 
     def __call__(self, values: Vector) -> tuple[Rates, Slopes]:
         """The rates, and their derivatives in the parameters."""
@@ -90,7 +104,7 @@ class _Forces:
         # Of terms that fit alike, the earlier is chosen.
         penalties = _PENALTY + np.arange(len(start)) / len(start)
         penalties[: 2 * count] = np.inf
-        return regress(self, self.rates, self.bands, start, free, penalties)
+        return regress(self, self.equations, start, free, penalties)
 
 
 @np.errstate(all="ignore")
@@ -101,13 +115,16 @@ def read_particles(
     axes, count = bodies.positions.shape
     if (blocks := cut(observations, _CELLS // (axes * count**2), rng)) is None:
         return None
+    blocks = _resolved(bodies, every := blocks)
     r = blocks.states[0].reshape(-1, blocks.states.shape[-1])[:, bodies.positions]
     distances = np.sqrt(separations(r, np)[1][:, ~np.eye(count, dtype=bool)])
     if not (distances.min() > 0 and _are_velocities(bodies, blocks)):
         return None
     length = np.median(distances.reshape(len(r), count, -1).min(axis=-1))
     shapes = [(None, 2), (None, -1), *itertools.product(range(axes), (1, 2)), (None, 4)]
-    outer = tuple(Outer(*shape, by_mass) for by_mass in (True, False) for shape in shapes)
+    outer = tuple(
+        Outer(*shape, by_mass) for by_mass in (True, False) for shape in shapes
+    )
     potential = Potential(
         bodies.positions,
         bodies.velocities,
@@ -118,7 +135,10 @@ def read_particles(
         outer,
     )
     fit, form = _best(_Forces(potential, blocks))
-    if not fit.adequate or np.count_nonzero(potential.split(fit.values).pair) > _LONGEST:
+    if (
+        not fit.adequate
+        or np.count_nonzero(potential.split(fit.values).pair) > _LONGEST
+    ):
         logs = np.log([distances.min() / length, distances.max() / length])
         centres, width = np.linspace(*logs, _STEPS, retstep=True)
         steps = np.stack([centres, np.full(_STEPS, 2 * width + 1e-9)], axis=1)
@@ -136,7 +156,7 @@ def read_particles(
         potential, fit.values[used], fit.covariance[np.ix_(used, used)], form, named
     )
     columns = columns_of(potential)
-    scale, time = units(blocks, columns.swapaxes(1, 2).reshape(-1, axes))
+    scale, time = units(every, columns.swapaxes(1, 2).reshape(-1, axes))
     field = ParticleField(
         potential=potential,
         parameters=values,
@@ -144,11 +164,25 @@ def read_particles(
         time=time,
         order=np.argsort(columns, axis=None),
     )
-    parts, errors = potential.split(values), potential.split(np.sqrt(np.diag(covariance)))
+    parts, errors = (
+        potential.split(values),
+        potential.split(np.sqrt(np.diag(covariance))),
+    )
     # A strength may have either sign, but a mass may not.
     real = np.all(parts.masses * np.abs(parts.ratios) >= -_CHANCE * errors.strengths)
     adequate = fit.adequate and bool(real or bodies.velocities is None)
-    return Reading(field, covariance, blocks, fit.misfit, adequate, named)
+    return Reading(field, covariance, every, fit.misfit, adequate, named)
+
+
+def _resolved(bodies: Bodies, blocks: Blocks) -> Blocks:
+    """The blocks without an encounter that the samples or the noise blur; or the best half."""
+    r = blocks.states[..., bodies.positions]
+    squares = lambda r: np.sum((r[..., :, None] - r[..., None, :]) ** 2, axis=-3)
+    noise = squares(r[1] - r[0]).mean(axis=(0, 1)) / r.shape[-2]
+    blur = np.maximum(squares(np.diff(r[0], axis=1)), _NOISE_REACH**2 * noise)
+    share = np.nan_to_num(blur / squares(r[0, :, 1:]), nan=0).max(axis=(1, 2, 3))
+    kept = share <= max(_BLURRED**2, np.median(share))
+    return Blocks(blocks.states[:, kept], blocks.rates[:, kept], blocks.rows[kept])
 
 
 def _are_velocities(bodies: Bodies, blocks: Blocks) -> bool:
@@ -214,7 +248,9 @@ def _best_start(forces: _Forces, starts: Iterator[Start]) -> Vector:
         cost = np.log(np.sum(left**2, axis=0) + np.finfo(float).tiny).sum()
         a, b = (x[np.argmax(np.abs(x))] for x in (ratios, strengths))
         values = np.zeros(forces.potential.n_parameters)
-        values[: 2 * len(ratios)] = np.nan_to_num([ratios / a, strengths / b], nan=1).ravel()
+        values[: 2 * len(ratios)] = np.nan_to_num(
+            [ratios / a, strengths / b], nan=1
+        ).ravel()
         values[2 * len(ratios) + j] = np.nan_to_num(a * b)
         options.append((np.nan_to_num(cost, nan=np.inf), values))
     return min(options, key=lambda option: option[0])[1]

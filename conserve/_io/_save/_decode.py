@@ -32,7 +32,9 @@ def decode(root: Node, given: Callable | None) -> Model:
     damping = laws["damping"].number()
     laws["damping"].require(damping >= 0, "zero or more")
     maps = _latent(latent, size)
-    field = read_field(root["field"], len(maps.columns(size)), len(input_names), external)
+    field = read_field(
+        root["field"], len(maps.columns(size)), len(input_names), external
+    )
     model = Model(
         invariants=invariants,
         _dynamics=Dynamics(maps, field, latent["decay"].array(size)),
