@@ -87,7 +87,7 @@ class Discovery:
         """The standard error of each term's coefficient, in each formula.
 
         The term that fixes the scale has zero. A small ratio may be a coincidence, so
-        rounding to one never lowers an error. A wrong choice of terms is not allowed for.
+        rounding to one never lowers an error. They leave out a wrong choice of terms.
         """
         h, columns = self.invariants, symbols(self.names)
         result: list[dict[Expr, float] | None] = []

@@ -68,8 +68,9 @@ def whole_numbers(
 ) -> tuple[Means, Bool[np.ndarray, " batch"], Bool[np.ndarray, " batch"]]:
     """The likeliest small whole numbers for each vector, and whether the data agree.
 
-    The last result says whether other numbers are about as likely. It is a beam search for the least χ² plus `surprise`. All the beams round the
-    entries in one order, and so share their covariance.
+    The last result says whether other numbers are about as likely. It is a beam search
+    for the least χ² plus `surprise`. All the beams round the entries in one order, and
+    so share their covariance.
     """
     (count, size), each = means.shape, np.arange(len(means))
     covariances = covariances + _LEAST_ERROR**2 * np.eye(size)

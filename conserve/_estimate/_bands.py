@@ -147,7 +147,9 @@ def regress(
         slopes = slopes[
             : 2 - plain, ..., used if len(used) < len(values) else slice(None)
         ]
-        normal = _normal(equations, predicted, slopes, weights)
+        # Until the terms are known, a weak band may be all noise on them.
+        pooled = equations._replace(band=0 * equations.band) if plain else equations
+        normal = _normal(pooled, predicted, slopes, weights)
         right = normal.matrix @ values[used] + normal.scores.sum(axis=0)
         many = len(cells) >= _MANY_BLOCKS and not plain
         scores = normal.scores - normal.scores.mean(axis=0)
@@ -157,7 +159,9 @@ def regress(
         terms = values[used] * ~always
         blur = terms @ normal.noise @ terms / (terms @ normal.matrix @ terms + _TINY)
         least = (_LEAST_EFFECT + min(blur, _MOSTLY_NOISE) / 2) ** 2 * normal.signal
-        charged = penalties[optional] * _inflation(normal.matrix, spread, kept)[~always]
+        inflation = _inflation(normal.matrix, spread, kept)[~always]
+        # Among near twins, a price of its own would keep out the better one.
+        charged = penalties[optional] * (np.median(inflation) if rough else inflation)
         charged *= 1 + least / penalties[optional].min()
         change = _beside(normal.matrix, always)[:, ~always]
         matrix, noise = (change.T @ x @ change for x in (normal.matrix, normal.noise))

@@ -31,7 +31,7 @@ class Reading(NamedTuple, Generic[Field]):
 def units(
     blocks: Blocks, groups: Int[np.ndarray, "groups members"]
 ) -> tuple[Float[np.ndarray, " state"], Float[np.ndarray, ""]]:
-    """A scale that each of the `groups` of columns shares, and the time to move by it."""
+    """A scale for each of the `groups` of columns, and the time to move by it."""
     states, rates = blocks.states[0], blocks.rates[0]
     spread = np.sqrt(states.var(axis=(0, 1))[groups].mean(axis=1, keepdims=True))
     scale = np.empty(states.shape[-1])

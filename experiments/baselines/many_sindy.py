@@ -37,7 +37,7 @@ def polynomials(data: conserve.Trajectories, seed: int) -> Predict:
 
 
 def structured(data: conserve.Trajectories, seed: int) -> Predict:
-    """It is told the structure: powers of pairs' distances, or one stencil for a ring."""
+    """It is told the structure: powers of pairs' distances, or a ring's stencil."""
     layout = layouts("auto", data.names)[0]
     if isinstance(layout, Bodies):
         return _tuned(
@@ -80,7 +80,7 @@ def _neighbours(sites: Sites) -> Terms:
 
 
 def _derivatives(u: States) -> np.ndarray:
-    """The terms of PDE-FIND (Rudy et al., 2017): spectral derivatives of `u` and `u²`."""
+    """The terms of PDE-FIND (Rudy et al., 2017), with spectral derivatives."""
     k = 2j * np.pi * np.fft.rfftfreq(u.shape[1])
     orders = [(u, 0), (u, 1), (u, 2), (u, 3), (u, 4), (u**2, 0), (u**2, 1), (u**3, 1)]
     k = np.where(np.abs(k) < 2 * np.pi / 3, k, 0)
@@ -93,7 +93,7 @@ def _fields(
     width: int,
     thresholds: tuple[float, ...],
 ) -> Iterator[Field]:
-    """`option` is the terms, the columns of each place, and a blur across the places."""
+    """`option` is the terms, the columns of each place, and a blur across those."""
     terms, columns, blur = option
     tests = bumps(tuple(data.ts[0]), width)
 

@@ -29,7 +29,7 @@ METHODS = {
     "pysindy": "experiments.baselines.many_sindy:polynomials",
     "pysindy-structured": "experiments.baselines.many_sindy:structured",
 }
-# GM of the Sun in au³/day², over which the others are the Sun's mass over each planet's.
+# GM of the Sun in au³/day², and its mass over that of each body.
 SUN = 2.9591221e-4
 RATIOS = (
     1,
@@ -81,7 +81,7 @@ def predictions(method: Callable, name: str, seed: int) -> Outcome:
 
 
 def solar_system(part: str, seed: int) -> Outcome:
-    """The laws of all 40 years; or from the first 30, those of positions or a forecast."""
+    """The laws of all 40 years; or of 30, those of the positions, or a forecast."""
     data = conserve.read_trajectories(files.data_path("solar_system.csv.gz"))
     (ts,), (ys,), key = data.ts, data.ys, jax.random.key(seed)
     early, half = ts < 30 * 365.25, data.state_size // 2

@@ -26,7 +26,8 @@ _BEAM, _JUDGED = 40, 6
 # A law changes so many times less along the runs than under other moves as large.
 _STANDS_OUT = 3.0
 # The field must not change a law at more than the first rate. Below the second it keeps
-# the law, which then need not stand out of the noise; nor below the third leave only it.
+# the law, which then need not stand out of the noise. Below the third, a function that
+# leaves more than noise is an approximate law.
 _REFUTED, _KEPT, _NEARLY_KEPT = 0.1, 1e-5, 0.01
 # The share of the largest term's size from which a term may fix the scale.
 _MAIN = 0.1

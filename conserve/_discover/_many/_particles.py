@@ -33,17 +33,20 @@ def particle_laws(
     tried = trial(
         lambda y: np.asarray(h.values(y)).T, scramble, reading, observations, rng
     )
-    # R × P has no gradient if the centre rests at zero, and is always normal to P.
+    # R × P has no gradient if the centre rests at zero. It is normal to P, so if that
+    # is kept, one component follows from the others.
     momenta = [i for i, law in enumerate(h.laws) if law.startswith("momentum")]
     speed, noise, motion = (
         np.sqrt(np.mean(x[momenta] ** 2, axis=1)) for x in tried[1:4]
     )
     drifts = np.any(speed > np.maximum(_PLAIN * noise, RESOLUTION * motion))
-    dependent = f"centre {'xyz'[np.argmax(speed)]}"
+    judge = lambda i: tried.judge(np.eye(len(h.laws))[i])
+    free = len(momenta) == 3 and all(judge(i).rate <= _KEPT for i in momenta)
+    dependent = f"centre {'xyz'[np.argmax(speed)]}" * free
     errors, factor = np.sqrt(np.diag(reading.covariance)), root(reading.covariance)
     kept, laws, lost = [], [], []
     for i, law in enumerate(h.laws):
-        judged = tried.judge(np.eye(len(h.laws))[i])
+        judged = judge(i)
         redundant = law == dependent or (law.startswith("centre") and not drifts)
         if judged.rate > _KEPT or redundant:
             continue

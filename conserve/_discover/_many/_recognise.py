@@ -73,7 +73,8 @@ def recognise(
                 "`structure`, or pass structure=None."
             )
         doubts.append(
-            f"The names suggest {layout}, but {doubt}. So the columns were taken singly."
+            f"The names suggest {layout}, but {doubt}. So the columns were taken "
+            "singly."
         )
     return None, tuple(doubts[:1])
 
@@ -98,8 +99,8 @@ def _laws(
     fits = "leaves only noise"
     if reading.misfit:
         fits = (
-            f"leaves {reading.misfit:.0e} of the rates beside the noise, which the standard "
-            "errors leave out"
+            f"leaves {reading.misfit:.0e} of the rates beside the noise, which the "
+            "standard errors leave out"
         )
     notes = [
         f"The columns were taken as {what}. A field of that form {fits}. To seek laws "

@@ -65,7 +65,7 @@ class SumsDiscovery(Discovery):
             return sympy.Add(*(number(c) * t for c, t in pairs if t.free_symbols))
 
         return [
-            terms and formula(i, terms) or None
+            None if terms is None else formula(i, terms)
             for i, terms in enumerate(self._summands)
         ]
 

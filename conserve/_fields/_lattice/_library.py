@@ -82,7 +82,11 @@ def densities(fields: int, periodic: Sequence[bool], smooth: bool) -> Iterator[T
                 Term((Factor(f, bend),) * 2),
             )
             for function in () if fine else ("exp", "decay", "cos"):
-                yield Term((stretch._replace(function=function),))
+                bond = stretch._replace(function=function)
+                yield Term((bond,))
+                # What a bond's energy carries along.
+                others = (g for g in range(fields) if g != f and function != "cos")
+                yield from (Term((Factor(g, here), bond)) for g in others)
         if not ring:
             yield from _edges(axis, fields, range(1, 5))
     yield from (Term((Factor(f, function="cos"),)) for f in range(fields))

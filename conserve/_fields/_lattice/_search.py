@@ -122,4 +122,4 @@ def _labels(lattice: Lattice, blocks: int, times: int) -> np.ndarray:
 def _rarity(term: Term) -> float:
     """Of terms that fit alike, a low power with a narrow stencil is chosen."""
     wide = len(term.stencils) > 2 or len(SMOOTH & term.uses())
-    return len(term.factors) / 2 + wide + 2 * (not term.polynomial)
+    return len(term.factors) / 2 + wide + 5 * (not term.polynomial)

@@ -2,10 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
 
 from ..._data._observations import Observations
 from ..._data._structure import Bodies
@@ -44,7 +42,7 @@ _PENALTY, _DECISIVE = 25.0, 10.0
 _KINEMATIC, _NOISY = 0.01, 2.0
 # A mass may be negative by chance, by so many standard errors.
 _CHANCE = 4.0
-_POWER_ITERATIONS = 30
+_START_ITERATIONS = 8
 # An encounter is blurred if a step, or so many times the noise, exceeds this share of
 # the distance.
 _NOISE_REACH, _BLURRED = 4.0, 0.5
@@ -95,7 +93,7 @@ class _Forces:
         return rates, np.concatenate(slopes, axis=-1)
 
     def fit(self, start: Vector, ratios: bool, strengths: bool) -> Regression:
-        """From `start`, with the `ratios` or the `strengths` free, but for the largest."""
+        """From `start`. Of free `ratios` or `strengths`, the largest is held."""
         parts, count = self.potential.split(start), len(self.potential.labels)
         others = lambda x: np.arange(count) != np.argmax(np.abs(x))
         free = np.zeros(len(start), bool)
@@ -175,7 +173,7 @@ def read_particles(
 
 
 def _resolved(bodies: Bodies, blocks: Blocks) -> Blocks:
-    """The blocks without an encounter that the samples or the noise blur; or the best half."""
+    """The blocks without a blurred encounter; or else the best half."""
     r = blocks.states[..., bodies.positions]
     squares = lambda r: np.sum((r[..., :, None] - r[..., None, :]) ** 2, axis=-3)
     noise = squares(r[1] - r[0]).mean(axis=(0, 1)) / r.shape[-2]
@@ -198,62 +196,60 @@ def _best(forces: _Forces) -> tuple[Regression, tuple[bool, bool]]:
 
     Those are equal bodies, gravity, molecules of different masses, and charges.
     """
-    count = len(forces.potential.labels)
-    start = np.zeros(forces.potential.n_parameters)
-    start[: 2 * count] = 1
-    fits = {(False, False): (equal := forces.fit(start, False, False))}
-    fits[False, True] = forces.fit(_best_start(forces, _gravities(forces)), False, True)
-    if forces.potential.velocities is not None:
-        if equal.support.any():
-            fits[True, False] = forces.fit(equal.values, True, False)
-        if min(fit.misfit for fit in fits.values()) > 0:
-            charges = _best_start(forces, _charges(forces))
-            fits[True, True] = forces.fit(charges, True, True)
+    fits = {(False, True): forces.fit(_gravity(forces), False, True)}
+    forms = [(False, False), (False, True), (True, False), (True, True)]
+    for form in forms[: 2 if forces.potential.velocities is None else 4]:
+        if any(form) and min(fit.misfit for fit in fits.values()) == 0:
+            break
+        fit = forces.fit(_all_terms(forces, *form), *form)
+        if not (form in fits and fits[form].cost <= fit.cost):
+            fits[form] = fit
     # Between two bodies, all forms are the same.
     costs = {x: np.nan_to_num(fit.cost, nan=np.inf) + x[0] for x, fit in fits.items()}
     form = min(costs, key=costs.__getitem__)
     return fits[form], form
 
 
-Start = tuple[Float[np.ndarray, " bodies"], Float[np.ndarray, " bodies"]]
+def _gravity(forces: _Forces) -> Vector:
+    """The one power that fits best with equal ratios, and its strengths.
 
-
-def _gravities(forces: _Forces) -> Iterator[Start]:
-    """For each power alone, equal ratios and the strengths that fit best."""
+    Those are linear, so they may differ by any factor.
+    """
     size = np.linalg.norm(forces.rates[0], axis=0) + np.finfo(float).tiny
-    for pair in forces.pair:
-        design = (pair[0] / size[:, None]).reshape(-1, len(size))
+    count, options = len(size), []
+    for j, pair in enumerate(forces.pair):
+        design = (pair[0] / size[:, None]).reshape(-1, count)
         right = design.T @ (forces.rates[0] / size).ravel()
-        yield np.ones(len(size)), solve(design.T @ design, right)
-
-
-def _charges(forces: _Forces) -> Iterator[Start]:
-    """For each power alone, the ratios and strengths by alternating least squares."""
-    for pair in forces.pair:
-        design = pair[0].swapaxes(0, 1)
-        grams = design.swapaxes(1, 2) @ design
-        rights = np.einsum("irj,ri->ij", design, forces.rates[0])
-        strengths = ratios = np.linalg.svd(np.sign(rights))[2][0]
-        for _ in range(_POWER_ITERATIONS):
-            ratios = rights @ strengths / (grams @ strengths @ strengths + 1e-300)
-            strengths = solve(np.tensordot(ratios**2, grams, 1), ratios @ rights)
-        yield ratios, strengths
-
-
-def _best_start(forces: _Forces, starts: Iterator[Start]) -> Vector:
-    """The parameters of the start, of one for each power, that leaves least."""
-    options = []
-    for j, (ratios, strengths) in enumerate(starts):
-        left = forces.rates[0] - ratios * (forces.pair[j][0] @ strengths)
+        strengths = solve(design.T @ design, right)
+        left = forces.rates[0] - pair[0] @ strengths
         cost = np.log(np.sum(left**2, axis=0) + np.finfo(float).tiny).sum()
-        a, b = (x[np.argmax(np.abs(x))] for x in (ratios, strengths))
+        largest = strengths[np.argmax(np.abs(strengths))]
         values = np.zeros(forces.potential.n_parameters)
-        values[: 2 * len(ratios)] = np.nan_to_num(
-            [ratios / a, strengths / b], nan=1
-        ).ravel()
-        values[2 * len(ratios) + j] = np.nan_to_num(a * b)
+        values[:count] = 1
+        values[count : 2 * count] = np.nan_to_num(strengths / largest, nan=1)
+        values[2 * count + j] = np.nan_to_num(largest)
         options.append((np.nan_to_num(cost, nan=np.inf), values))
     return min(options, key=lambda option: option[0])[1]
+
+
+def _all_terms(forces: _Forces, ratios: bool, strengths: bool) -> Vector:
+    """A plain least-squares fit of every term, from equal bodies.
+
+    Near a balance of forces, no term explains anything by itself.
+    """
+    count, index = (
+        len(forces.potential.labels),
+        np.arange(forces.potential.n_parameters),
+    )
+    values, terms = (index < 2 * count).astype(float), index >= 2 * count
+    free = terms | (np.where(index < count, ratios, strengths) & (index % count > 0))
+    for k in range(_START_ITERATIONS if ratios or strengths else 1):
+        rates, slopes = forces(values)
+        moved = free if k else terms
+        design = slopes[0][..., moved].reshape(-1, moved.sum())
+        left = (forces.rates - rates)[0].ravel()
+        values[moved] += solve(design.T @ design, design.T @ left)
+    return values
 
 
 def _is_named(fit: Regression, potential: Potential) -> bool:

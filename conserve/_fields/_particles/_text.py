@@ -66,8 +66,8 @@ def momentum_text(potential: Potential, parameters: Vector, law: str) -> str:
     a, b = ("xyz"[k] for k in PLANES[axis])
     if kind == "angular":
         return f"Σ {m}({a}_i v{b}_i − {b}_i v{a}_i)"
-    a, b = a.upper(), b.upper()
-    return f"Σ {m}({a} v{b.lower()}_i − {b} v{a.lower()}_i), with ({a}, {b}) the centre of mass"
+    centre = f"({a.upper()}, {b.upper()}) the centre of mass"
+    return f"Σ {m}({a.upper()} v{b}_i − {b.upper()} v{a}_i), with {centre}"
 
 
 def mass_table(potential: Potential, parameters: Vector, errors: Vector) -> list[str]:
