@@ -58,7 +58,7 @@ def predict(args: argparse.Namespace) -> None:
         from .._io._plots import plot_rollouts
 
         observed = [(run.ts, run.ys) for run in runs]
-        write_figure(args.plot, plot_rollouts(names, rollouts, observed))
+        write_figure(args.plot, plot_rollouts(names, rollouts, observed, model))
     if args.json:
         show_json({"names": names, "runs": [run._asdict() for run in rollouts]})
     elif not args.output:

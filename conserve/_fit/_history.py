@@ -21,7 +21,7 @@ from ._dynamics import Dynamics, Latent, Units, join_coordinates
 # their Jacobians would have more than so many entries.
 _MOST_SAMPLES, _MOST_ENTRIES = 1000, 2_000_000
 # With more columns than this, particles and grids are nudged, and not shot.
-_MOST_SHOT = 16
+MOST_SHOT = 16
 
 
 def columns(available: Sequence[str], names: Sequence[str]) -> list[int]:
@@ -176,7 +176,7 @@ def _state(
             return y
         run, row = run.take(moves), int(moves[:row].sum())
     noise = estimate_noise(run, run.ys)
-    if dynamics.latent.encoder is None and not hidden and len(units.scale) > _MOST_SHOT:
+    if dynamics.latent.encoder is None and not hidden and len(units.scale) > MOST_SHOT:
         scale, recent = (
             np.asarray(units.scale, float),
             slice(max(row - MEMORY, 0), row + 1),

@@ -1,5 +1,7 @@
 """A model of particles, or of values on a grid."""
 
+import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -8,15 +10,21 @@ from jaxtyping import Float
 
 from .._data._observations import Observations
 from .._discover._many import Recognition, read
+from .._discover._rounding import small_ratios
+from .._estimate import estimate, pose
 from .._estimate._likelihood import root
 from .._estimate._nudging import MEMORY, advance, nudged
-from ._dynamics import Dynamics, Latent, Units
+from .._fields import LatticeField
+from ._dynamics import Dynamics, Latent, Units, join_coordinates
 from ._held_out import split
+from ._history import MOST_SHOT
 from ._model import Model, Uncertainty, sealed
 from ._report import INEXACT, Law, Report
 
 # So many held-out stretches are forecast, each for at most so many samples.
 _STRETCHES, _HORIZON = 8, 30
+# A stencil is refitted to so many samples.
+_SAMPLES = 10_000
 
 
 def structured_model(
@@ -29,7 +37,11 @@ def structured_model(
 ) -> Model:
     """The recognised field, with the `given` laws or else those that it conserves."""
     _, reading, found = recognition
-    field, notes = reading.field, found.notes
+    field, covariance, notes = reading.field, reading.covariance, found.notes
+    scale, none = np.asarray(field.scale), np.zeros(0)
+    units = Units(0 * scale, scale, np.asarray(field.time), none, none)
+    if isinstance(field, LatticeField):
+        field, covariance = _polished(field, covariance, units, observations)
     if given:
         h, count = given
         text = "output {} of the given function".format
@@ -40,7 +52,7 @@ def structured_model(
         laws = []
         for law in found._sums.laws:
             exact = law.evidence.verdict == "conserved"
-            reason = "the fitted equations keep it" if exact else "it is not exact"
+            reason = "it leaves only noise" if exact else "it is not exact"
             reason = "the count was given" if required else reason
             laws.append(Law(law.text, law.evidence.verdict, exact or required, reason))
         chosen = [i for i, law in enumerate(laws) if law.enforced]
@@ -51,7 +63,6 @@ def structured_model(
         warnings.warn(notes[-1], stacklevel=3)
     if not reading.adequate:
         notes = (*notes, INEXACT)
-    scale, none = np.asarray(field.scale), np.zeros(0)
     errors = (
         None
         if error is None
@@ -60,9 +71,9 @@ def structured_model(
     model = Model(
         invariants=h,
         _dynamics=Dynamics(Latent(None, None), field, 0 * scale),
-        _units=Units(0 * scale, scale, np.asarray(field.time), none, none),
+        _units=units,
         _range=np.stack([observations.guess.min(0), observations.guess.max(0)]),
-        _uncertainty=Uncertainty(root(reading.covariance), None),
+        _uncertainty=Uncertainty(root(covariance), None),
         n_invariants=count,
         names=observations.names,
         input_names=(),
@@ -72,6 +83,32 @@ def structured_model(
         _as_fitted=Report(tuple(laws), errors, description, notes),
     )
     return sealed(model)
+
+
+def _polished(
+    field: LatticeField,
+    covariance: Float[np.ndarray, "parameters parameters"],
+    units: Units,
+    observations: Observations,
+) -> tuple[LatticeField, Float[np.ndarray, "parameters parameters"]]:
+    """The stencil by shooting, if its sites are few, and with small ratios rounded.
+
+    As for a law, rounding never lowers an error.
+    """
+    if len(field.scale) <= MOST_SHOT:
+        problem = pose(
+            observations.samples,
+            join_coordinates(units, Latent(None, None)),
+            observations.noise,
+            observations.derivative_noise,
+            observations.velocities,
+        )
+        with contextlib.suppress(np.linalg.LinAlgError):
+            shot = estimate(field, problem.take(problem.thinned(_SAMPLES)))
+            if shot.exact and isinstance(shot.field, LatticeField):
+                field, covariance = shot.field, shot.covariance
+    rounded = small_ratios(np.asarray(field.parameters), covariance, False)[0]
+    return dataclasses.replace(field, parameters=rounded), covariance
 
 
 def _held_out_error(

@@ -14,8 +14,11 @@ from ..._fields._functions import batched, call
 from ..._fit import Model
 from ..._fit._history import columns
 from ..._terms import Expansion
+from ..._terms._bodies import BodySums
+from ..._terms._stencils import SiteSums
 from ..._terms._sums import AbstractSums
 from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
+from ._many import draw_run
 
 _MAX_ROWS, _MAX_RUNS, _MAX_SAMPLES, _GRID = 8, 40, 500, 80
 _COLOURS = {
@@ -34,7 +37,8 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
         data: Runs with the same columns, of which up to 40 are drawn.
 
     Returns:
-        A matplotlib figure with a row for each of the first eight invariants.
+        A matplotlib figure with a row for each of the first eight invariants. For
+            particles or a grid, a run takes the place of the level sets.
     """
     if isinstance(result, Discovery):
         formulas = result._texts()
@@ -79,6 +83,10 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
             draw_samples(change, np.stack([t, run - level], 1), colour)
         label(along, "time since the run's start", f"h{i + 1}")
         label(change, "time since the run's start", f"h{i + 1} − its run's median")
+        if isinstance(h := result.invariants, BodySums | SiteSums):
+            structure = h.potential if isinstance(h, BodySums) else h.lattice
+            draw_run(plane, structure, ts[i % len(ts)], ys[i % len(ts)])
+            continue
         function = lambda y, i=i: _evaluate(result.invariants, y)[:, i]
         pair = _level_sets(plane, function, states, levels, names)
         for y, colour in zip(ys, colours, strict=True):
@@ -120,7 +128,7 @@ def _evidence(ax: Axes, found: Discovery) -> None:
     )
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
-    ax.set_xlabel("held-out scatter in units of the noise (an exact law has 1 or less)")
+    ax.set_xlabel("scatter in units of the noise (an exact law has 1 or less)")
 
 
 def _runs(axes: Any, ts: list, ys: list, names: tuple[str, ...]) -> None:

@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._data._trajectories import Trajectories
+from ..._fields import LatticeField, ParticleField
 from ..._fit import Model
 from .._rollouts import Rollout, follow, runs_of
 from ._drawing import LITERAL, draw_paths, plain, spaced
+from ._many import plot_many
 
 _MAX_RUNS, _MAX_COLUMNS = 4, 6
 
@@ -24,7 +26,8 @@ def plot_predictions(model: Any, data: Trajectories) -> Figure:
     Args:
         model: A result of `fit` or `load`.
         data: Runs with the model's columns. Up to four are drawn, and up to six of
-            their columns, evenly spread. Choose runs with `data[[0, 7]]`.
+            their columns, evenly spread. Choose runs with `data[[0, 7]]`. Particles
+            are drawn as orbits, and a grid against space and time.
 
     Returns:
         A matplotlib figure with a column of panels for each run.
@@ -37,16 +40,24 @@ def plot_predictions(model: Any, data: Trajectories) -> Figure:
     shown = [usable[k] for k in spaced(len(usable), _MAX_RUNS)]
     rollouts = [follow(model, run, run.ts, run.us, history=0.5) for run in shown]
     observed = [(run.ts, run.ys) for run in shown]
-    return plot_rollouts(model.names, rollouts, observed)
+    return plot_rollouts(model.names, rollouts, observed, model)
 
 
 def plot_rollouts(
     names: Sequence[str],
     rollouts: Sequence[Rollout],
     observed: Sequence[tuple[np.ndarray, np.ndarray]],
+    model: Model | None = None,
 ) -> Figure:
     """Some of `rollouts`, against the times and states `observed` from each start."""
-    runs = spaced(len(rollouts), _MAX_RUNS)
+    runs, field = spaced(len(rollouts), _MAX_RUNS), model and model._dynamics.field
+    if isinstance(field, LatticeField | ParticleField):
+        structure = (
+            field.lattice if isinstance(field, LatticeField) else field.potential
+        )
+        return plot_many(
+            structure, [rollouts[i] for i in runs], [observed[i] for i in runs]
+        )
     shown = [int(j) for j in spaced(len(names), _MAX_COLUMNS)]
     planar = len(names) > 1
     heights = [1.7] * len(shown) + [2.8] * planar
