@@ -15,8 +15,9 @@ from ..._terms._sums import linear_text
 from .._evidence import LEAST_NEW
 from .._pencil import Pencil, Subset
 from .._residuals import AT_NOISE, PENALTY
-from .._rounding import small_ratios
+from .._rounding import drop_zeros, small_ratios
 from .._sample import MIN_RUNS, TINY
+from .._subsets import scatters_without
 from ._result import Sum, Sums
 from ._trial import Judged, States, Table, Trial, Vector, trial
 
@@ -77,8 +78,9 @@ def lattice_laws(
     coefficients, laws = np.zeros((len(found), len(usable))), []
     for row, law in zip(coefficients, found, strict=True):
         row[law.terms], errors = _rounded(law, tried, grid)
-        texts = (f"Σ {grid.text(grid.terms[j])}" for j in law.terms)
-        text = linear_text(list(zip(row[law.terms], errors[1], texts, strict=True)))
+        used, errors = np.flatnonzero(row), errors[:, row[law.terms] != 0]
+        texts = (f"Σ {grid.text(grid.terms[j])}" for j in used)
+        text = linear_text(list(zip(row[used], errors[1], texts, strict=True)))
         evidence = tried.judge(row).evidence
         if not law.judged.exact:
             evidence = dataclasses.replace(evidence, verdict="approximate")
@@ -111,15 +113,45 @@ def _forms(tried: Trial, against: Table, terms: Subset, weight: np.ndarray) -> P
     return Pencil(within, scale, 1e-6 * scale)
 
 
+def _changes(tried: Trial, terms: Subset) -> Pencil:
+    """How `terms` change along the runs and under the field, beside other moves.
+
+    A few short runs alone leave many combinations nearly constant.
+    """
+    runs = _forms(tried, tried.motion, terms, tried.sample.weight)
+    rates, scrambled = tried.rates[terms], tried.scrambled[terms]
+    factor = np.median(np.diag(runs.tangent) / (np.sum(scrambled**2, axis=1) + TINY))
+    return runs._replace(within=runs.within + factor * rates @ rates.T)
+
+
 def _beams(forms: Pencil) -> Iterator[np.ndarray]:
-    """For each size in turn, the subsets that change least along the runs, in order."""
+    """For each size in turn, the subsets that change least along the runs, in order.
+
+    They come from adding terms to the best shorter ones, and from backward elimination,
+    which finds a law of which no part is nearly constant.
+    """
     count = len(forms.within)
+    eliminated = {count: (kept := np.arange(count))}
+    while len(kept) > 1:
+        kept = np.delete(
+            kept, np.argmin(scatters_without(*forms.take(kept).spectrum()))
+        )
+        eliminated[len(kept)] = kept
+
+    def extended(subsets: np.ndarray) -> np.ndarray:
+        added = np.tile(np.arange(count), len(subsets))[:, None]
+        return np.sort(np.hstack([np.repeat(subsets, count, axis=0), added]))
+
+    def ranked(subsets: np.ndarray) -> np.ndarray:
+        subsets = np.unique(subsets[np.all(np.diff(subsets) > 0, axis=1)], axis=0)
+        return subsets[np.argsort(forms.take(subsets).least())]
+
     subsets = np.zeros((1, 0), int)
     for size in range(1, min(count, _MOST_TERMS) + 1):
-        added = np.tile(np.arange(count), len(subsets))[:, None]
-        subsets = np.sort(np.hstack([np.repeat(subsets, count, axis=0), added]))
-        subsets = np.unique(subsets[np.all(np.diff(subsets) > 0, axis=1)], axis=0)
-        subsets = subsets[np.argsort(forms.take(subsets).least())]
+        subsets = ranked(np.vstack([extended(subsets), eliminated[size]]))
+        # Any one term of the best may be exchanged.
+        rests = np.array([np.delete(subsets[0], i) for i in range(size)])
+        subsets = ranked(np.vstack([subsets[:_BEAM], extended(rests)]))
         yield subsets if size == 1 else subsets[:_JUDGED]
         subsets = subsets if size == 1 else subsets[:_BEAM]
 
@@ -129,9 +161,9 @@ def _next(tried: Trial, raw: Trial, pool: Subset, grid: Lattice) -> _Law | None:
 
     `tried` is `raw` with the earlier laws deflated.
     """
-    even, approximate = tried.sample.weight, None
+    even, approximate = tried.sample.weight, []
     noisy = _forms(tried, tried.noise, pool, even)
-    for subsets in _beams(_forms(tried, tried.motion, pool, even)):
+    for subsets in _beams(_changes(tried, pool)):
         laws = []
         for subset in subsets[noisy.take(subsets).least() < (2 * AT_NOISE) ** 2]:
             v = np.zeros(len(tried.values))
@@ -153,10 +185,17 @@ def _next(tried: Trial, raw: Trial, pool: Subset, grid: Lattice) -> _Law | None:
         if exact := [law for law in laws if law.judged.exact]:
             if subsets.shape[1] == 1:
                 return min(exact, key=lambda law: law.terms[0])
-            return min(exact, key=lambda law: _cost(law, grid))
-        kept = (law for law in laws if law.judged.rate < _NEARLY_KEPT)
-        approximate = approximate or next(kept, None)
-    return approximate
+            # A shorter law that fits as well showed a pattern by chance.
+            best = min(exact, key=lambda law: _cost(law, grid))
+            best = min([best, *approximate], key=_deviance)
+            return best._replace(judged=best.judged._replace(exact=True))
+        approximate += [law for law in laws if law.judged.rate < _NEARLY_KEPT]
+    return next(iter(approximate), None)
+
+
+def _deviance(law: _Law) -> float:
+    count, scatter = len(law.judged.residuals.distance), law.judged.evidence.scatter
+    return count * np.log(scatter**2 + TINY) + PENALTY * len(law.terms)
 
 
 def _cost(law: _Law, grid: Lattice) -> float:
@@ -188,6 +227,7 @@ def _rounded(
     jacobian = change[free] @ change[free].T - noise[free] @ noise[free].T
     influence, covariance = np.linalg.pinv(jacobian) @ scores, np.zeros((len(v),) * 2)
     covariance[np.ix_(free, free)] = influence @ influence.T
+    v = drop_zeros(v[None], covariance[None])[0]
     rounded, left, exact = small_ratios(v, covariance, False)
     errors = np.sqrt(np.abs([np.diag(covariance), np.diag(left) * ~exact]))
     return rounded, errors

@@ -23,7 +23,7 @@ Vector = Float[np.ndarray, " functions"]
 # The noise on a function is averaged over so many samples.
 _SMOOTHING = 41
 # The field's hold on a function is tried at so many states.
-_STATES = 64
+_STATES = 128
 # The step of a central difference, as a share of the motion.
 _STEP = 1e-5
 
