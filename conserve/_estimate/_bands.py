@@ -91,6 +91,11 @@ class Regression(NamedTuple):
     def adequate(self) -> bool:
         return self.misfit < _ADEQUATE
 
+    @property
+    def complete(self) -> bool:
+        """Whether too little is left for anything more to explain."""
+        return self.misfit < _LEAST_EFFECT
+
 
 class _Normal(NamedTuple):
     """Sums over rows, in units of χ².

@@ -15,7 +15,7 @@ from ..._terms._sums import linear_text
 from .._evidence import LEAST_NEW
 from .._pencil import Pencil, Subset
 from .._residuals import AT_NOISE, PENALTY
-from .._rounding import drop_zeros, small_ratios
+from .._rounding import small_ratios
 from .._sample import MIN_RUNS, TINY
 from .._subsets import scatters_without
 from ._result import Sum, Sums
@@ -78,9 +78,8 @@ def lattice_laws(
     coefficients, laws = np.zeros((len(found), len(usable))), []
     for row, law in zip(coefficients, found, strict=True):
         row[law.terms], errors = _rounded(law, tried, grid)
-        used, errors = np.flatnonzero(row), errors[:, row[law.terms] != 0]
-        texts = (f"Σ {grid.text(grid.terms[j])}" for j in used)
-        text = linear_text(list(zip(row[used], errors[1], texts, strict=True)))
+        texts = (f"Σ {grid.text(grid.terms[j])}" for j in law.terms)
+        text = linear_text(list(zip(row[law.terms], errors[1], texts, strict=True)))
         evidence = tried.judge(row).evidence
         if not law.judged.exact:
             evidence = dataclasses.replace(evidence, verdict="approximate")
@@ -150,10 +149,14 @@ def _beams(forms: Pencil) -> Iterator[np.ndarray]:
     for size in range(1, min(count, _MOST_TERMS) + 1):
         subsets = ranked(np.vstack([extended(subsets), eliminated[size]]))
         # Any one term of the best may be exchanged.
-        rests = np.array([np.delete(subsets[0], i) for i in range(size)])
-        subsets = ranked(np.vstack([subsets[:_BEAM], extended(rests)]))
+        subsets = ranked(np.vstack([subsets[:_BEAM], extended(_rests(subsets[0]))]))
         yield subsets if size == 1 else subsets[:_JUDGED]
         subsets = subsets if size == 1 else subsets[:_BEAM]
+
+
+def _rests(terms: Subset) -> np.ndarray:
+    """`terms` without each in turn."""
+    return np.array([np.delete(terms, i) for i in range(len(terms))])
 
 
 def _next(tried: Trial, raw: Trial, pool: Subset, grid: Lattice) -> _Law | None:
@@ -161,36 +164,45 @@ def _next(tried: Trial, raw: Trial, pool: Subset, grid: Lattice) -> _Law | None:
 
     `tried` is `raw` with the earlier laws deflated.
     """
-    even, approximate = tried.sample.weight, []
-    noisy = _forms(tried, tried.noise, pool, even)
+    approximate = None
     for subsets in _beams(_changes(tried, pool)):
-        laws = []
-        for subset in subsets[noisy.take(subsets).least() < (2 * AT_NOISE) ** 2]:
-            v = np.zeros(len(tried.values))
-            v[pool[subset]] = noisy.take(subset).best()
-            # Robust weights would bias it: they trim the noise, but not its draw.
-            weight = tried.judge(v).residuals.precision
-            v[pool[subset]] = _forms(tried, tried.noise, pool[subset], weight).best()
-            judged = tried.judge(v)
-            clear = judged.motion > _STANDS_OUT and judged.rate < _REFUTED
-            new = np.linalg.norm(v @ tried.motion) > LEAST_NEW * np.linalg.norm(
-                v @ raw.motion
-            )
-            if (
-                new
-                and (clear or judged.rate < _KEPT)
-                and judged.evidence.scatter < AT_NOISE
-            ):
-                laws.append(_Law(pool[subset], v[pool[subset]], judged))
+        laws = list(_holding(tried, raw, pool[subsets]))
         if exact := [law for law in laws if law.judged.exact]:
             if subsets.shape[1] == 1:
                 return min(exact, key=lambda law: law.terms[0])
-            # A shorter law that fits as well showed a pattern by chance.
-            best = min(exact, key=lambda law: _cost(law, grid))
-            best = min([best, *approximate], key=_deviance)
-            return best._replace(judged=best.judged._replace(exact=True))
-        approximate += [law for law in laws if law.judged.rate < _NEARLY_KEPT]
-    return next(iter(approximate), None)
+            return _pruned(min(exact, key=lambda law: _cost(law, grid)), tried, raw)
+        kept = (law for law in laws if law.judged.rate < _NEARLY_KEPT)
+        approximate = approximate or next(kept, None)
+    return approximate
+
+
+def _holding(tried: Trial, raw: Trial, subsets: np.ndarray) -> Iterator[_Law]:
+    """The best combination of each subset, if it is new and lies at the noise."""
+    for terms in subsets:
+        noisy = _forms(tried, tried.noise, terms, tried.sample.weight)
+        if not noisy.least() < (2 * AT_NOISE) ** 2:
+            continue
+        v = np.zeros(len(tried.values))
+        v[terms] = noisy.best()
+        # Robust weights would bias it: they trim the noise, but not its draw.
+        weight = tried.judge(v).residuals.precision
+        v[terms] = _forms(tried, tried.noise, terms, weight).best()
+        judged = tried.judge(v)
+        clear = judged.motion > _STANDS_OUT and judged.rate < _REFUTED
+        left, whole = (np.linalg.norm(v @ x.motion) for x in (tried, raw))
+        holds = (clear or judged.rate < _KEPT) and judged.evidence.scatter < AT_NOISE
+        if holds and left > LEAST_NEW * whole:
+            yield _Law(terms, v[terms], judged)
+
+
+def _pruned(law: _Law, tried: Trial, raw: Trial) -> _Law:
+    """An exact law, without the terms that do not earn their place."""
+    while len(law.terms) > 1:
+        best = min([law, *_holding(tried, raw, _rests(law.terms))], key=_deviance)
+        if best is law:
+            break
+        law = best._replace(judged=best.judged._replace(exact=True))
+    return law
 
 
 def _deviance(law: _Law) -> float:
@@ -227,7 +239,6 @@ def _rounded(
     jacobian = change[free] @ change[free].T - noise[free] @ noise[free].T
     influence, covariance = np.linalg.pinv(jacobian) @ scores, np.zeros((len(v),) * 2)
     covariance[np.ix_(free, free)] = influence @ influence.T
-    v = drop_zeros(v[None], covariance[None])[0]
     rounded, left, exact = small_ratios(v, covariance, False)
     errors = np.sqrt(np.abs([np.diag(covariance), np.diag(left) * ~exact]))
     return rounded, errors

@@ -199,7 +199,7 @@ def _best(forces: _Forces) -> tuple[Regression, tuple[bool, bool]]:
     fits = {(False, True): forces.fit(_gravity(forces), False, True)}
     forms = [(False, False), (False, True), (True, False), (True, True)]
     for form in forms[: 2 if forces.potential.velocities is None else 4]:
-        if any(form) and min(fit.misfit for fit in fits.values()) == 0:
+        if any(form) and any(fit.complete for fit in fits.values()):
             break
         fit = forces.fit(_all_terms(forces, *form), *form)
         if not (form in fits and fits[form].cost <= fit.cost):

@@ -65,13 +65,16 @@ def test_a_potential_outside_the_terms_gets_no_formula():
     np.testing.assert_allclose(list(result.masses.values()), [1, 1.6, 2.5, 1.3], 5e-3)
 
 
-def test_friction_costs_a_chain_its_laws():
+def test_friction_leaves_a_chain_one_law():
     chain = many.SYSTEMS["fput-4"]
     field = lambda y: chain.field(y) - 0.1 * y * np.repeat([0, 1], 4)
     data = dataclasses.replace(chain, field=field).observe(7, derivatives=False)
     result = conserve.discover(data, key=KEY)
     assert "on a grid of 4 sites" in result.notes[0]
-    assert result.n_invariants == 0
+    # With q' = p and Σp' = -Σp / 10, this is Σq + 10 Σp.
+    (formula,) = result.formulas
+    factors = [float(formula.coeff(x)) for x in sympy.symbols(result.names)]
+    np.testing.assert_allclose(factors, np.repeat([1, 10], 4), rtol=0.01)
 
 
 @pytest.mark.parametrize("part, worst", [("whole", 5e-3), ("positions", 1e-2)])
