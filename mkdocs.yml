@@ -29,6 +29,7 @@ nav:
       - Discovering laws: discover.md
       - Fitting a model: fit.md
       - One recording: recordings.md
+      - Particles and grids: many.md
       - The command line and plots: command-line.md
       - Saving a model: saving.md
       - Composing with diffrax: diffrax.md

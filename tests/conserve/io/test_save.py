@@ -98,6 +98,16 @@ def test_files_of_every_format_keep_their_meaning(name, version, dtype):
     assert set(stored) <= set(repr(model).splitlines())
 
 
+@pytest.mark.parametrize("name", ["particles", "vortices", "grid"])
+def test_files_of_particles_and_grids_keep_their_meaning(name, x64):
+    path = fixture(name, "2-sums")
+    model, expected = conserve.load(path), np.load(path.parent / "expected.npz")
+    both = eqx.filter_jit(lambda m, y: (m.field(0.0, y, None), m.invariants(y)))
+    values = both(model, RECIPE["start"](model))
+    for part, value in zip(["field", "invariants"], values, strict=True):
+        np.testing.assert_allclose(value, expected[f"{name} {part}"], atol=1e-11)
+
+
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_file_of_format_1_is_saved_again_whole(name, tmp_path):
     model = load(fixture(name, 1), name)
@@ -281,19 +291,20 @@ def test_a_fault_is_named(name, place, value, message, tmp_path):
         conserve.load(altered(tmp_path / "m", name, {place: value}))
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_no_value_of_the_wrong_kind_gives_any_other_error(version, tmp_path):
+@pytest.mark.parametrize(
+    "name, version",
+    [("network", 1), ("network", 2), ("particles", "2-sums"), ("grid", "2-sums")],
+)
+def test_no_value_of_the_wrong_kind_gives_any_other_error(name, version, tmp_path):
     def places(value, place):
         if isinstance(value, dict | list):
             for key in value if isinstance(value, dict) else range(len(value)):
                 yield f"{place}{key}"
                 yield from places(value[key], f"{place}{key}/")
 
-    for place in places(
-        json.loads(members(fixture("network", version))["model.json"]), ""
-    ):
+    for place in places(json.loads(members(fixture(name, version))["model.json"]), ""):
         with pytest.raises(ValueError, match=r"damaged|not a model"):
-            conserve.load(altered(tmp_path / "m", "network", {place: [[-1]]}, version))
+            conserve.load(altered(tmp_path / "m", name, {place: [[-1]]}, version))
 
 
 @hypothesis.settings(max_examples=60)

@@ -1,6 +1,7 @@
 """How the files of the newest format were made. No folder is ever written again.
 
 For a later format, run `python tests/conserve/models/write.py FOLDER` on a new folder.
+With `sums` after that, it writes the models of particles and grids.
 """
 
 import pathlib
@@ -13,14 +14,23 @@ import numpy as np
 import sympy
 
 import conserve
-from conserve._fields import NeuralField, SparseField
+from conserve._fields import LatticeField, NeuralField, ParticleField, SparseField
 from conserve._fields._functions import compose
 from conserve._fit._dynamics import Dynamics, Latent, Units
 from conserve._fit._model import Uncertainty, sealed
 from conserve._fit._report import Law, Report
 from conserve._neural._networks import MLP
 from conserve._terms import FAMILIES, NO_TERMS, Atoms, Expansion, Terms, stack
+from conserve._terms._bodies import BodySums, Outer, Potential
 from conserve._terms._families import Expression, Linear
+from conserve._terms._stencils import (
+    FUNCTIONS,
+    STENCILS,
+    Factor,
+    Lattice,
+    SiteSums,
+    Term,
+)
 
 NAMES = ("θ", "=1+1", "$\\oops{$")
 TS, Y0 = np.linspace(0, 0.6, 4), np.array([1.2, 2.1, 2.9])
@@ -111,16 +121,79 @@ def variants():
     }
 
 
+def sums():
+    """Likewise, of particles, of vortices and of a grid."""
+    rng, none, time = np.random.default_rng(0), np.zeros(0), np.asarray(0.7)
+
+    def model(kind, h, count, columns, *parts):
+        scale, order = rng.uniform(1, 2, columns.size), np.argsort(columns, axis=None)
+        field = kind(*parts, scale, time, order)
+        laws = (Law("Σ u", "conserved", True, "it helps"),) * count
+        return sealed(
+            conserve.Model(
+                h,
+                Dynamics(Latent(None, None), field, 0 * scale),
+                Units(0 * scale, scale, time, none, none),
+                np.stack([-9 * scale, 9 * scale]),
+                Uncertainty(rng.normal(size=(len(parts[-1]), 2)) / 100, None),
+                count,
+                tuple(f"c{i}" for i in range(columns.size)),
+                (),
+                False,
+                (),
+                1e-4,
+                Report(laws, None, "", ()),
+            )
+        )
+
+    def bodies(shape, laws):
+        columns = rng.permutation(np.prod(shape)).reshape(shape)
+        outer = Outer(None, 2, True), Outer(1, 1, False)
+        steps, velocities = rng.uniform(1, 2, (2, 2)), [*columns, None][1]
+        potential = Potential(
+            columns[0],
+            velocities,
+            np.asarray(1.3),
+            steps,
+            ("a", "b", "c"),
+            (-1, 0),
+            outer,
+        )
+        parameters = rng.uniform(0.2, 0.5, potential.n_parameters)
+        h = BodySums(potential, parameters, laws)
+        return model(ParticleField, h, len(laws), columns, potential, parameters)
+
+    terms = [Term((Factor(0, function=name), Factor(1))) for name in FUNCTIONS]
+    terms += [
+        Term((Factor(0, ((0, name),)), Factor(1)), ((1, name),)) for name in STENCILS
+    ]
+    columns = rng.permutation(40).reshape(2, 5, 4)
+    lattice = Lattice(columns, ("u", "v"), (True, False), tuple(terms))
+    h, rates = SiteSums(lattice, rng.normal(size=(2, 13))), rng.normal(size=13) / 10
+    targets = tuple(j % 2 for j in range(13))
+    return {
+        "particles": bodies(
+            (2, 3, 3), ("energy", "momentum y", "angular x", "centre z")
+        ),
+        "vortices": bodies((1, 2, 3), ("energy", "momentum x", "angular z")),
+        "grid": model(LatticeField, h, 2, columns, lattice, targets, rates),
+    }
+
+
+def start(model):
+    return Y0 if model.names == NAMES else np.cos(np.arange(len(model.names)) ** 2)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = pathlib.Path(sys.argv[1])
     folder.mkdir()
     expected = {}
-    for name, model in variants().items():
-        inputs = INPUTS if model.input_names else None
+    for name, model in (sums if sys.argv[2:] == ["sums"] else variants)().items():
+        inputs, y0 = INPUTS if model.input_names else None, start(model)
         conserve.save(folder / f"{name}.conserve", model)
-        expected[f"{name} field"] = model.field(0.0, Y0, inputs)
-        expected[f"{name} invariants"] = model.invariants(Y0)
-        expected[f"{name} prediction"] = model.predict(TS, Y0, inputs=inputs)
+        expected[f"{name} field"] = model.field(0.0, y0, inputs)
+        expected[f"{name} invariants"] = model.invariants(y0)
+        expected[f"{name} prediction"] = model.predict(TS, y0, inputs=inputs)
         expected[f"{name} text"] = repr(model)
     np.savez(folder / "expected.npz", **expected)
