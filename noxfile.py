@@ -163,6 +163,13 @@ def many(session: nox.Session) -> None:
 
 
 @nox.session
+def independent(session: nox.Session) -> None:
+    """Print how well one network learns several independent invariants."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.independent", *session.posargs)
+
+
+@nox.session
 def solver(session: nox.Session) -> None:
     """Print the drift, cost and precision of `ProjectedSolver`."""
     _install(session)

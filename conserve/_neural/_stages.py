@@ -11,8 +11,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .._data._trajectories import Samples, flatten
 from .._projection._field import ProjectedField
 from .._sizes import at_least
+from ._independent import draw, train_independent
 from ._loop import train
 from ._losses import square_ratio_loss
+from ._standardised import check_foldable
 from ._types import Data, Folder, Frozen, History, Mesh, Module, Optimiser
 
 
@@ -61,6 +63,8 @@ def train_invariant(
     steps: int = 5000,
     batch_size: int = 10,
     samples_per_run: int = 256,
+    independent: bool = False,
+    known: Callable | None = None,
     frozen: Frozen[Module] | None = None,
     checkpoint: Folder | None = None,
     mesh: Mesh | None = None,
@@ -83,6 +87,12 @@ def train_invariant(
         batch_size: The runs in a batch.
         samples_per_run: A longer run gives this many samples, drawn anew at each step
             from all along it.
+        independent: Train each output to be a law of its own, with gradients of full
+            rank, whatever the columns' units and zeros. `module` is then given the
+            standardised state, and the result takes the data's. An `InvariantNet`
+            stays one; any other module comes back wrapped, as the result's `.module`.
+        known: With `independent`, a function from one state to the laws that are known
+            already, a scalar or a vector. The outputs are kept independent of them.
         frozen: Picks the parts of `module` that stay as they are.
         checkpoint: A folder to save in, and to resume from.
         mesh: A `jax.sharding.Mesh`, among whose devices each batch is split.
@@ -92,6 +102,10 @@ def train_invariant(
         The trained module, and each step's loss.
     """
     at_least(2, batch_size=batch_size, samples_per_run=samples_per_run)
+    if known is not None and not independent:
+        raise ValueError(
+            "`known` only has an effect with `independent=True`. Add that."
+        )
     samples = flatten(data)
     rows = complete_rows(samples)
     _, firsts, counts = np.unique(
@@ -105,9 +119,9 @@ def train_invariant(
             "other states."
         )
     slots = np.arange(min(samples_per_run, counts.max()))
-    return train(
+    minimise = lambda loss: train(
         module,
-        eqx.Partial(_invariant_loss, samples.ys[rows], slots),
+        loss,
         (firsts, counts),
         optimiser,
         key=key,
@@ -118,18 +132,19 @@ def train_invariant(
         mesh=mesh,
         progress=label(progress, "invariant"),
     )
+    if not independent:
+        return minimise(eqx.Partial(_invariant_loss, samples.ys[rows], slots))
+    check_foldable(module, frozen)
+    return train_independent(module, samples.ys[rows], slots, known, minimise)
 
 
 def _invariant_loss(
     ys: Array, slots: Array, module: Callable, batch: tuple, key: PRNGKeyArray
 ) -> Float[Array, ""]:
-    first, count = (x[:, None] for x in batch)
-    spread = (slots + jax.random.uniform(key, count.shape)) * (count / len(slots))
-    index = jnp.where(count > len(slots), spread.astype(slots.dtype), slots)
-    states = ys[first + jnp.minimum(index, count - 1)]
+    rows, mask = draw(slots, batch, key)
     # One batch axis, not two: XLA's CPU products are much faster on plain matrices.
-    h = jax.vmap(module)(states.reshape(index.size, -1))
-    return square_ratio_loss(h.reshape(*index.shape, -1), slots < count)
+    h = jax.vmap(module)(ys[rows].reshape(rows.size, -1))
+    return square_ratio_loss(h.reshape(*rows.shape, -1), mask)
 
 
 def train_field(

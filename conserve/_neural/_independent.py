@@ -1,0 +1,204 @@
+"""Several invariants whose gradients have full rank."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._devices import no_ambient_mesh
+from ._standardised import of_state
+from ._types import History
+
+States = Float[np.ndarray, "rows state"]
+Bases = Float[np.ndarray, "rows known state"]
+
+# A gradient costs nothing while its squared sine to the span of the others is above
+# this. Independent laws need not be orthogonal, and often cannot be.
+FREE_SQUARED_SINE = 0.5
+# Added to the unit gradients' Gram matrix, whose condition number it bounds well
+# within float32.
+RIDGE = 1e-3
+# A variance ratio below this earns no more. Without a floor, a law that is easy to fit
+# would pay for being learned twice, and its gradient would swamp the others'.
+LEAST_RATIO = 1e-5
+# With that floor, this weight makes two parallel gradients cost more than any fit earns.
+DEPENDENCE = 3.0
+# The gradients cost most, so only one sample in this many has them taken.
+SAMPLES_PER_GRADIENT = 8
+# Unit gradients with a singular value below this count as dependent. It is about the
+# square root of `RIDGE`, below which the loss hardly tells them apart.
+LEAST_SINGULAR_VALUE = 0.03
+# The most states at which the result is checked.
+CHECKED_STATES = 512
+
+
+@no_ambient_mesh()
+def train_independent(
+    module: PyTree,
+    ys: States,
+    slots: Int[np.ndarray, " slots"],
+    known: Callable | None,
+    minimise: Callable[[Callable], tuple[PyTree, History]],
+) -> tuple[PyTree, History]:
+    """Train `module` on the standardised `ys`, and return it as a module of `ys`.
+
+    `minimise(loss)` runs the training loop, over batches of runs.
+    """
+    ys = np.asarray(ys, float)
+    # A constant column has no unit to be measured in, so nothing may depend on it.
+    varies = np.ptp(ys, axis=0) > 0
+    mean, deviation = ys.mean(0), ys.std(0) * varies
+    gain = varies / np.where(varies, deviation, 1)
+    zs = (ys - mean) * gain
+    bases = _known_bases(known, ys, deviation)
+    count, n_known = _count(module, ys.shape[1], "module"), bases.shape[1]
+    if count + n_known >= varies.sum():
+        raise ValueError(
+            f"A state that moves in {varies.sum()} columns has at most "
+            f"{max(varies.sum() - 1, 0)} independent invariants, but the module has "
+            f"{count} outputs and {n_known} laws are known. Ask for fewer outputs."
+        )
+    module, losses = minimise(eqx.Partial(_loss, zs, bases, varies, slots))
+
+    rows = np.linspace(0, len(zs) - 1, min(len(zs), CHECKED_STATES)).astype(int)
+    units = eqx.filter_jit(_new_directions)(module, zs[rows], bases[rows], varies)
+    least = np.median(np.linalg.svd(np.nan_to_num(units), compute_uv=False)[:, -1])
+    if least < LEAST_SINGULAR_VALUE:
+        warnings.warn(
+            "The invariants are not independent: the least singular value of their "
+            f"unit gradients is {least:.1g} in the median. The system may have fewer "
+            "laws. Ask for fewer outputs, or train for longer.",
+            stacklevel=4,
+        )
+    return of_state(module, mean, gain), losses
+
+
+def draw(
+    slots: Array, batch: tuple, key: PRNGKeyArray
+) -> tuple[Int[Array, "runs slots"], Bool[Array, "runs slots"]]:
+    """Rows spread evenly along each run of a batch, and which are not padding."""
+    first, count = (x[:, None] for x in batch)
+    spread = (slots + jax.random.uniform(key, count.shape)) * (count / len(slots))
+    index = jnp.where(count > len(slots), spread.astype(slots.dtype), slots)
+    return first + jnp.minimum(index, count - 1), slots < count
+
+
+def _loss(
+    zs: Array,
+    bases: Array,
+    varies: Array,
+    slots: Array,
+    module: Callable,
+    batch: tuple,
+    key: PRNGKeyArray,
+) -> Float[Array, ""]:
+    """mean log(variance within runs / whole variance) + mean max(0, -log det UUᵀ - c).
+
+    The rows of U are the unit gradients, less their parts along the known laws'.
+    """
+    value_key, gradient_key = jax.random.split(key)
+    rows, mask = draw(slots, batch, value_key)
+    h = jax.vmap(module)(zs[rows.ravel()]).reshape(*rows.shape, -1)
+    ratios = _variance_ratios(h, mask[..., None])
+
+    first, count = (x[:, None] for x in batch)
+    shape = len(first), math.ceil(len(slots) / SAMPLES_PER_GRADIENT)
+    rows = (first + jax.random.randint(gradient_key, shape, 0, count)).ravel()
+    units = _new_directions(module, zs[rows], bases[rows], varies)
+    size = units.shape[1]
+    gram = jnp.sum(units[:, :, None] * units[:, None], -1) + RIDGE * jnp.eye(size)
+    pivots = jnp.diagonal(jnp.linalg.cholesky(gram), axis1=1, axis2=2)
+    # The determinant is the product of each gradient's squared sine to those before.
+    angles = size if bases.shape[1] else size - 1
+    excess = angles * math.log(FREE_SQUARED_SINE) - 2 * jnp.log(pivots).sum(1)
+    penalty = DEPENDENCE * jnp.mean(jax.nn.relu(excess))
+    return jnp.mean(jnp.log(ratios + LEAST_RATIO)) + penalty
+
+
+def _variance_ratios(
+    h: Float[Array, "runs slots laws"], mask: Bool[Array, "runs slots 1"]
+) -> Float[Array, " laws"]:
+    """Each output's variance within runs over its whole variance; one if constant."""
+    h = h.astype(jnp.result_type(h, jnp.float32))
+    h = _by_largest(h - jax.lax.stop_gradient(h[0, 0]), (0, 1))
+    within, whole = (
+        jnp.mean(
+            (h - jnp.mean(h, axis, where=mask, keepdims=True)) ** 2, (0, 1), where=mask
+        )
+        for axis in (1, (0, 1))
+    )
+    rounding = jnp.finfo(h.dtype).eps ** 2
+    return (within + rounding) / (whole + rounding)
+
+
+def _new_directions(
+    module: Callable, zs: Array, bases: Array, varies: Array
+) -> Float[Array, "rows laws state"]:
+    """The unit gradients at each state, less their parts in the span of `bases`."""
+    gradients = jax.vmap(jax.jacrev(lambda z: jnp.ravel(module(z))))(zs)
+    gradients = _by_largest(gradients * varies, -1)
+    squares = jnp.sum(gradients**2, -1, keepdims=True)
+    units = gradients * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    return units - units @ bases.mT @ bases
+
+
+def _by_largest(x: Array, axis: int | tuple[int, int]) -> Array:
+    """`x` at a scale at which no square overflows or underflows."""
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(x)), axis, keepdims=True)
+    return x / jnp.where(largest > 0, largest, 1)
+
+
+def _known_bases(
+    known: Callable | None, ys: States, deviation: Float[np.ndarray, " state"]
+) -> Bases:
+    """At each state, orthonormal rows that span the known laws' standardised gradients.
+
+    As arrays, these also tell a checkpoint which laws were known.
+    """
+    if known is None or _count(known, ys.shape[1], "known") == 0:
+        return np.zeros((len(ys), 0, ys.shape[1]))
+    gradients = _gradients(known, jnp.asarray(ys))
+    precision = np.sqrt(jnp.finfo(gradients.dtype).eps)
+    gradients = np.asarray(gradients, float) * deviation
+    # Noise can take a few samples out of a law's domain. There it constrains nothing.
+    gradients[~np.isfinite(gradients).all(-1)] = 0
+    norms = np.linalg.norm(gradients, axis=-1, keepdims=True)
+    if len(flat := np.flatnonzero(np.median(norms, axis=0) == 0)):
+        raise ValueError(
+            f"The outputs {flat.tolist()} of `known` have a gradient that is zero or "
+            "not finite at most of the data's states. Write them in `jax.numpy`, as "
+            "functions of the columns that vary, in the data's own units."
+        )
+    units = gradients / np.where(norms > 0, norms, 1)
+    _, values, bases = np.linalg.svd(units, full_matrices=False)
+    spanned = values > precision
+    return (bases * spanned[..., None])[:, : spanned.sum(1).max()]
+
+
+@eqx.filter_jit
+def _gradients(function: Callable, ys: Array) -> Float[Array, "rows laws state"]:
+    return jax.vmap(jax.jacrev(lambda y: jnp.ravel(jnp.asarray(function(y), float))))(
+        ys
+    )
+
+
+def _count(function: Callable | object, state_size: int, name: str) -> int:
+    """The number of outputs of a function of one state."""
+    if not callable(function):
+        raise TypeError(
+            f"`{name}` must be a function of one state, got {function!r}. For several "
+            "laws, return a vector."
+        )
+    state = jax.ShapeDtypeStruct((state_size,), jnp.result_type(float))
+    shape = jax.eval_shape(lambda y: jnp.asarray(function(y)), state).shape
+    if len(shape) > 1:
+        raise ValueError(
+            f"`{name}` returned shape {shape} for one state. It must return a scalar "
+            "or a vector."
+        )
+    return math.prod(shape)
