@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,23 @@ _FEW_RUNS = (
 )
 
 
-def enforce(
+class Decision(NamedTuple):
+    """Which laws are enforced and why, and the held-out errors with those."""
+
+    mask: Mask
+    reasons: list[str]
+    errors: Errors | None
+
+
+def _built_in(
+    laws: Laws, mask: Mask, estimate: Estimate, problem: Problem, context: Context
+) -> Conditioned | None:
+    if not mask.any() or isinstance(estimate.field, NeuralField):
+        return None
+    return _laws.built_in(laws.take(mask), estimate, problem, context.coordinates)
+
+
+def decide(
     choice: Choice,
     laws: Laws,
     found: Discovery | None,
@@ -36,18 +53,9 @@ def enforce(
     problem: Problem,
     held_out: HeldOut | None,
     context: Context,
-) -> Model:
-    """Choose among `laws`, fit the field to all the data, and put the two together.
-
-    Laws that were not `found` by `discover`, or are `required`, are all enforced.
-    """
-    observations, coordinates = context.observations, context.coordinates
-    tested = choice.candidate.estimate
-
-    def built_in(estimate: Estimate, mask: Mask) -> Conditioned | None:
-        if not mask.any() or isinstance(estimate.field, NeuralField):
-            return None
-        return _laws.built_in(laws.take(mask), estimate, problem, coordinates)
+) -> Decision:
+    """Laws that were not `found` by `discover`, or are `required`, are all enforced."""
+    coordinates, tested = context.coordinates, choice.candidate.estimate
 
     def errors(mask: Mask) -> Errors:
         assert held_out and choice.errors and choice.starts is not None
@@ -61,7 +69,9 @@ def enforce(
 
     def keeps(mask: Mask) -> bool:
         if mask.tobytes() not in known:
-            known[mask.tobytes()] = built_in(tested, mask) is not None
+            known[mask.tobytes()] = (
+                _built_in(laws, mask, tested, problem, context) is not None
+            )
         return known[mask.tobytes()]
 
     mask = np.ones(len(laws.covariances), bool)
@@ -69,10 +79,25 @@ def enforce(
         mask
     )
     if found is not None and not required:
-        mask, reasons = _laws.choose(found, keeps, errors if held_out else None)
-    error, notes = None, ()
-    if held_out:
-        final = errors(mask)
+        mask, reasons = _laws.choose(
+            found, keeps, errors if held_out else None, tested.exact
+        )
+    return Decision(mask, reasons, errors(mask) if held_out else None)
+
+
+def enforce(
+    choice: Choice,
+    laws: Laws,
+    decision: Decision,
+    found: Discovery | None,
+    damping: float,
+    problem: Problem,
+    context: Context,
+) -> Model:
+    """Fit the field to all the data, and put it together with the chosen laws."""
+    observations, coordinates = context.observations, context.coordinates
+    (mask, reasons, final), error, notes = decision, None, ()
+    if final:
         error = tuple(
             None if np.isnan(e) else float(e)
             for e in final.columns() * coordinates.scale
@@ -97,8 +122,8 @@ def enforce(
         for note in notes:
             warnings.warn(note, stacklevel=3)
 
-    estimate = _on_all_data(choice, problem) if held_out else tested
-    if (conditioned := built_in(estimate, mask)) is None:
+    estimate = _on_all_data(choice, problem) if final else choice.candidate.estimate
+    if (conditioned := _built_in(laws, mask, estimate, problem, context)) is None:
         estimate = _laws.with_linear_laws(laws.take(mask), estimate, coordinates)
     if not estimate.exact and not isinstance(estimate.field, NeuralField):
         notes = (*notes, INEXACT)

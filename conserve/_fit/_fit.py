@@ -23,20 +23,21 @@ from .._devices import digest, flat_mesh, require_agreement
 from .._discover import find, generator, parse_terms, possible_layouts
 from .._discover._many import recognise
 from .._fields import KINDS, Context, MechanicalField
+from .._fields._functions import compose
 from .._neural._networks import InvariantNet
 from .._terms import Expansion, stack
 from .._terms._sums import AbstractSums
 from . import _laws
 from ._checkpoint import Checkpoint
 from ._dynamics import split_coordinates
-from ._enforce import enforce
+from ._enforce import Decision, decide, enforce
 from ._held_out import hold_out, split
 from ._history import latent_problem
 from ._laws import Laws
 from ._many import structured_model
 from ._model import Model, sealed
 from ._network import Training, add_autoencoder
-from ._search import choose_field
+from ._search import choose_field, with_network
 
 # The user's invariants are checked at so many states.
 _CHECKED = 1000
@@ -155,7 +156,7 @@ def fit(
     # Many terms can leave only noise too, and would then end the search.
     if observations.velocities or (found and found.balances):
         kinds.sort(key=lambda kind: kind is not MechanicalField)
-    choice, notes = choose_field(kinds, seen, held_out, latent, context, key, training)
+    choice, notes = choose_field(kinds, seen, held_out, latent, context), []
 
     if found is not None:
         laws = Laws.discovered(found)
@@ -163,16 +164,27 @@ def fit(
         laws = Laws.given(
             invariants or stack([], coordinates.origin, coordinates.scale), count
         )
-    model = enforce(
-        choice,
-        laws,
-        found,
-        n_invariants is not None,
-        damping,
-        problem,
-        held_out,
-        context,
+    required = n_invariants is not None
+    decision = decide(
+        choice, laws, found, required, damping, problem, held_out, context
     )
+    mask, reasons, errors = decision
+    h = laws.take(mask).function
+    kept = (
+        (compose(h, coordinates.origin, coordinates.scale), damping)
+        if mask.any()
+        else None
+    )
+    try:
+        if richer := with_network(
+            choice, errors, kept, seen, held_out, context, key, training
+        ):
+            trained = "the network was trained to keep it"
+            reasons = [trained if m else x for m, x in zip(mask, reasons, strict=True)]
+            choice, decision = richer, Decision(mask, reasons, richer.errors)
+    except FloatingPointError:
+        notes = ["A network was tried, but its training diverged."]
+    model = enforce(choice, laws, decision, found, damping, problem, context)
     report = model._as_fitted
     notes = (*doubts, *(found.notes if found else ()), *notes, *report.notes)
     report = report._replace(held_out=description * bool(held_out), notes=notes)

@@ -162,15 +162,19 @@ def choose(
     found: Discovery,
     keeps: Callable[[Mask], bool],
     errors: Callable[[Mask], Errors] | None,
+    exact: bool,
 ) -> tuple[Mask, list[str]]:
     """Which of the invariants to enforce, and why.
 
     One that the field `keeps` is enforced. Otherwise a conserved one is enforced unless
     that clearly hurts the held-out forecasts, and an approximate one only if it clearly
-    helps. An energy that is known to leak never is.
+    helps. An energy that is known to leak never is. If the field is `exact`, a law
+    without a formula must help too: its own error may exceed the field's drift.
     """
     index = np.arange(found.n_invariants)
     mask = np.array([e.verdict == "conserved" for e in found.evidence], bool)
+    if exact:
+        mask &= np.array(found._short, bool)
     kept = mask.copy() if mask.any() and keeps(mask) else np.zeros_like(mask)
     leaks = leaking(found)
     for i in index[~kept & ~leaks]:

@@ -19,14 +19,21 @@ from .._document import Document, Node
 from .._estimate import Problem, smooth
 from .._estimate._integrate import flow
 from .._fields import AbstractKind, Context, NeuralField
-from .._fields._codec import Function, read_autoencoder, write_autoencoder
+from .._fields._codec import (
+    Function,
+    read_autoencoder,
+    read_function,
+    write_autoencoder,
+    write_function,
+)
 from .._fields._functions import batched
 from .._fields._kind import read_field, write_field
 from .._neural import train_autoencoder, train_field, train_through_solver
 from .._neural._networks import MLP, Autoencoder
+from .._projection._field import ProjectedField
 from .._terms import Numbers
 from ._checkpoint import Checkpoint
-from ._dynamics import Latent, Pointwise
+from ._dynamics import Dynamics, Latent, Pointwise
 
 Module = TypeVar("Module")
 
@@ -110,8 +117,19 @@ def _silent(network: MLP) -> MLP:
     return eqx.tree_at(lambda m: m.layers[-1], network, replace_fn=zero)
 
 
+class _OfLatent(eqx.Module):
+    """Functions of `x`, as those of `z`."""
+
+    function: Callable
+    latent: Latent
+
+    def __call__(self, z: Float[Array, " latent"]) -> Float[Array, " laws"]:
+        return self.function(self.latent.decode(z))
+
+
 def add_network(
-    base: AbstractKind,
+    dynamics: Dynamics,
+    laws: tuple[Callable, float] | None,
     problem: Problem,
     context: Context,
     key: PRNGKeyArray,
@@ -119,14 +137,22 @@ def add_network(
 ) -> NeuralField:
     """Train on derivatives or differences, which is cheap; then through the solver.
 
+    The solver's field is projected onto `laws`, a function of `x` and its damping. The
+    first stage's is not, so that it learns to have no part across their level sets.
+
     Raises:
         FloatingPointError: Training diverged.
     """
     build, first, second = jax.random.split(key, 3)
     size, inputs = problem.guess.shape[1], problem.samples.us.shape[1]
-    node = training.start(
-        "network", lambda: _network_start(base, problem, context, build, training)
-    )
+
+    def start() -> Document:
+        document = _network_start(dynamics.field, problem, context, build, training)
+        if laws:
+            document |= {"laws": write_function(laws[0], []), "damping": laws[1]}
+        return document
+
+    node = training.start("network", start)
     field = read_field(node["field"], size, inputs, training.external)
     assert isinstance(field, NeuralField)
     data, substeps = (
@@ -143,6 +169,13 @@ def add_network(
         frozen=fixed,
         **training.stage("derivatives"),
     )
+    frozen: Callable = fixed
+    if "laws" in node.value:
+        h, _ = read_function(node["laws"], len(dynamics.decay), training.external)
+        module = ProjectedField(
+            module, _OfLatent(h, dynamics.latent), damping=node["damping"].number()
+        )
+        frozen = lambda f: (fixed(f.field), f.invariants)
     module, _ = train_through_solver(
         module,
         data,
@@ -152,10 +185,11 @@ def add_network(
         free_starts=size <= _FREE_STARTS,
         substeps=substeps,
         loss=_PseudoHuber(scale * node["interval"].number()),
-        frozen=fixed,
+        frozen=frozen,
         **training.stage("solver", 1 / substeps / max(1, size / _SMALL)),
     )
-    assert isinstance(module.field, NeuralField)
+    module = module.field if isinstance(module, ProjectedField) else module
+    assert isinstance(module, Pointwise) and isinstance(module.field, NeuralField)
     return dataclasses.replace(field, network=jax.device_get(module.field.network))
 
 

@@ -1,6 +1,6 @@
 """Choosing a field by its forecasts of held-out data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -58,14 +58,8 @@ def choose_field(
     held_out: HeldOut | None,
     latent: Latent,
     context: Context,
-    key: PRNGKeyArray,
-    training: Training,
-) -> tuple[Choice, list[str]]:
-    """The first field that leaves only noise, or else the one that forecasts best.
-
-    Returns:
-        The choice, and notes for the user.
-    """
+) -> Choice:
+    """The first field that leaves only noise, or else the one that forecasts best."""
 
     def judge(candidate: Candidate) -> Choice:
         field = candidate.estimate.field
@@ -92,21 +86,51 @@ def choose_field(
         choice = judge(candidate)
         if best is None or _replaces(choice, best):
             best = choice
-        if best.candidate.estimate.exact and not (best.errors and best.errors.failures):
-            return best, []
+        if _is_final(best):
+            break
     assert best is not None
-    if held_out is None or best.errors is None or len(held_out.rows) < FEWEST_STRETCHES:
-        return best, []
-    if best.candidate.balanced or not held_out.floor.beats(best.errors):
-        return best, []
-    try:
-        field = add_network(best.dynamics.field, problem, context, key, training)
-    except FloatingPointError:
-        return best, ["A network was tried, but its training diverged."]
+    return best
+
+
+def _is_final(choice: Choice) -> bool:
+    failures = choice.errors and choice.errors.failures
+    return choice.candidate.estimate.exact and not failures
+
+
+def with_network(
+    choice: Choice,
+    errors: Errors | None,
+    laws: tuple[Callable, float] | None,
+    problem: Problem,
+    held_out: HeldOut | None,
+    context: Context,
+    key: PRNGKeyArray,
+    training: Training,
+) -> Choice | None:
+    """`choice` and a network, if that clearly lowers its held-out `errors`.
+
+    Both old and new errors are with the projection onto `laws`, which are a function of
+    `x` and its damping. The network is trained through that.
+
+    Raises:
+        FloatingPointError: Training diverged.
+    """
+    if held_out is None or errors is None or len(held_out.rows) < FEWEST_STRETCHES:
+        return None
+    if (
+        _is_final(choice)
+        or choice.candidate.balanced
+        or not held_out.floor.beats(errors)
+    ):
+        return None
+    field = add_network(choice.dynamics, laws, problem, context, key, training)
     # The network rests on the field as it is, so more data do not refit that.
-    estimate: Estimate = best.candidate.estimate._replace(field=field)
-    richer = judge(Candidate(estimate, lambda problem: estimate))
-    return (richer if richer.errors and richer.errors.beats(best.errors) else best), []
+    estimate: Estimate = choice.candidate.estimate._replace(field=field)
+    dynamics = lift(field, choice.dynamics.latent, problem, context)
+    starts = held_out.starts(dynamics)
+    lower = held_out.errors(dynamics, starts, *(laws or ()))
+    richer = Choice(Candidate(estimate, lambda _: estimate), dynamics, starts, lower)
+    return richer if lower.beats(errors) else None
 
 
 def _replaces(new: Choice, old: Choice) -> bool:

@@ -26,7 +26,7 @@ RIDGE = 1e-3
 # A variance ratio below this earns no more. Without a floor, a law that is easy to fit
 # would pay for being learned twice, and its gradient would swamp the others'.
 LEAST_RATIO = 1e-5
-# With that floor, this weight makes two parallel gradients cost more than any fit earns.
+# With that floor, two parallel gradients then cost more than any fit earns.
 DEPENDENCE = 3.0
 # The gradients cost most, so only one sample in this many has them taken.
 SAMPLES_PER_GRADIENT = 8
