@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from ._neural import train_field as train_field
     from ._neural import train_invariant as train_invariant
     from ._neural import train_through_solver as train_through_solver
+    from ._neural._field_net import FieldNet as FieldNet
     from ._neural._losses import square_ratio_loss as square_ratio_loss
     from ._neural._networks import Autoencoder as Autoencoder
     from ._neural._networks import InvariantNet as InvariantNet
+    from ._neural._projected import ProjectedAutoencoder as ProjectedAutoencoder
     from ._projection._field import ProjectedField as ProjectedField
     from ._projection._solve import solve as solve
     from ._projection._solver import ProjectedSolver as ProjectedSolver
@@ -37,10 +39,12 @@ _MODULES = {
     "Balance": "_discover",
     "Discovery": "_discover",
     "Evidence": "_discover",
+    "FieldNet": "_neural._field_net",
     "Grid": "_data._structure",
     "InvariantNet": "_neural._networks",
     "Model": "_fit",
     "Particles": "_data._structure",
+    "ProjectedAutoencoder": "_neural._projected",
     "ProjectedField": "_projection._field",
     "ProjectedSolver": "_projection._solver",
     "Trajectories": "_data._trajectories",

@@ -60,6 +60,8 @@ METHODS = {
     "hnn": Method("experiments.baselines.hnn:hnn", ["spring", "kepler"]),
     "sindy": Method("experiments.baselines.sindy:sindy"),
     "concernet-annealed": Method("experiments.paper.recipe:annealed"),
+    "improved": Method("experiments.paper.improved:improved"),
+    "improved-unprojected": Method("experiments.paper.improved:unprojected"),
     "contrastive": Method("experiments.paper.recipe:contrastive"),
     "discover": Method("experiments.discovery:counted"),
     "discover-told": Method("experiments.discovery:told"),
@@ -71,7 +73,12 @@ SWEEPS = {
     "paper": Sweep(
         "The paper's four systems",
         list(systems.PAPER),
-        ["baseline", "concernet", "default", "unprojected", "floor"],
+        ["baseline", "concernet", "improved", "default", "unprojected", "floor"],
+    ),
+    "improved": Sweep(
+        "The improved recipe, with and without the projection",
+        list(systems.PAPER),
+        ["concernet", "improved", "improved-unprojected"],
     ),
     "states": Sweep(
         "From states alone",

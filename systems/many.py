@@ -1,5 +1,6 @@
 """Further particles and grids, of any size."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 
@@ -143,6 +144,31 @@ def toda(size: int) -> System:
         complete=False,
     )
 
+
+def shapeless(size: int) -> System:
+    """Masses in wells of their own, on a ring. Their energy has no formula here."""
+
+    def potential(q: np.ndarray) -> np.ndarray:
+        wells = np.log(np.cosh(1.5 * q)) * (1 + 0.3 * np.arange(size))
+        bumps = 0.8 * np.exp(-((q - np.roll(q, 1, -1)) ** 2))
+        return np.sum(wells + bumps, -1) + 0.1 * q.sum(-1) ** 2
+
+    def field(y: States) -> States:
+        # The derivative by a complex step (Squire and Trapp, 1998).
+        slopes = potential(y[..., None, :size] + 1e-20j * np.eye(size)).imag * 1e20
+        return np.concatenate([y[..., size:], -slopes], axis=-1)
+
+    energy = lambda y: potential(y[..., :size]) + np.sum(y[..., size:] ** 2, -1) / 2
+    return dataclasses.replace(
+        toda(size),
+        field=field,
+        invariants={"energy": energy},
+        n_invariants=1,
+        complete=True,
+    )
+
+
+SHAPELESS = {f"shapeless-{2 * size}": shapeless(size) for size in (3, 4, 6)}
 
 # A molecule with Morse's potential, which is no sum of two powers.
 molecule = bodies(

@@ -9,7 +9,7 @@ import scipy.special
 from .._data._coordinates import SMALL_STATE
 from .._data._noise import median
 from .._terms import Atoms, Terms, term_values
-from .._terms._families import Linear
+from .._terms._families import Linear, Step
 from ._candidate import Candidate
 from ._pencil import Vector, pencil
 from ._residuals import AT_NOISE, Function, Pattern, Residuals, pattern, residuals
@@ -135,10 +135,14 @@ def judge(
         limit = max(limit, _EXCUSED_MISFIT)
     elif alike and scatter > AT_NOISE:
         limit /= _PLAIN
+    # Among many columns, steps are those of a network that held on unseen runs.
+    flexible = any(atoms.family == Step() for atoms in candidate.terms.atoms)
     local = not plain and (
         _steepening(candidate, sample) > _PLAIN
         or not (sample.returns or proven or candidate.degree == 1)
-        or not (candidate.short or exact or sample.x.shape[1] <= SMALL_STATE)
+        or not (
+            candidate.short or exact or flexible or sample.x.shape[1] <= SMALL_STATE
+        )
     )
     opening = np.abs(held_out.distance[sample.phase == 0])
 

@@ -57,7 +57,8 @@ def count(
         laws = tuple(finding.candidate for finding in found)
         if laws:
             sample = deflate(sample, laws, space.domain)
-        finding = _next(Search(space, sample, laws, None, rng), raw, wanted is None)
+        search = Search(space, sample.thin(_SEARCH_SAMPLES), laws, None, rng, sample)
+        finding = _next(search, raw, wanted is None)
         if finding is None or (wanted is None and finding.judgement.objection):
             return found, finding
         found.append(finding)
@@ -66,8 +67,7 @@ def count(
 
 def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
     """The best function that is independent of the laws so far."""
-    whole, space = search.sample, search.space
-    search = search._replace(sample=(few := whole.thin(_SEARCH_SAMPLES)))
+    whole, few, space = search.whole, search.sample, search.space
     formulas: list[Candidate] = []
     flexible: list[Candidate] = []
     kinds = []

@@ -29,7 +29,7 @@ from .._fields._codec import (
 from .._fields._functions import batched
 from .._fields._kind import read_field, write_field
 from .._neural import train_autoencoder, train_field, train_through_solver
-from .._neural._networks import MLP, Autoencoder
+from .._neural._networks import MLP, Autoencoder, silent
 from .._projection._field import ProjectedField
 from .._terms import Numbers
 from ._checkpoint import Checkpoint
@@ -109,12 +109,6 @@ def _adam(rate: float, steps: int) -> optax.GradientTransformation:
     return optax.adam(
         optax.warmup_cosine_decay_schedule(0.0, rate, steps // _WARM_UP, steps)
     )
-
-
-def _silent(network: MLP) -> MLP:
-    """`network` with an output of zero, so that at first it changes nothing."""
-    zero = lambda layer: jax.tree.map(jnp.zeros_like, layer)
-    return eqx.tree_at(lambda m: m.layers[-1], network, replace_fn=zero)
 
 
 class _OfLatent(eqx.Module):
@@ -222,7 +216,7 @@ def _network_start(
     if problem.velocities:
         gain[[position for position, _, _ in problem.velocities]] = 0
         samples = some.samples._replace(ys=states)
-    network = _silent(
+    network = silent(
         MLP([size + us.shape[1], *_FIELD_WIDTHS, size], jax.nn.silu, key=key)
     )
     field = NeuralField(base, network, gain)  # pyright: ignore[reportCallIssue]
@@ -280,7 +274,7 @@ def add_autoencoder(
 
     def make() -> Document:
         net = Autoencoder(size, count, widths=_AUTOENCODER_WIDTHS, key=build)
-        net = eqx.tree_at(lambda m: (m.encoder, m.decoder), net, replace_fn=_silent)
+        net = eqx.tree_at(lambda m: (m.encoder, m.decoder), net, replace_fn=silent)
         older = training.checkpoint and training.checkpoint.older_weights(
             ("autoencoder",), net
         )

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -66,7 +66,8 @@ def train_independent(
     module, losses = minimise(eqx.Partial(_loss, zs, bases, varies, slots))
 
     rows = np.linspace(0, len(zs) - 1, min(len(zs), CHECKED_STATES)).astype(int)
-    units = eqx.filter_jit(_new_directions)(module, zs[rows], bases[rows], varies)
+    gradients = _gradients(module, jnp.asarray(zs[rows]))
+    units = jax.jit(_new_directions)(np.asarray(gradients) * varies, bases[rows])
     least = np.median(np.linalg.svd(np.nan_to_num(units), compute_uv=False)[:, -1])
     if least < LEAST_SINGULAR_VALUE:
         warnings.warn(
@@ -97,19 +98,26 @@ def _loss(
     batch: tuple,
     key: PRNGKeyArray,
 ) -> Float[Array, ""]:
-    """mean log(variance within runs / whole variance) + mean max(0, -log det UUᵀ - c).
+    """mean log(within / √(whole · |∇h|²)) + mean max(0, -log det UUᵀ - c).
 
-    The rows of U are the unit gradients, less their parts along the known laws'.
+    `within` and `whole` are variances. Over `whole` alone, a network gains by going flat
+    at the runs, where that hides the noise. Over |∇h|² alone, it gains by steep wiggles
+    (Taubin, 1991). The rows of U are the unit gradients, less their parts along the
+    known laws'.
     """
     value_key, gradient_key = jax.random.split(key)
     rows, mask = draw(slots, batch, value_key)
     h = jax.vmap(module)(zs[rows.ravel()]).reshape(*rows.shape, -1)
-    ratios = _variance_ratios(h, mask[..., None])
+    h = h.astype(jnp.result_type(h, jnp.float32))
+    h = h - jax.lax.stop_gradient(h[0, 0])
+    unit = _largest(h, (0, 1))[0, 0]
+    within, whole = _variances(h / unit, mask[..., None])
 
     first, count = (x[:, None] for x in batch)
     shape = len(first), math.ceil(len(slots) / SAMPLES_PER_GRADIENT)
     rows = (first + jax.random.randint(gradient_key, shape, 0, count)).ravel()
-    units = _new_directions(module, zs[rows], bases[rows], varies)
+    gradients = _gradients(module, zs[rows]) * varies / unit[:, None]
+    units = _new_directions(gradients, bases[rows])
     size = units.shape[1]
     gram = jnp.sum(units[:, :, None] * units[:, None], -1) + RIDGE * jnp.eye(size)
     pivots = jnp.diagonal(jnp.linalg.cholesky(gram), axis1=1, axis2=2)
@@ -117,40 +125,34 @@ def _loss(
     angles = size if bases.shape[1] else size - 1
     excess = angles * math.log(FREE_SQUARED_SINE) - 2 * jnp.log(pivots).sum(1)
     penalty = DEPENDENCE * jnp.mean(jax.nn.relu(excess))
+    steepness = jnp.mean(jnp.sum(gradients**2, -1), 0) + jnp.finfo(h.dtype).eps ** 2
+    ratios = within * jax.lax.rsqrt(whole) * jax.lax.rsqrt(steepness)
     return jnp.mean(jnp.log(ratios + LEAST_RATIO)) + penalty
 
 
-def _variance_ratios(
+def _variances(
     h: Float[Array, "runs slots laws"], mask: Bool[Array, "runs slots 1"]
-) -> Float[Array, " laws"]:
-    """Each output's variance within runs over its whole variance; one if constant."""
-    h = h.astype(jnp.result_type(h, jnp.float32))
-    h = _by_largest(h - jax.lax.stop_gradient(h[0, 0]), (0, 1))
-    within, whole = (
-        jnp.mean(
-            (h - jnp.mean(h, axis, where=mask, keepdims=True)) ** 2, (0, 1), where=mask
-        )
-        for axis in (1, (0, 1))
-    )
-    rounding = jnp.finfo(h.dtype).eps ** 2
-    return (within + rounding) / (whole + rounding)
+) -> Iterator[Float[Array, " laws"]]:
+    """Each output's variance within runs, and its whole variance. Neither is zero."""
+    for axis in (1, (0, 1)):
+        change = h - jnp.mean(h, axis, where=mask, keepdims=True)
+        yield jnp.mean(change**2, (0, 1), where=mask) + jnp.finfo(h.dtype).eps ** 2
 
 
 def _new_directions(
-    module: Callable, zs: Array, bases: Array, varies: Array
+    gradients: Float[Array, "rows laws state"], bases: Array | Bases
 ) -> Float[Array, "rows laws state"]:
     """The unit gradients at each state, less their parts in the span of `bases`."""
-    gradients = jax.vmap(jax.jacrev(lambda z: jnp.ravel(module(z))))(zs)
-    gradients = _by_largest(gradients * varies, -1)
+    gradients = gradients / _largest(gradients, -1)
     squares = jnp.sum(gradients**2, -1, keepdims=True)
     units = gradients * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
     return units - units @ bases.mT @ bases
 
 
-def _by_largest(x: Array, axis: int | tuple[int, int]) -> Array:
-    """`x` at a scale at which no square overflows or underflows."""
+def _largest(x: Array, axis: int | tuple[int, int]) -> Array:
+    """A unit for `x` in which no square overflows or underflows."""
     largest = jnp.max(jnp.abs(jax.lax.stop_gradient(x)), axis, keepdims=True)
-    return x / jnp.where(largest > 0, largest, 1)
+    return jnp.where(largest > 0, largest, 1)
 
 
 def _known_bases(

@@ -40,6 +40,12 @@ class MLP(eqx.Module):
         return self.layers[-1](z)
 
 
+def silent(network: MLP) -> MLP:
+    """`network` with an output of zero, so that at first it changes nothing."""
+    zero = lambda layer: jax.tree.map(jnp.zeros_like, layer)
+    return eqx.tree_at(lambda m: m.layers[-1], network, replace_fn=zero)
+
+
 class InvariantNet(eqx.Module):
     """A network from one state to its `n_invariants` conserved quantities.
 

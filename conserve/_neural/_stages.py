@@ -195,7 +195,7 @@ def train_field(
     return train(
         module,
         eqx.Partial(_field_loss, loss),
-        _derivatives(flatten(data)),
+        derivatives(flatten(data)),
         optimiser,
         key=key,
         steps=steps,
@@ -207,7 +207,7 @@ def train_field(
     )
 
 
-def _derivatives(samples: Samples) -> tuple[np.ndarray | None, ...]:
+def derivatives(samples: Samples) -> tuple[np.ndarray | None, ...]:
     """Times, states, inputs, derivatives, and the weight of each cell's residual."""
     ts, ys, dys, run = samples.ts, samples.ys, samples.dys, samples.run
     rows = complete_rows(samples)

@@ -1,17 +1,20 @@
 """How often `discover` counts right, how close it comes, and the formulas it gives."""
 
 import argparse
+import contextlib
 import dataclasses
 import pathlib
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 import conserve
 import systems
+from conserve._discover import _sources
 from systems.unseen import UNSEEN
 
 from .. import metrics
@@ -25,6 +28,10 @@ HARDER = [
     *((s, None) for s in (0, 0.001, 0.03, 0.1)),
     *((0.01, n) for n in (5, 10, 20)),
 ]
+
+
+# With every formula but the linear ones switched off, what takes their place.
+FLEXIBLE = {"steps": _sources.Flexible, "network": _sources.Network}
 
 
 class Outcome(NamedTuple):
@@ -42,12 +49,26 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def trial(name: str, seed: int, noise: float, n_runs: int | None) -> Outcome:
+@contextlib.contextmanager
+def without_formulas(flexible: str) -> Iterator[None]:
+    """`discover` with linear laws, and one kind of flexible fit in any dimension."""
+    sources = _sources.Totals(), _sources.LinearCombinations(), FLEXIBLE[flexible]()
+    with (
+        mock.patch("conserve._discover._search.SOURCES", sources),
+        mock.patch("conserve._discover._sources._network._FEWEST_COLUMNS", 2),
+    ):
+        yield
+
+
+def trial(
+    name: str, seed: int, noise: float, n_runs: int | None, flexible: str | None = None
+) -> Outcome:
     system = (systems.COUNTING | UNSEEN)[name]
     system = dataclasses.replace(system, n_runs=n_runs or system.n_runs)
     data = system.observe(seed, noise=noise, derivatives=False)
     start = time.process_time()
-    found = conserve.discover(data, key=jax.random.key(seed))
+    with without_formulas(flexible) if flexible else contextlib.nullcontext():
+        found = conserve.discover(data, key=jax.random.key(seed))
     seconds = time.process_time() - start
     ys = system.test(seed)[1].reshape(-1, data.state_size)
     with jax.enable_x64(True):
@@ -107,13 +128,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--systems", nargs="+", choices=systems.COUNTING | UNSEEN, metavar="NAME")
     add("--seeds", nargs="+", type=int, default=range(5))
     add("--noise", nargs="+", type=float, help="with harder: only these noises")
+    add("--flexible", choices=FLEXIBLE, help="use this in place of the formulas")
     add("--jobs", type=int, default=len(cores()))
     add("--out", type=pathlib.Path, default="results")
     options = parser.parse_args(arguments)
     names = options.systems or SUITES.get(options.part, systems.COUNTING)
 
     def run(setting: tuple[Any, ...]) -> dict[str, list[Outcome]]:
-        calls = [(name, seed, *setting) for name in names for seed in options.seeds]
+        calls = [
+            (name, seed, *setting, options.flexible)
+            for name in names
+            for seed in options.seeds
+        ]
         done = dict(in_parallel(trial, calls, options.jobs))
         return {n: [done[call] for call in calls if call[0] == n] for n in names}
 

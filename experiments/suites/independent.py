@@ -14,7 +14,7 @@ from . import trials
 
 SYSTEMS = ("rigid-body", "kepler-wide")
 METHODS = ("independent", "square-ratio")
-STEPS = 12_000
+STEPS = 6000
 
 
 def trial(method: str, name: str, seed: int, steps: int) -> trials.Outcome:
@@ -25,17 +25,15 @@ def trial(method: str, name: str, seed: int, steps: int) -> trials.Outcome:
     net = conserve.InvariantNet(
         data.state_size,
         system.n_invariants,
-        width=32,
-        depth=3,
+        width=64,
+        depth=2,
         activation=jax.nn.silu,
         key=keys[0],
     )
     net, _ = conserve.train_invariant(
         net,
         data,
-        optax.adamw(
-            optax.cosine_decay_schedule(1e-2, steps), b2=0.99, weight_decay=0.02
-        ),
+        optax.adam(optax.cosine_decay_schedule(1e-2, steps), b2=0.99),
         key=keys[1],
         steps=steps,
         batch_size=32,

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import systems
 from systems import files
+from systems.many import SHAPELESS, toda
 from systems.unseen import UNSEEN
 
 from ..tables import table
@@ -17,7 +18,12 @@ from .trials import Outcome, Trial
 SYSTEMS = {name: systems.WIDER[name] for name in ("enzyme", "lennard-jones", "rod")} | {
     name: UNSEEN[name] for name in ("toda-oscillator", "spherical-pendulum")
 }
-PARTS = {"systems": tuple(SYSTEMS), "networks": files.NETWORKS}
+SYSTEMS["toda-3"] = toda(3)
+PARTS = {
+    "systems": tuple(SYSTEMS),
+    "shapeless": tuple(SHAPELESS),
+    "networks": files.NETWORKS,
+}
 
 
 def trial(name: str, noise: float, seed: int) -> Outcome:
@@ -27,7 +33,7 @@ def trial(name: str, noise: float, seed: int) -> Outcome:
         data = network.observe(seed, noise=noise)
         truth = judging.Truth(network.ys, network.invariant_values)
     else:
-        system = SYSTEMS[name]
+        system = (SYSTEMS | SHAPELESS)[name]
         data = system.observe(seed, noise=noise, derivatives=False)
         laws, complete = system.invariant_values, system.complete
         truth = judging.Truth(system.fresh(seed), laws, complete)
@@ -69,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = trials.parser("wider", __doc__)
     every = [name for names in PARTS.values() for name in names]
     add = parser.add_argument
-    add("part", nargs="?", choices=PARTS, help="default: both")
+    add("part", nargs="?", choices=PARTS, help="default: all")
     add("--systems", nargs="+", choices=every, metavar="NAME", help=", ".join(every))
     text = "default: 0.01, and for networks also 0.001"
     add("--noise", nargs="+", type=float, help=text)

@@ -1,11 +1,13 @@
 """The sources of candidate laws. A new one is a file here, and a line in `SOURCES`."""
 
+from ._bonds import Bonds
 from ._components import Components
 from ._differences import Differences
 from ._families import Families
 from ._flexible import Flexible
 from ._inertia import Inertia
 from ._linear import LinearCombinations as LinearCombinations
+from ._network import Network
 from ._polynomials import HigherPolynomials, Quadratics
 from ._shapes import Shapes
 from ._source import AbstractSource as AbstractSource
@@ -22,7 +24,9 @@ SOURCES: tuple[AbstractSource, ...] = (
     HigherPolynomials(),
     Families(),
     Inertia(),
+    Bonds(),
     Shapes(),
     Differences(),
     Flexible(),
+    Network(),
 )

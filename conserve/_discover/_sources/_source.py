@@ -37,6 +37,7 @@ class Search(NamedTuple):
     Attributes:
         sample: The data, with the `laws` so far deflated.
         best: The best formula of the sources so far.
+        whole: The same data, of which `sample` may be a part.
     """
 
     space: Space
@@ -44,6 +45,7 @@ class Search(NamedTuple):
     laws: tuple[Candidate, ...]
     best: Candidate | None
     rng: np.random.Generator
+    whole: Sample
 
     @property
     def settled(self) -> bool:
