@@ -35,14 +35,14 @@ def recipe(
         return {"optimiser": optimiser, "steps": steps, "key": next(keys), **saving}
 
     # Linear laws extrapolate. They will do if they vary along a run only as noise does.
-    for depth, steps in ((0, 3000), (2, 5000)):
+    for depth, samples in ((0, 64), (2, 16)):
         shape = {"width": 64, "depth": depth, "activation": jax.nn.silu}
         h = conserve.InvariantNet(
             data.state_size, n_invariants, **shape, key=next(keys)
         )
-        options = stage(f"invariants-{depth}", 1e-2, steps)
+        options = stage(f"invariants-{depth}", 1e-2, 4000)
         laws = h = conserve.train_invariant(
-            h, data, independent=True, batch_size=32, samples_per_run=16, **options
+            h, data, independent=True, batch_size=32, samples_per_run=samples, **options
         )[0]
         runs = data.map(h).ys
         if np.all(sum(y.var(0) - 0.6 * np.diff(y, axis=0).var(0) for y in runs) < 0):
@@ -72,3 +72,22 @@ def recipe(
         conserve.solve(f, ts, encode(y0), throw=False)
     )
     return predict, laws
+
+
+def main(effort: float = 1.0) -> dict[str, float]:
+    """The RMS error of a long prediction, and the drift of the true momentum."""
+    rng, ts = np.random.default_rng(0), np.linspace(0, 10, 100)
+    euler = lambda y, t: [y[1] * y[2] / 2, -y[0] * y[2], y[0] * y[1] / 2]
+    ys = np.stack([odeint(euler, y0, ts) for y0 in rng.uniform(-1, 1, (80, 3))])
+    data = conserve.Trajectories(ts, ys + 0.003 * rng.normal(size=ys.shape))
+    predict, _ = recipe(data, 2, jax.random.key(0), effort=effort)
+    y0 = jnp.array([0.7, 0.4, 0.3])
+    predicted = np.asarray(predict(2 * ts, y0))
+    return {
+        "error": float(np.sqrt(np.mean((predicted - odeint(euler, y0, 2 * ts)) ** 2))),
+        "drift": float(np.ptp(np.linalg.norm(predicted, axis=1))),
+    }
+
+
+if __name__ == "__main__":
+    print(main())

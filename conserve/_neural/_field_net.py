@@ -25,7 +25,7 @@ _REWEIGHTINGS = 5
 class FieldNet(AbstractPartlyFixed):
     """A vector field `linear(x) + gain * network(x)`, called as `f(t, y, args)`.
 
-    The features `x` are the state, any inputs, and the gradients of any invariants, each
+    The features `x` are the state, any inputs, and the gradients of any invariants,
     standardised on the data. A Hamiltonian field is linear in its energy's gradient.
     The linear part starts as a robust regression, `gain` is the size of what that
     leaves, and the network starts at zero. So training is the same in any units, and a

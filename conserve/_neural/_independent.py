@@ -28,6 +28,8 @@ RIDGE = 1e-3
 LEAST_RATIO = 1e-5
 # With that floor, two parallel gradients then cost more than any fit earns.
 DEPENDENCE = 3.0
+# A squared gradient counts as no less than this share of the mean one.
+FLAT = 1e-3
 # The gradients cost most, so only one sample in this many has them taken.
 SAMPLES_PER_GRADIENT = 8
 # Unit gradients with a singular value below this count as dependent. It is about the
@@ -100,10 +102,10 @@ def _loss(
 ) -> Float[Array, ""]:
     """mean log(within / √(whole · |∇h|²)) + mean max(0, -log det UUᵀ - c).
 
-    `within` and `whole` are variances. Over `whole` alone, a network gains by going flat
-    at the runs, where that hides the noise. Over |∇h|² alone, it gains by steep wiggles
-    (Taubin, 1991). The rows of U are the unit gradients, less their parts along the
-    known laws'.
+    `within` and `whole` are variances. Over `whole` alone, a network gains by going
+    flat at the runs, which hides the noise. Over |∇h|² alone (Taubin, 1991), it gains
+    by steep wiggles. |∇h|² is a geometric mean, which keeps `h` from levelling off or
+    folding. The rows of U are the unit gradients, less their parts along known laws'.
     """
     value_key, gradient_key = jax.random.split(key)
     rows, mask = draw(slots, batch, value_key)
@@ -125,7 +127,8 @@ def _loss(
     angles = size if bases.shape[1] else size - 1
     excess = angles * math.log(FREE_SQUARED_SINE) - 2 * jnp.log(pivots).sum(1)
     penalty = DEPENDENCE * jnp.mean(jax.nn.relu(excess))
-    steepness = jnp.mean(jnp.sum(gradients**2, -1), 0) + jnp.finfo(h.dtype).eps ** 2
+    squares = jnp.sum(gradients**2, -1) + jnp.finfo(h.dtype).eps ** 2
+    steepness = jnp.exp(jnp.mean(jnp.log(squares + FLAT * squares.mean(0)), 0))
     ratios = within * jax.lax.rsqrt(whole) * jax.lax.rsqrt(steepness)
     return jnp.mean(jnp.log(ratios + LEAST_RATIO)) + penalty
 
