@@ -24,6 +24,11 @@ def test_a_pytree_state_keeps_both_invariants():
     assert len(drifts) == 2 and max(drifts.values()) < 1e-5
 
 
+def test_the_improved_recipe_learns_a_rigid_body_and_keeps_its_momentum():
+    errors = run("improved_recipe.py", 0.4)
+    assert errors["error"] < 0.1 and errors["drift"] < 0.02
+
+
 def test_a_seed_sweep_learns_and_a_second_run_resumes_it(tmp_path, compilations):
     main = runpy.run_path(str(EXAMPLES / "seed_sweep.py"))["main"]
     arguments = [str(tmp_path), "--steps", "800", "--seeds", "0", "1"]

@@ -171,7 +171,7 @@ def fit(
     mask, reasons, errors = decision
     h = laws.take(mask).function
     kept = (
-        (compose(h, coordinates.origin, coordinates.scale), damping)
+        (compose(h, coordinates.origin, np.diag(coordinates.scale)), damping)
         if mask.any()
         else None
     )

@@ -20,6 +20,8 @@ _LARGE = 0.9
 # A feature is constant if it varies by less than this share of its size.
 _CONSTANT = 1e-5
 _REWEIGHTINGS = 5
+# The least gain, as a share of the rates. Below it, residuals are rounding errors.
+_LEAST_GAIN = 1e-4
 
 
 class FieldNet(AbstractPartlyFixed):
@@ -145,4 +147,4 @@ def _regress(
         left = weights * np.abs(rates - design @ solution)
         large = float(np.quantile(left, _LARGE)) + np.finfo(float).tiny
         trust = weights**2 * large / np.maximum(left, large)
-    return solution, large
+    return solution, max(large, _LEAST_GAIN * float(np.linalg.norm(solution)))

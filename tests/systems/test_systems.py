@@ -7,16 +7,16 @@ import scipy.special
 
 import systems
 from systems import files
-from systems.many import FURTHER
+from systems.many import FURTHER, SHAPELESS
 from systems.unseen import UNSEEN
 
-ALL = systems.SYSTEMS | UNSEEN | FURTHER
+ALL = systems.SYSTEMS | UNSEEN | FURTHER | SHAPELESS
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if ALL[name].invariants])
 def test_the_true_invariants_are_conserved(name):
     system = ALL[name]
-    if name in systems.WIDER or name in FURTHER:
+    if name in systems.WIDER or name in FURTHER | SHAPELESS:
         system = dataclasses.replace(system, horizon=system.horizon / 10)
     values = system.invariant_values(system.test(0)[1])
     assert np.ptp(values, axis=1).max() < 1e-8

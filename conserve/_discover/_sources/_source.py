@@ -27,8 +27,9 @@ _FOLLOWED = 3
 _POOL = 80
 # That can mend only a formula whose scatter is below this.
 _NEAR_NOISE = 10.0
-# All subsets of up to so many terms are tried, while they are fewer than the second.
-_BRIEF, _MOST_SUBSETS = 2, 1100
+# All subsets of one length are tried, while they hold no more than so many pairs of
+# terms. Among the families, the length is at most the second.
+_MOST_PAIRS, _BRIEF = 25_000, 3
 
 
 class Search(NamedTuple):
@@ -174,7 +175,10 @@ def _briefest(choices: Library, longest: int) -> list[Subset]:
     """
     found, every = [], range(len(choices.sizes))
     for length in range(1, longest + 1):
-        if length > 1 and math.comb(len(every), length) > _MOST_SUBSETS:
+        if (
+            length > 1
+            and math.comb(len(every), length) * math.comb(length, 2) > _MOST_PAIRS
+        ):
             break
         subsets = np.array(list(itertools.combinations(every, length)))
         squares = choices.forms.take(subsets).least()

@@ -61,6 +61,17 @@ def test_an_unusual_law_has_its_true_terms(name):
     assert all(law["formula"] for law in outcome["laws"])
 
 
+def test_todas_ring_of_three_has_its_three_laws():
+    outcome = wider.trial("toda-3", 0.01, 7)
+    assert judging.complaints(outcome) == [] and len(outcome["laws"]) == 3
+
+
+def test_a_network_finds_an_energy_without_a_formula_in_six_columns():
+    outcome = wider.trial("shapeless-6", 0.01, 7)
+    assert judging.complaints(outcome) == []
+    assert [law["formula"] for law in outcome["laws"]] == [None]
+
+
 def test_an_exponential_well_is_no_quartic():
     field = lambda y: np.stack([y[..., 1], 1 - np.exp(1.3 * y[..., 0])], -1)
     (formula,) = discover(observe("toda-oscillator", field=field)).formulas
@@ -76,7 +87,11 @@ def test_a_network_has_its_moieties_in_whole_numbers(name, data_dir):
     network = files.network(name)
     found = discover(network.observe(7, noise=0.001))
     factors = np.round(jax.jacrev(found.invariants)(np.ones(len(network.names))), 4)
-    assert len(factors) == len(network.laws) and set(factors.flat) <= {0, 1, 2}
+    assert len(factors) == len(network.laws) and set(factors.ravel().tolist()) <= {
+        0,
+        1,
+        2,
+    }
     assert np.linalg.matrix_rank(np.vstack([factors, network.laws]), 1e-6) == len(
         factors
     )

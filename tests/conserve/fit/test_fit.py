@@ -220,6 +220,33 @@ def test_a_network_that_diverges_leaves_the_model_without_it(monkeypatch):
     assert "diverged" in str(model) and np.all(model.held_out_error < 0.05)
 
 
+def test_a_network_is_trained_through_the_projection(monkeypatch, tmp_path):
+    uneven = lambda y: SPRING.field(y) * (1 + np.abs(y[..., :1]))
+    data = dataclasses.replace(KINKED, field=uneven, n_runs=16).observe(7, noise=0)
+    train, fields = _network.train_through_solver, []
+
+    def watched(field, *arguments, **options):
+        fields.append(field)
+        return train(field, *arguments, **options)
+
+    monkeypatch.setattr(_network, "train_through_solver", watched)
+    options = {"invariants": lambda y: y @ y, "effort": 0.02, "checkpoint": tmp_path}
+    model = fit(data, **options)
+    assert eqx.tree_equal(model, fit(data, **options))
+    z, field = jnp.array([0.4, 0.7]), fields[0]
+    normal = jax.jacrev(field.invariants)(z)[0]
+    assert abs(normal @ field(0.0, z)) < 1e-6 < abs(normal @ field.field(0.0, z))
+
+
+def test_a_law_without_a_formula_does_not_spoil_an_exact_field():
+    # v² exp(-x³ / 5) + 2 ∫ x exp(-x³ / 5) dx is conserved.
+    field = lambda y: np.stack(
+        [y[..., 1], y[..., 0] * (0.3 * y[..., 0] * y[..., 1] ** 2 - 1)], -1
+    )
+    model = fit(dataclasses.replace(SPRING, field=field).observe(7))
+    assert "Not enforced: (no short formula)" in str(model)
+
+
 def test_a_short_noisy_record_gets_no_network(data_dir):
     data = conserve.read_trajectories(data_dir / "lynx_hare.csv")
     short = conserve.Trajectories(data.ts[0][:14], [data.ys[0][:14]])

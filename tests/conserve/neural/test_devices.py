@@ -7,7 +7,6 @@ import sys
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -55,10 +54,10 @@ def test_two_processes_give_the_result_of_one_device(on_one_device, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "stage", ["invariant", "field", "through_solver", "autoencoder"]
+    "stage", ["invariant", "independent", "field", "through_solver", "autoencoder"]
 )
 def test_the_steps_lower_for_cuda_with_no_call_to_the_host(
-    stage, rotation, linear, monkeypatch
+    stage, rotation, monkeypatch
 ):
     class Exported(Exception):
         pass
@@ -71,14 +70,19 @@ def test_the_steps_lower_for_cuda_with_no_call_to_the_host(
     advance, key = _loop.advance, jax.random.key(0)
     monkeypatch.setattr(_loop, "advance", export)
     net = conserve.InvariantNet(2, 1, width=3, depth=1, key=key)
-    module = {
-        "invariant": net,
-        "autoencoder": conserve.Autoencoder(2, 2, widths=(), key=key),
-    }.get(stage, conserve.ProjectedField(linear(jnp.eye(2)), net))
-    options = {"free_starts": True} if stage == "through_solver" else {}
+    data = rotation(np.arange(4.0))
+    field = conserve.ProjectedField(conserve.FieldNet(data, net, width=3, key=key), net)
+    latent = conserve.Autoencoder(2, 1, widths=(), key=key)
+    name, module, options = {
+        "invariant": (stage, net, {}),
+        "independent": ("invariant", net, {"independent": True}),
+        "field": (stage, field, {}),
+        "through_solver": (stage, field, {"free_starts": True}),
+        "autoencoder": (stage, conserve.ProjectedAutoencoder(latent, net), {}),
+    }[stage]
     with pytest.raises(Exported) as caught:
-        train = getattr(conserve, f"train_{stage}")
-        train(module, rotation(np.arange(4.0)), optax.adam(1e-3), key=key, **options)
+        train = getattr(conserve, f"train_{name}")
+        train(module, data, optax.adam(1e-3), key=key, **options)
     [exported] = caught.value.args
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in exported.mlir_module()
