@@ -13,7 +13,7 @@ from ..._terms._bodies import BodySums
 from ._result import Sum, Sums
 from ._trial import trial
 
-# The field keeps a law whose rate is below this, which is the differences' error.
+# The field keeps a momentum whose rate is below this.
 _KEPT = 1e-5
 # The centre of mass moves if its momentum is so many times the noise on that.
 _PLAIN = 5.0
@@ -48,7 +48,8 @@ def particle_laws(
     for i, law in enumerate(h.laws):
         judged = judge(i)
         redundant = law == dependent or (law.startswith("centre") and not drifts)
-        if judged.rate > _KEPT or redundant:
+        # The field is built from the energy, so only the momenta need that test.
+        if (law != "energy" and judged.rate > _KEPT) or redundant:
             continue
         named = law != "energy" or reading.named
         if law == "energy":

@@ -40,6 +40,10 @@ def test_every_listed_law_is_found_and_no_false_one(name):
     assert max(outcome["misfits"].values()) < 1e-4
 
 
+def test_vortices_keep_their_energy_though_trial_states_nearly_collide():
+    assert many.laws("vortices", 4)["misfits"]["energy"] < 1e-4
+
+
 def test_gravity_is_found_with_its_masses():
     result = found("three-bodies")
     assert "Σ m_i |v_i|²/2 − Σ m_i m_j / |r_i − r_j|" in repr(result)

@@ -8,7 +8,7 @@ import pytest
 import conserve
 
 KEY = jax.random.key(0)
-ADAM = optax.adam(optax.cosine_decay_schedule(2e-2, 500))
+ADAM = optax.adam(optax.cosine_decay_schedule(2e-2, 4000), b2=0.99)
 TS = np.linspace(0, 6, 16)
 
 
@@ -27,7 +27,7 @@ def network(outputs):
 
 
 def train(module, ys, **options):
-    options = {"key": KEY, "steps": 500, "independent": True} | options
+    options = {"key": KEY, "steps": 4000, "independent": True} | options
     data = conserve.Trajectories(TS, ys)
     return conserve.train_invariant(module, data, ADAM, **options)[0]
 
@@ -46,12 +46,11 @@ def test_two_outputs_learn_two_laws_in_any_units():
     assert type(rescaled) is conserve.InvariantNet
     ys = helices(1)
     values = evaluate(h, ys)
-    assert ratios(values).max() < 1e-2
+    assert ratios(values).max() < 1e-3
     gradients = evaluate(jax.jacrev(h), ys)
     units = gradients / np.linalg.norm(gradients, axis=-1, keepdims=True)
     assert np.median(np.linalg.svd(units, compute_uv=False)[..., -1]) > 0.3
-    difference = evaluate(rescaled, rescale(ys)) - values
-    assert np.abs(difference).max() < 1e-2 * values.std((0, 1)).min()
+    assert ratios(evaluate(rescaled, rescale(ys))).max() < 1e-3
 
 
 def test_any_module_learns_a_law_other_than_the_known_one(x64, tmp_path):
