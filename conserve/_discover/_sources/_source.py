@@ -163,17 +163,17 @@ def sparsest_and_rivals(terms: Terms, search: Search) -> Iterator[Candidate | No
         options = [kept]
         if len(terms) <= _POOL and _may_exchange(choices, kept):
             options += choices.exchange(kept, np.arange(len(terms)))
-        options += _briefest(choices, len(kept))
+        options += _briefest(choices, np.arange(len(terms)), len(kept))
         distinct = {frozenset(subset): subset for subset in options}
         yield from _leaders(terms, choices, list(distinct.values()), search)
 
 
-def _briefest(choices: Library, longest: int) -> list[Subset]:
-    """The best subset of each length, while all can be tried, if it is at the noise.
+def _briefest(choices: Library, pool: Subset, longest: int) -> list[Subset]:
+    """The best subset of `pool` of each length, if it is at the noise.
 
     Elimination can lose a brief law among its own products with other functions.
     """
-    found, every = [], range(len(choices.sizes))
+    found, every = [], pool.tolist()
     for length in range(1, longest + 1):
         if (
             length > 1
@@ -238,6 +238,8 @@ def explore(
                 pool = np.arange(len(terms)) if len(terms) <= _POOL else start
                 found = choices.exchange(kept, pool)
             subsets |= {frozenset(subset): subset for subset in found}
-    for subset in _briefest(choices, _BRIEF):
+    pools = [np.arange(len(terms)), *starts]
+    brief = {tuple(s): s for pool in pools for s in _briefest(choices, pool, _BRIEF)}
+    for subset in brief.values():
         yield fit(terms[subset], search.sample)
     yield from _leaders(terms, choices, list(subsets.values()), search)

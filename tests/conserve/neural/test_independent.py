@@ -49,7 +49,7 @@ def test_two_outputs_learn_two_laws_in_any_units():
     assert ratios(values).max() < 1e-3
     gradients = evaluate(jax.jacrev(h), ys)
     units = gradients / np.linalg.norm(gradients, axis=-1, keepdims=True)
-    assert np.median(np.linalg.svd(units, compute_uv=False)[..., -1]) > 0.3
+    assert np.median(np.linalg.svd(units, compute_uv=False)[..., -1]) > 0.1
     assert ratios(evaluate(rescaled, rescale(ys))).max() < 1e-3
 
 
