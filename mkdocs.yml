@@ -5,6 +5,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets: {check_paths: true}
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:
@@ -34,6 +35,7 @@ nav:
       - Saving a model: saving.md
       - Composing with diffrax: diffrax.md
       - Custom networks and training: training.md
+      - A neural ConCerNet: neural.md
   - Background:
       - How it works: method.md
       - Limits: limits.md

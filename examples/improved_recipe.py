@@ -14,6 +14,7 @@ from scipy.integrate import odeint
 import conserve
 
 
+# --8<-- [start:recipe]
 def recipe(
     data: conserve.Trajectories,
     n_invariants: int,
@@ -73,6 +74,7 @@ def recipe(
         conserve.solve(f, ts, encode(y0), throw=False)
     )
     return predict, laws
+    # --8<-- [end:recipe]
 
 
 def main(effort: float = 1.0) -> dict[str, float]:

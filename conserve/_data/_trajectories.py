@@ -181,6 +181,10 @@ class Trajectories:
 
         Derivatives follow by the chain rule. A sample with a gap is a gap in every new
         coordinate.
+
+        ```python
+        latent = data.map(autoencoder.encode)
+        ```
         """
         samples = flatten(self)
         dys = np.zeros_like(samples.ys) if samples.dys is None else samples.dys

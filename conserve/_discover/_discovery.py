@@ -26,6 +26,13 @@ _LONG_NUMBER = re.compile(r"(?<![\w.])\d+\.\d{8,}(e[-+]\d+)?")
 class Discovery:
     """What a system conserves, and the evidence. Print it for a table.
 
+    Example:
+        ```python
+        found = conserve.discover(data, key=key)
+        found.formulas  # [omega**2/2 - 9.81*cos(theta)]
+        found.invariants(data.ys[0])  # Its values along the first run.
+        ```
+
     Attributes:
         invariants: A JAX function from a state, in the user's units, to the
             `n_invariants` values. It also takes a batch of states.

@@ -55,6 +55,11 @@ _FEW_TERMS = 4.0
 class Evidence:
     """What the data say of one candidate.
 
+    Example:
+        ```python
+        exact = [e.verdict == "conserved" for e in found.evidence]
+        ```
+
     Attributes:
         verdict: `"conserved"`, `"approximate"` (it leaks, or varies by more than the
             noise but by little beside the motion), `"not conserved"` or

@@ -29,6 +29,8 @@ _SAME_FUNCTION = 0.1
 # times.
 _FIRM = 3 * PENALTY
 _ESSENTIAL = 3.0
+# A rival is a coincidence if its terms cancel so many times more.
+_CANCELS = 2.0
 
 
 class Finding(NamedTuple):
@@ -229,10 +231,19 @@ def _judged(
 def _margin(a: Candidate, b: Candidate, sample: Sample) -> float:
     """The `lead` of `a`, but only by its fit if `b` has no more constants.
 
-    A polynomial is preferred to an unusual term, but that is no evidence for it.
+    A polynomial is preferred to an unusual term, but that is no evidence for it. That
+    the terms of `b` must cancel is: `x⁴` is also `24 cos x + 12 x²`, by a coincidence.
     """
     constants = lambda c: len(c.terms) + sum(len(i.constants) for i in c.inner)
-    return (advantage if constants(b) <= constants(a) else lead)(a, b, sample)
+    tuned = _cancellation(b, sample) > _CANCELS * _cancellation(a, sample)
+    alike = constants(b) <= constants(a) and not tuned
+    return (advantage if alike else lead)(a, b, sample)
+
+
+def _cancellation(formula: Candidate, sample: Sample) -> float:
+    """How many times more the terms of a formula vary than their sum does."""
+    parts = term_values(formula.terms, sample.x) * formula.coefficients
+    return float(parts.std(axis=0).sum() / (parts.sum(axis=1).std() + TINY))
 
 
 def _alone(formula: Candidate, raw: Sample) -> Candidate | None:

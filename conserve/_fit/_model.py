@@ -151,6 +151,10 @@ class Model(AbstractPartlyFixed):
         Every one lies on the level set of `y0`; a warning says if one does not. A start
         far outside the data gives a warning too.
 
+        ```python
+        ys = model.predict(np.linspace(0, 10, 101), [1.0, 0.0])
+        ```
+
         Args:
             ts: Increasing or decreasing times.
             y0: One state `(n,)`, or a batch `(B, n)`.
@@ -175,6 +179,10 @@ class Model(AbstractPartlyFixed):
 
         That state has far less noise than one sample, and includes velocities that were
         not measured. It is estimated on the host, so this does not work under `jit`.
+
+        ```python
+        future = model.forecast(data[:3], np.linspace(10, 20, 101))
+        ```
 
         Args:
             history: Runs with the model's columns and inputs. They may have gaps.

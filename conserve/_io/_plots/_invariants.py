@@ -32,6 +32,10 @@ _COLOURS = {
 def plot_invariants(result: Any, data: Trajectories) -> Figure:
     """Draw the evidence for the count, and each invariant's values and level sets.
 
+    ```python
+    conserve.plot_invariants(found, data).savefig("laws.png")
+    ```
+
     Args:
         result: What `discover` found, or a model. A model has no evidence to draw.
         data: Runs with the same columns, of which up to 40 are drawn.

@@ -12,6 +12,7 @@ import conserve
 import systems
 from experiments.suites import judging, wider
 from systems import files
+from systems.generated import small
 from systems.unseen import UNSEEN
 
 SYSTEMS = systems.SYSTEMS | UNSEEN
@@ -70,6 +71,13 @@ def test_a_network_finds_an_energy_without_a_formula_in_six_columns():
     outcome = wider.trial("shapeless-6", 0.01, 7)
     assert judging.complaints(outcome) == []
     assert [law["formula"] for law in outcome["laws"]] == [None]
+
+
+@pytest.mark.parametrize("seed", [105, 111])
+def test_a_cosine_that_must_cancel_a_square_does_not_rival_a_quartic(seed):
+    system, law = small.draw(seed)
+    (formula,) = discover(system.observe(seed, derivatives=False)).formulas
+    assert terms(formula) == terms(law)
 
 
 def test_an_exponential_well_is_no_quartic():
