@@ -27,7 +27,7 @@ def recipe(
     folder: pathlib.Path | None = None,
 ) -> tuple[Callable[[Any, Array], Array], Callable]:
     """Returns `predict(ts, y0)`, and the invariants."""
-    keys = iter(jax.random.split(key, 10))
+    keys, size = iter(jax.random.split(key, 10)), data.state_size
 
     def stage(name: str, rate: float, steps: int) -> dict[str, Any]:
         steps = int(steps * effort)
@@ -39,9 +39,7 @@ def recipe(
     # Linear laws extrapolate. They will do if they vary along a run only as noise does.
     for depth, samples in ((0, 64), (2, 16)):
         shape = {"width": 64, "depth": depth, "activation": jax.nn.silu}
-        h = conserve.InvariantNet(
-            data.state_size, n_invariants, **shape, key=next(keys)
-        )
+        h = conserve.InvariantNet(size, n_invariants, **shape, key=next(keys))
         options = stage(f"invariants-{depth}", 1e-2, 4000)
         laws = h = conserve.train_invariant(
             h, data, independent=True, batch_size=32, samples_per_run=samples, **options
@@ -51,9 +49,7 @@ def recipe(
             break
     encode = decode = lambda y: y
     if latent_size is not None:
-        net = conserve.Autoencoder(
-            data.state_size, latent_size, widths=(), key=next(keys)
-        )
+        net = conserve.Autoencoder(size, latent_size, widths=(), key=next(keys))
         net = conserve.ProjectedAutoencoder(net, laws)
         net, _ = conserve.train_autoencoder(net, data, **stage("latent", 1e-2, 10_000))
         encode, decode, h = net.encode, net.decode, lambda z: z[latent_size:]

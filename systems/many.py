@@ -155,7 +155,7 @@ def shapeless(size: int) -> System:
 
     def field(y: States) -> States:
         # The derivative by a complex step (Squire and Trapp, 1998).
-        slopes = potential(y[..., None, :size] + 1e-20j * np.eye(size)).imag * 1e20
+        slopes = np.imag(potential(y[..., None, :size] + 1e-20j * np.eye(size))) * 1e20
         return np.concatenate([y[..., size:], -slopes], axis=-1)
 
     energy = lambda y: potential(y[..., :size]) + np.sum(y[..., size:] ** 2, -1) / 2

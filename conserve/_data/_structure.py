@@ -141,7 +141,7 @@ def _bodies(names: Sequence[str]) -> Bodies | None:
         keys = [
             (bool(m["v"] or m["dot"]), m["axis"].lower(), m["body"]) for m in matches
         ]
-        place = {key: column for column, key in enumerate(keys)}
+        place: dict[tuple, int] = {key: column for column, key in enumerate(keys)}
         rates, axes = (sorted({key[i] for key in keys}) for i in (0, 1))
         labels = tuple(dict.fromkeys(key[2] for key in keys))
         shape = len(rates), len(axes), len(labels)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from .._terms import Expansion, Expr
 from .._terms._formula import formula, supported, symbolic_terms, symbols, term_units
+from .._terms._typeset import markdown
 from ._balance import Balance
 from ._evidence import Evidence
 from ._notes import listed
@@ -129,6 +130,22 @@ class Discovery:
         """Lines that give the symbols in those."""
         return []
 
+    def _typeset(self) -> list[tuple[str, Expr | None]]:
+        pairs = zip(self.formulas, self.standard_errors, strict=True)
+        return [
+            (f"h_{{{i + 1}}}", None if f is None else _rounded(f, errors, _DIGITS))
+            for i, (f, errors) in enumerate(pairs)
+        ]
+
+    def _repr_markdown_(self) -> str:
+        equations = self._typeset()
+        for balance in self.balances:
+            equations += [
+                ("E", _rounded(balance.formula, balance.standard_errors, _DIGITS)),
+                (r"\dot{E}", _rounded(balance.rate, None, _DIGITS)),
+            ]
+        return markdown(equations, repr(self))
+
     def __repr__(self) -> str:
         count = f"{self.n_invariants} invariant{'s' * (self.n_invariants != 1)}"
         if self.balances:
@@ -185,20 +202,13 @@ def qualified(text: str, evidence: Evidence) -> str:
     )
 
 
-def describe(
-    expression: Expr | None,
-    errors: Mapping[Expr, float] | None = None,
-    digits: int = _DIGITS,
-) -> str:
-    """A formula as one line of text.
-
-    Its coefficients have the digits that their standard `errors` support, or `digits`.
-    """
-    if expression is None:
-        return "(no short formula)"
+def _rounded(
+    expression: Expr, errors: Mapping[Expr, float] | None, digits: int
+) -> Expr:
+    """With the digits that the coefficients' standard `errors` support, or `digits`."""
     import sympy
 
-    parts = [term.as_coeff_Mul() for term in expression.as_ordered_terms()]  # pyright: ignore[reportAttributeAccessIssue]
+    parts = [term.as_coeff_Mul() for term in sympy.Add.make_args(expression)]
     shown = []
     for factor, term in parts:
         if factor.is_Float:
@@ -208,7 +218,22 @@ def describe(
             else:
                 factor = sympy.Float(f"{value:.{digits}g}")
             factor = sympy.Integer(int(factor)) if abs(float(factor)) == 1 else factor
-        shown.append((factor, term))
+        shown.append(factor * term)
+    return sympy.Add(*shown)
+
+
+def describe(
+    expression: Expr | None,
+    errors: Mapping[Expr, float] | None = None,
+    digits: int = _DIGITS,
+) -> str:
+    """A formula as one line of text, with its coefficients rounded."""
+    if expression is None:
+        return "(no short formula)"
+    import sympy
+
+    total = _rounded(expression, errors, digits)
+    shown = [term.as_coeff_Mul() for term in total.as_ordered_terms()]  # pyright: ignore[reportAttributeAccessIssue]
     if len(shown) > _MOST_TERMS and all(term.is_Symbol for _, term in shown):
         groups = collections.Counter(factor for factor, _ in shown)
         if len(groups) < len(shown) / _MOST_COLUMNS:
@@ -219,6 +244,5 @@ def describe(
             )
             return " + ".join(sums)
     # Numbers inside a term keep more digits: a zero may lie far from the data.
-    total = sympy.Add(*(factor * term for factor, term in shown))
     text = sympy.sstr(total, full_prec=False)
     return _LONG_NUMBER.sub(lambda m: f"{float(m[0]):.{_INNER_DIGITS}g}", text)

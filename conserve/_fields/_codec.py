@@ -107,7 +107,7 @@ def write_function(function: Callable, left_out: list[Callable]) -> Document:
             "function": inner,
             **arrays(function, "offset", "matrix"),
         }
-    if type(function) is SiteSums or type(function) is BodySums:
+    if isinstance(function, SiteSums | BodySums):
         return write_sums(function)
     if type(function) is InvariantNet:
         try:

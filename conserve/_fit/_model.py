@@ -18,6 +18,7 @@ from .._projection._field import ProjectedField
 from .._terms import Expansion, Expr, Numbers
 from .._terms._formula import symbols
 from .._terms._sums import AbstractSums
+from .._terms._typeset import latex, markdown
 from . import _arguments, _tuning
 from ._drift import warn_of_drift
 from ._dynamics import Dynamics, Units, UserField
@@ -257,6 +258,13 @@ class Model(AbstractPartlyFixed):
         ```
         """
         return _tuning.with_field(self, field)
+
+    def _repr_markdown_(self) -> str:
+        # Particles and grids print as sums, which are briefer than their equations.
+        rates = None if self._dynamics.latent.encoder is None else self.equations
+        lefts = (rf"\frac{{d}}{{dt}} {latex(x)}" for x in symbols(self.names))
+        equations = list(zip(lefts, rates or [], strict=False))
+        return markdown(equations, repr(self))
 
     def __repr__(self) -> str:
         if is_traced(self):

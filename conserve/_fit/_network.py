@@ -270,7 +270,8 @@ def add_autoencoder(
     error = lambda m: float(np.mean((rebuilt(m) - xs) ** 2))
     if len(xs) == 0 or error(latent) < _BEYOND_NOISE * noise + RESOLUTION**2:
         return latent
-    (*_, build, shuffle), (size, count) = jax.random.split(key, 5), latent.decoder.shape
+    *_, build, shuffle = jax.random.split(key, 5)
+    size, count = xs.shape[1], len(latent.columns(xs.shape[1]))
 
     def make() -> Document:
         net = Autoencoder(size, count, widths=_AUTOENCODER_WIDTHS, key=build)

@@ -128,7 +128,8 @@ def with_network(
     estimate: Estimate = choice.candidate.estimate._replace(field=field)
     dynamics = lift(field, choice.dynamics.latent, problem, context)
     starts = held_out.starts(dynamics)
-    lower = held_out.errors(dynamics, starts, *(laws or ()))
+    h, damping = laws or (None, 0.0)
+    lower = held_out.errors(dynamics, starts, h, damping)
     richer = Choice(Candidate(estimate, lambda _: estimate), dynamics, starts, lower)
     return richer if lower.beats(errors) else None
 

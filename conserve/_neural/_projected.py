@@ -39,6 +39,9 @@ class ProjectedAutoencoder(AbstractProjected, AbstractPartlyFixed):
     damping = 0.0
     with_args = with_time = False
 
+    def __init__(self, autoencoder: Autoencoder, invariants: Invariants) -> None:
+        self.autoencoder, self.invariants = autoencoder, invariants
+
     def trainable(self) -> PyTree:
         return self.autoencoder
 

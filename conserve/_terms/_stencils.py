@@ -172,7 +172,7 @@ def _apply(name: str, u: Values, axis: int, periodic: bool, xp: ModuleType) -> V
     for shift, weight in enumerate(_weights(name), start=stencil.first):
         if weight:
             part = xp.roll(u, -shift, axis) if shift else u
-            factor = weight if u.dtype == object else float(weight)
+            factor = np.array(weight) if u.dtype == object else float(weight)
             parts.append(part if weight == 1 else factor * part)
     total = functools.reduce(operator.add, parts)
     return total if name == "backward" else bonds(total)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.ndimage
+import scipy.sparse
 from jaxtyping import Float
 
 import conserve
@@ -97,7 +98,7 @@ def _fields(
     terms, columns, blur = option
     tests = bumps(tuple(data.ts[0]), width)
 
-    def weak(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def weak(matrix: scipy.sparse.csr_array, x: np.ndarray) -> np.ndarray:
         x = (matrix @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
         x = scipy.ndimage.gaussian_filter1d(x, blur, 1, mode="wrap") if blur else x
         return x[:, :: 1 + len(columns) // 8].reshape(-1, x.shape[-1])

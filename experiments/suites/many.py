@@ -174,7 +174,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--seeds", nargs="+", type=int, default=range(5))
     options = parser.parse_args(arguments)
     trials.require_files(parser, ["solar_system.csv.gz"] * ("solar" in options.parts))
-    cases = {("laws", name): ("laws", name) for name in options.systems}
+    cases: dict[tuple, tuple] = {
+        ("laws", name): ("laws", name) for name in options.systems
+    }
     cases |= {
         ("solar", x): ("solar_system", x) for x in ("whole", "positions", "forecast")
     }

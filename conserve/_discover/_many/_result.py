@@ -87,5 +87,8 @@ class SumsDiscovery(Discovery):
     def _texts(self) -> list[str]:
         return [law.text for law in self._sums.laws]
 
+    def _typeset(self) -> list[tuple[str, Expr | None]]:
+        return []  # Its text has the sums already.
+
     def _table(self) -> list[str]:
         return self._sums.table

@@ -73,8 +73,10 @@ class Trial(NamedTuple):
         multiples = sample.totals((self.motion * own).T).T / (
             sample.totals(own**2) + TINY
         )
-        tables = (x - multiples[:, sample.run] * (law @ x) for x in self[1:4])
-        return Trial(sample, *tables, self.rates, self.scrambled)
+        values, noise, motion = (
+            x - multiples[:, sample.run] * (law @ x) for x in self[1:4]
+        )
+        return self._replace(values=values, noise=noise, motion=motion)
 
     def judge(self, v: Vector) -> Judged:
         """The test of the combination `v`."""

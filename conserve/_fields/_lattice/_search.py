@@ -53,9 +53,10 @@ def _fit(lattice: Lattice, blocks: Blocks) -> Reading[LatticeField] | None:
         x = harmonics(values.reshape(*shape, *columns.shape[1:]))
         for axis, ring in enumerate(lattice.periodic, start=3):
             if ring:  # Hartley's transform.
-                x = (z := scipy.fft.fft(x, axis=axis, norm="ortho")).real - z.imag
+                z = np.asarray(scipy.fft.fft(x, axis=axis, norm="ortho"))
+                x = np.real(z) - np.imag(z)
             else:
-                x = scipy.fft.dct(x, axis=axis, norm="ortho")
+                x = np.asarray(scipy.fft.dct(x, axis=axis, norm="ortho"))
         return np.reshape(x, (2, -1))
 
     labels = _labels(lattice, *shape[1:])
@@ -101,7 +102,8 @@ def _fit(lattice: Lattice, blocks: Blocks) -> Reading[LatticeField] | None:
         order=np.argsort(columns, axis=None),
     )
     covariances = (fit.covariance[np.ix_(fit.support, fit.support)] for fit in fits)
-    covariance = scipy.linalg.block_diag(*covariances)[: len(chosen), : len(chosen)]
+    covariance = np.asarray(scipy.linalg.block_diag(*covariances))
+    covariance = covariance[: len(chosen), : len(chosen)]
     worst = max(fits, key=lambda fit: fit.misfit)
     return Reading(field, covariance, blocks, worst.misfit, worst.adequate)
 

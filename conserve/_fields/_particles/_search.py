@@ -18,6 +18,7 @@ from ..._estimate._bands import (
 )
 from ..._estimate._blocks import Blocks, cut, frequencies, harmonics
 from ..._estimate._likelihood import solve
+from ..._terms import Numbers
 from ..._terms._bodies import (
     Outer,
     Potential,
@@ -59,7 +60,7 @@ class _Forces:
             x = harmonics(x.reshape(*shape, *x.shape[1:])).swapaxes(1, 2)
             return x.reshape(2, -1, *x.shape[4:])
 
-        def pulls(x: np.ndarray) -> np.ndarray:
+        def pulls(x: Numbers) -> np.ndarray:
             x = rows(np.asarray(turned(x, np) if vortices else x)) / potential.length
             return x if np.isfinite(x).all() else np.zeros_like(x)
 
@@ -90,7 +91,7 @@ class _Forces:
             self.outer * np.where(by_mass, 1, ratios[:, None]),
         )
         rates = ratios * inner + self.outer @ (outer * by_mass)
-        return rates, np.concatenate(slopes, axis=-1)
+        return np.asarray(rates), np.concatenate(slopes, axis=-1)
 
     def fit(self, start: Vector, ratios: bool, strengths: bool) -> Regression:
         """From `start`. Of free `ratios` or `strengths`, the largest is held."""
@@ -121,7 +122,9 @@ def read_particles(
     length = np.median(distances.reshape(len(r), count, -1).min(axis=-1))
     shapes = [(None, 2), (None, -1), *itertools.product(range(axes), (1, 2)), (None, 4)]
     outer = tuple(
-        Outer(*shape, by_mass) for by_mass in (True, False) for shape in shapes
+        Outer(axis, power, by_mass)
+        for by_mass in (True, False)
+        for axis, power in shapes
     )
     potential = Potential(
         bodies.positions,
@@ -137,8 +140,8 @@ def read_particles(
         not fit.adequate
         or np.count_nonzero(potential.split(fit.values).pair) > _LONGEST
     ):
-        logs = np.log([distances.min() / length, distances.max() / length])
-        centres, width = np.linspace(*logs, _STEPS, retstep=True)
+        low, high = np.log([distances.min() / length, distances.max() / length])
+        centres, width = np.linspace(low, high, _STEPS, retstep=True)
         steps = np.stack([centres, np.full(_STEPS, 2 * width + 1e-9)], axis=1)
         flexible = dataclasses.replace(potential, steps=steps)
         start = np.insert(fit.values, [2 * count + len(_POWERS)] * _STEPS, 0)
@@ -260,7 +263,8 @@ def _is_named(fit: Regression, potential: Potential) -> bool:
         return False
 
     def gain(mask: Mask) -> float:
-        return fit.right[mask] @ solve(fit.matrix[np.ix_(mask, mask)], fit.right[mask])
+        right = fit.right[mask]
+        return float(right @ solve(fit.matrix[np.ix_(mask, mask)], right))
 
     for powers in itertools.combinations(range(len(_POWERS)), count):
         rival = chosen.copy()

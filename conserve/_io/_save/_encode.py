@@ -52,11 +52,8 @@ def encode(model: Model) -> tuple[Document, Callable | None]:
             "damping": float(model._damping),
         },
         "latent": {
-            **(
-                dict.fromkeys(("encoder", "decoder"))
-                if latent.encoder is None
-                else arrays(latent, "encoder", "decoder")
-            ),
+            "encoder": None if latent.encoder is None else np.asarray(latent.encoder),
+            "decoder": None if latent.decoder is None else np.asarray(latent.decoder),
             "autoencoder": latent.autoencoder and write_autoencoder(latent.autoencoder),
             "decay": np.asarray(dynamics.decay),
         },

@@ -259,6 +259,15 @@ def test_printing_says_what_was_kept_and_the_held_out_error(model):
     assert np.all((model.held_out_error > 0.009) & (model.held_out_error < 0.03))
 
 
+def test_a_notebook_typesets_the_equations_and_the_laws(model):
+    assert r"$$\frac{d}{dt} \theta = \omega$$" in model._repr_markdown_()
+    data = PENDULUM.observe(7)
+    data = conserve.Trajectories(data.ts, data.ys, names=["$\\oops{", "x_dot"])
+    formula, text = conserve.discover(data, key=KEY)._repr_markdown_().split("\n\n", 1)
+    assert r"\dot{x}^{2}" in formula and r"\cos{\left(\text{oops} \right)}" in formula
+    assert text.startswith("    Found 1 invariant.")
+
+
 def test_a_start_far_outside_the_data_warns(model):
     with pytest.warns(UserWarning, match="omega = 9 is far outside"):
         model.predict([0.0, 0.1], [0.0, 9.0])
