@@ -46,10 +46,12 @@ def test_the_tutorial_runs_and_prints_what_it_shows(capsys):
 
 
 def test_the_readme_runs_and_prints_what_it_shows(capsys):
-    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+    example = runpy.run_path(str(ROOT / "examples" / "one_recording.py"))
+    assert example["main"]() < 0.02
     capsys.readouterr()
-    assert main(["discover", "runs.csv"]) == 0
-    assert capsys.readouterr().out in blocks(PAGES[0], "console")[0]
+    assert main(["discover", "angle.csv"]) == 0
+    shown = blocks(PAGES[0], "console")[0].split("angle.csv\n")[1]
+    assert capsys.readouterr().out.startswith(shown.removesuffix("...\n"))
     run(PAGES[0])
 
 
