@@ -11,13 +11,13 @@ from .._data._noise import median
 from .._terms import Atoms, Terms, term_values
 from .._terms._families import Linear, Step
 from ._candidate import Candidate
+from ._folds import cross_validate
 from ._pencil import Vector, pencil
 from ._residuals import AT_NOISE, Function, Pattern, Residuals, pattern, residuals
-from ._sample import MIN_RUNS, TINY, Index, Sample
+from ._sample import MIN_RUNS, TINY, Sample
 
 Verdict = Literal["conserved", "approximate", "not conserved", "cannot tell"]
 
-FOLDS = 5
 # With fewer runs, a search that finds nothing says little.
 RUNS_TO_REFUTE = 10
 # Some smooth function follows any set of runs to about a tenth of their motion. A
@@ -236,45 +236,6 @@ def _grade(law: Candidate, scatter: float, steady: bool, sample: Sample) -> Verd
         law.degree == 1 and not law.pattern.exact and scatter**2 > sample.resolution
     )
     return "approximate" if scatter > AT_NOISE or steady or imperfect else "conserved"
-
-
-def folds(sample: Sample, levels: np.ndarray) -> Index:
-    """The part of the data that each sample is held out with.
-
-    Fold zero is the runs of the highest and lowest `levels`, which lie beyond all the
-    others. If the runs are too few, the folds are blocks of time.
-    """
-    if sample.n_runs < MIN_RUNS:
-        position = np.arange(len(sample.run)) - sample.starts[sample.run]
-        return FOLDS * position // np.bincount(sample.run)[sample.run]
-    rank = np.argsort(np.argsort(levels))
-    outer = np.minimum(rank, sample.n_runs - 1 - rank) < sample.n_runs / FOLDS / 2
-    return np.where(outer, 0, 1 + rank % (FOLDS - 1))[sample.run]
-
-
-def cross_validate(candidate: Candidate, sample: Sample) -> tuple[Residuals, float]:
-    """The residuals with each fold held out in turn, and the scatter of fold zero."""
-    fitted, terms, v = candidate.residuals, candidate.terms, candidate.coefficients
-    fold = folds(sample, fitted.level)
-    forms = pencil(terms, sample, candidate.weight, candidate.objective, fold)
-    assert forms is not None
-    total, values = forms.total(), term_values(terms, sample.x)
-    weight, deviation = fitted.precision * fitted.trust, np.zeros(len(fold))
-    for k in np.unique(fold).tolist():
-        u = forms.total(k).best(v, 0.0 if candidate.short else 1 - sample.resolution)
-        u *= np.sqrt(abs(v @ total.tangent @ v) / (abs(u @ total.tangent @ u) + TINY))
-        # A block of time takes its level from the rest of its run.
-        rest = (fold != k) | (sample.n_runs >= MIN_RUNS)
-        change = sample.deviations(values @ u, weight * (rest + TINY**0.5))[0]
-        deviation[fold == k] = change[fold == k]
-    held_out = fitted.rescored(deviation, sample)
-    if sample.n_runs < MIN_RUNS:
-        return held_out, held_out.scatter
-    outer = sample.weight * (fold == 0)
-    square = outer @ held_out.distance**2 / outer.sum()
-    # Less two standard errors, since the fold may be small.
-    chance = 1 + 2 * np.sqrt(2) * np.linalg.norm(outer) / outer.sum()
-    return held_out, float(np.sqrt(square / chance))
 
 
 def level_spread(fit: Residuals, known: np.ndarray | None = None) -> float:

@@ -23,6 +23,10 @@ def improved(
     project: bool = True,
 ) -> types.SimpleNamespace:
     """A state that is larger than `LATENT_SIZE` is reduced to that."""
+    # Each run compiles its own programs. Some thirty runs' would exhaust the memory
+    # maps that Linux allows a process.
+    eqx.clear_caches()
+    jax.clear_caches()
     predict, invariants = recipe(
         data,
         settings.truth.n_invariants,

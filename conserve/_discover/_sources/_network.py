@@ -21,7 +21,8 @@ from ..._neural._standardised import Standardised
 from ..._terms import Atoms, Terms, stack, union
 from ..._terms._families import Step
 from .._candidate import Candidate, fit
-from .._evidence import CHANCE_MISFIT, FOLDS, MISFIT, RUNS_TO_REFUTE, noise_over_motion
+from .._evidence import CHANCE_MISFIT, MISFIT, RUNS_TO_REFUTE, noise_over_motion
+from .._folds import FOLDS
 from .._sample import Row, Sample
 from ._source import AbstractSource, Search
 from ._space import Space
