@@ -125,6 +125,7 @@ def regress(
     penalties: Vector,
     *,
     rough: bool = False,
+    doubt: Vector | None = None,
 ) -> Regression:
     """Gauss–Newton steps from `values`, with the terms chosen anew at each.
 
@@ -138,6 +139,8 @@ def regress(
         rough: Whether to begin with a choice among all the terms, uncorrected. Terms
             that amplify the noise cannot be corrected until the weights show where they
             do. Otherwise, terms are added one a round, as the weights settle.
+        doubt: The share of each term's correction that may be wrong. A term must also
+            earn the χ² that such an error would give it.
     """
     optional = np.isfinite(penalties) & ~free
     used = np.flatnonzero(free | optional)
@@ -165,9 +168,14 @@ def regress(
         blur = terms @ normal.noise @ terms / (terms @ normal.matrix @ terms + _TINY)
         least = (_LEAST_EFFECT + min(blur, _MOSTLY_NOISE) / 2) ** 2 * normal.signal
         inflation = _inflation(normal.matrix, spread, kept)[~always]
+        own = _directions(normal.matrix, kept)
+        bias = 0 if doubt is None else doubt[used] * (normal.noise @ values[used])
+        sizes = np.abs(np.sum(normal.matrix @ own * own, 0)) + _TINY
+        false = (bias * np.diag(own)) ** 2 / sizes
         # Among near twins, a price of its own would keep out the better one.
         charged = penalties[optional] * (np.median(inflation) if rough else inflation)
         charged *= 1 + least / penalties[optional].min()
+        charged += false[~always]
         change = _beside(normal.matrix, always)[:, ~always]
         matrix, noise = (change.T @ x @ change for x in (normal.matrix, normal.noise))
         before = kept[~always]
@@ -210,14 +218,20 @@ def _beside(matrix: Matrix, fitted: Mask) -> Matrix:
     return directions
 
 
+def _directions(matrix: Matrix, kept: Mask) -> Matrix:
+    """Each term's own direction, once the other `kept` ones have made up for it."""
+    directions = _beside(matrix, kept)
+    inverse = solve(matrix[np.ix_(kept, kept)], np.eye(kept.sum()))
+    directions[np.ix_(kept, kept)] = inverse
+    return directions
+
+
 def _inflation(matrix: Matrix, spread: Matrix, kept: Mask) -> Vector:
     """How many times noisier each term's own score is than the weights say; at least 1.
 
     A steep term is decided by the few rows where the noise is largest.
     """
-    directions = _beside(matrix, kept)
-    inverse = solve(matrix[np.ix_(kept, kept)], np.eye(kept.sum()))
-    directions[np.ix_(kept, kept)] = inverse
+    directions = _directions(matrix, kept)
     real, assumed = (np.sum(x @ directions * directions, 0) for x in (spread, matrix))
     dependent = ~kept & (assumed < _ROUNDING * np.diag(matrix))
     return np.where(dependent, 1, np.fmax(real / (np.abs(assumed) + _TINY), 1))

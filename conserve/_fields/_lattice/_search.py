@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..._data._observations import Observations
 from ..._data._structure import Sites
-from ..._estimate._bands import Equations, regress
+from ..._estimate._bands import Equations, Regression, regress
 from ..._estimate._blocks import Blocks, cut, frequencies, harmonics
 from ..._terms._stencils import Lattice, Term, site_values
 from .._reading import Reading, units
@@ -34,10 +34,12 @@ def read_lattice(
     if (blocks := cut(observations, _CELLS // sites.columns.size, rng)) is None:
         return None
     options = (True, False) if sites.periodic is None else (bool(sites.periodic),)
-    best = None
+    best, dt = None, float(np.median(np.diff(observations.samples.ts[blocks.rows])))
     for periodic in itertools.product(options, repeat=sites.columns.ndim - 1):
         terms = tuple(rate_terms(sites.columns.shape, periodic))
-        reading = _fit(Lattice(sites.columns, sites.labels, periodic, terms), blocks)
+        reading = _fit(
+            Lattice(sites.columns, sites.labels, periodic, terms), blocks, dt
+        )
         if reading and (best is None or reading.misfit < best.misfit):
             best = reading
         if best and best.misfit == 0:
@@ -45,7 +47,7 @@ def read_lattice(
     return best
 
 
-def _fit(lattice: Lattice, blocks: Blocks) -> Reading[LatticeField] | None:
+def _fit(lattice: Lattice, blocks: Blocks, dt: float) -> Reading[LatticeField] | None:
     shape, columns = blocks.states.shape[:3], np.asarray(lattice.columns)
 
     def waves(values: np.ndarray) -> Float[np.ndarray, "2 rows"]:
@@ -71,26 +73,45 @@ def _fit(lattice: Lattice, blocks: Blocks) -> Reading[LatticeField] | None:
     rows = rows[np.argsort(labels[rows], kind="stable")]
     design = np.empty((len(lattice.terms), 2, len(rows)))
     flat = blocks.states.reshape(-1, columns.size)
-    for row, values in zip(design, site_values(lattice, flat), strict=True):
-        row[:] = waves(np.asarray(values))[:, rows]
+    # How fast each term makes each field's own noise grow: a trace of its Jacobian.
+    draws = (blocks.states[1] - blocks.states[2])[..., columns]
+    draws = np.moveaxis(draws, 2, 0).reshape(len(columns), -1)
+    # Simulated at noisy states, a curved term's noise errs by σ² over their variance.
+    variances = (
+        blocks.states[0][..., columns].swapaxes(0, 2).reshape(draws.shape).var(1)
+    )
+    share = np.nan_to_num(np.max(np.mean(draws**2, axis=1) / 4 / variances))
+    doubt = share * np.array(
+        [len(t.factors) > 1 or not t.polynomial for t in lattice.terms]
+    )
+    draws /= np.sum(draws**2, axis=1, keepdims=True)
+    growth = np.empty((len(lattice.terms), len(columns)))
+    for j, values in enumerate(map(np.asarray, site_values(lattice, flat))):
+        design[j] = waves(values)[:, rows]
+        _, above, below = values.reshape(3, -1)
+        growth[j] = np.nan_to_num(draws @ (above - below))
     design[~(np.abs(design).max(axis=(1, 2)) < _OVERFLOW)] = 0
     design = np.ascontiguousarray(design.transpose(1, 2, 0))
     penalties = np.array([_PENALTY + _UNUSUAL * _rarity(t) for t in lattice.terms])
-    fits = [
-        regress(
-            lambda values: (design @ values[:, None], design[:, :, None]),
-            Equations(
-                waves(blocks.rates[..., field])[:, rows, None],
-                labels[rows],
-                rows * shape[1] // len(labels),
-            ),
-            np.zeros(len(penalties)),
-            np.zeros(len(penalties), bool),
-            penalties,
-            rough=True,
-        )
-        for field in columns
-    ]
+
+    def stable(field: np.ndarray, growth: np.ndarray) -> Regression:
+        """The best fit that does not blow up within a sample, as the data do not.
+
+        A wide stencil can do so at wavenumbers that hold too little signal to tell.
+        """
+        rates = waves(blocks.rates[..., field])[:, rows, None]
+        equations = Equations(rates, labels[rows], rows * shape[1] // len(labels))
+        model = lambda values: (design @ values[:, None], design[:, :, None])
+        start, charged = np.zeros(len(penalties)), penalties.copy()
+        while True:
+            fit = regress(
+                model, equations, start, start != 0, charged, rough=True, doubt=doubt
+            )
+            if not fit.values @ growth * dt > 1 or np.isfinite(charged).sum() == 1:
+                return fit
+            charged[np.argmax(fit.values * growth)] = np.inf
+
+    fits = list(map(stable, columns, growth.T))
     targets, chosen = np.nonzero([fit.support for fit in fits])
     scale, time = units(blocks, columns.reshape(len(columns), -1))
     field = LatticeField(

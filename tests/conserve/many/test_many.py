@@ -11,7 +11,11 @@ import pytest
 import sympy
 
 import conserve
+import systems
 from conserve._cli import main
+from conserve._data._observations import observe
+from conserve._data._structure import layouts
+from conserve._discover._many import read
 from experiments.suites import many
 
 KEY = jax.random.key(0)
@@ -99,6 +103,13 @@ def test_names_that_mislead_are_checked_against_the_data():
     result = conserve.discover(data, key=KEY)
     assert "no field of that form fits" in result.notes[0]
     assert result.formulas == [sum(sympy.symbols("u:8"))]
+
+
+def test_heavy_noise_gives_no_stencil_that_blows_up():
+    data = systems.SYSTEMS["heat"].observe(1, noise=0.1)
+    (layout,) = layouts(conserve.Grid(101, periodic=False), data.names)
+    field = read(layout, observe(data), np.random.default_rng(1)).field
+    assert list(map(field.lattice.text, field.lattice.terms)) == ["δ₋(δ₊u)"]
 
 
 def test_a_stated_structure_needs_no_names():
