@@ -93,6 +93,8 @@ def _checked(node: Node, size: int, given: Callable | None) -> Function | None:
 
 def _latent(node: Node, size: int) -> Latent:
     if node["encoder"].value is None:
+        for key in ("decoder", "autoencoder"):
+            node[key].require(node[key].value is None, "null, as the encoder is")
         return Latent(None, None)
     encoder, autoencoder = node["encoder"].array(None, size), None
     node["encoder"].require(1 <= len(encoder) <= size, f"of 1 to {size} rows")
