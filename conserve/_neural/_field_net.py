@@ -108,9 +108,9 @@ class FieldNet(AbstractPartlyFixed):
         return self.change, self.network
 
     def __call__(
-        self, t: ArrayLike | None, y: Float[Array, " state"], args: PyTree = None
+        self, t: ArrayLike | None, y: ArrayLike, args: PyTree = None
     ) -> Float[Array, " state"]:
-        net = self.with_fixed_parts()
+        net, y = self.with_fixed_parts(), jnp.asarray(y, float)
         x = (_features(net.invariants, y, args) - net.mean) * net.factor
         linear = net.start + net.gain[:, None] * net.change
         rates = jnp.matmul(linear, jnp.append(x, 1), precision="highest")
