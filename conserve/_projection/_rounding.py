@@ -11,11 +11,19 @@ from jaxtyping import Array, PyTree
 
 from ._types import Values, Vector
 
+# These move numbers without rounding them. Each result that is counted costs XLA a
+# kernel, and most of an invariant's operations are of this kind.
+_EXACT = frozenset(
+    {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "copy", "pad"}
+    | {"slice", "dynamic_slice", "gather", "split", "concatenate", "stack", "unstack"}
+    | {"select_n", "neg", "abs", "max", "min", "iota", "stop_gradient"}
+)
+
 
 def rounding_error(function: Callable[[Vector], Values], y: Vector) -> Values:
     """A first-order bound on the error of `function(y)`, however much cancels in it.
 
-    It is `Σ eps |v| |∂function/∂v|` over all intermediate results `v` (Higham, Accuracy
+    It is `Σ eps |v| |∂function/∂v|` over all rounded results `v` (Higham, Accuracy
     and Stability of Numerical Algorithms, §3.3). A loop, a branch or a function with a
     custom derivative counts as one operation.
     """
@@ -33,8 +41,10 @@ def rounding_error(function: Callable[[Vector], Values], y: Vector) -> Values:
         return _evaluate(traced.jaxpr, consts, [y], visit)[0], results
 
     zeros = [jnp.zeros_like(v) for v in jax.eval_shape(perturbed, None)[1]]
-    slopes, results = jax.jacrev(perturbed, has_aux=True)(zeros)
     bound = jnp.zeros(traced.out_avals[0].shape, y.dtype)
+    if not zeros:
+        return bound
+    slopes, results = jax.jacrev(perturbed, has_aux=True)(zeros)
     for slope, v in zip(slopes, results, strict=True):
         terms = jnp.abs(slope * v[None]).reshape(len(bound), v.size)
         bound += (jnp.finfo(v.dtype).eps * jnp.nansum(terms, axis=1)).astype(y.dtype)
@@ -44,7 +54,7 @@ def rounding_error(function: Callable[[Vector], Values], y: Vector) -> Values:
 def _evaluate(
     jaxpr: core.Jaxpr, consts: list, args: list, visit: Callable[[Array], Array]
 ) -> list[PyTree]:
-    """Runs `jaxpr`, and passes each floating-point result through `visit`."""
+    """Runs `jaxpr`, and passes each rounded result through `visit`."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
     read = lambda v: v.val if isinstance(v, core.Literal) else values[v]
     for eqn in jaxpr.eqns:
@@ -57,6 +67,7 @@ def _evaluate(
                 constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn]
             )
             out = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*map(read, inputs))
-            out = [visit(v) if eqx.is_inexact_array(v) else v for v in out]
+            if eqn.primitive.name not in _EXACT:
+                out = [visit(v) if eqx.is_inexact_array(v) else v for v in out]
         values.update(zip(eqn.outvars, out, strict=True))
     return [*map(read, jaxpr.outvars)]

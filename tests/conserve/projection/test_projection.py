@@ -8,6 +8,7 @@ import pytest
 from conserve import ProjectedSolver
 from conserve._projection import _newton
 from conserve._projection._level_set import Projection
+from conserve._projection._rounding import rounding_error
 
 
 @eqx.filter_jit
@@ -43,6 +44,15 @@ def test_cancellation_inside_an_invariant_is_not_a_failure(dtype):
     got, ok = restore(energy, ys, jnp.full((200, 1), 0.01**2 / 2))
     assert ok.all()
     assert np.abs(jax.vmap(energy)(got) - 0.01**2 / 2).max() < 2 * jnp.finfo(dtype).eps
+
+
+def test_rounding_error_counts_arithmetic_and_not_the_moving_of_numbers(dtype):
+    y, eps = jnp.array([0.5, 3.0]), jnp.finfo(dtype).eps
+    assert rounding_error(lambda y: -y[::-1][:1], y) == 0
+    bound = rounding_error(lambda y: jnp.stack([1 - jnp.cos(y[0]), y[0] * y[1]]), y)
+    np.testing.assert_allclose(bound, [eps, 1.5 * eps], rtol=1e-5)
+    got, ok = restore(lambda y: y[:1], y[None], jnp.ones((1, 1)))
+    assert ok.all() and got.tolist() == [[1, 3]]
 
 
 def test_the_correction_is_shortest_in_the_scaled_state():
