@@ -1,5 +1,7 @@
 import os
 import pathlib
+import subprocess
+import sys
 
 import hypothesis
 import jax
@@ -19,6 +21,17 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help=text)
 
 
+def offer_xla(flag):
+    """Set a flag if this XLA knows it. One that it does not know ends the process."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if flag.partition("=")[0] not in flags:
+        changed = {"XLA_FLAGS": f"{flags} {flag}"}
+        probe = [sys.executable, "-c", "import jax; jax.jit(abs)(1.0)"]
+        tried = subprocess.run(probe, env=os.environ | changed, capture_output=True)
+        if tried.returncode == 0:
+            os.environ.update(changed)
+
+
 def pytest_configure(config):
     checked = ["conserve"]
     if not config.option.thorough:
@@ -26,6 +39,7 @@ def pytest_configure(config):
         # would triple the rest.
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         jax.config.update("jax_disable_most_optimizations", True)
+        offer_xla("--xla_cpu_use_fusion_emitters=false")
         checked = [f"conserve.{name}" for name in ("_io", "_neural", "_projection")]
     jaxtyping.install_import_hook(checked, CHECKER)
 
