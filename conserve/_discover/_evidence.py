@@ -167,7 +167,10 @@ def judge(
         refuted &= visible > min(limit, MISFIT) and not (
             left.exact or overfitted or scatter < _SLOW**0.5
         )
-        objection = "it varies too much" if refuted else "the noise may hide a change"
+        doubt = "the noise may hide a change"
+        if scatter > AT_NOISE:
+            doubt = "the runs are too few to rule it out"
+        objection = "it varies too much" if refuted else doubt
         mendable = not (alike or local)
     elif alike and (distinct or not candidate.short or _is_balance(candidate)):
         # Runs that settle on one attractor nearly satisfy any surface through it.
