@@ -45,6 +45,14 @@ def oldest(session: nox.Session) -> None:
 
 
 @nox.session
+def fuzz(session: nox.Session) -> None:
+    """Give damaged files to `read_trajectories` and to `load`, for five minutes each."""
+    _install(session, "test")
+    for target in ("read", "load"):
+        session.run("python", "tests/conserve/io/fuzz.py", target, *session.posargs)
+
+
+@nox.session
 def lint(session: nox.Session) -> None:
     """Check style and format."""
     session.install("ruff==0.17.8")
@@ -68,6 +76,13 @@ def docs(session: nox.Session) -> None:
     """Build the manual into site/."""
     session.install(*PROJECT["optional-dependencies"]["docs"])
     session.run("mkdocs", "build", "--strict", *session.posargs)
+
+
+@nox.session
+def pictures(session: nox.Session) -> None:
+    """Draw the pictures of the README and the gallery again."""
+    _install(session)
+    session.run("python", "docs/pictures.py", *session.posargs)
 
 
 @nox.session

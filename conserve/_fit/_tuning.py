@@ -29,9 +29,10 @@ def on_host(tree: Tree) -> Tree:
 def fingerprint(model: Model) -> str:
     """A hash of the model's numbers, which a mere cast to float32 does not change."""
     leaves = jax.tree.leaves((model.invariants, model._dynamics, model._units))
-    return digest(
-        [np.asarray(x, np.float32) for x in leaves if eqx.is_inexact_array(x)]
-    )
+    with np.errstate(over="ignore"):
+        return digest(
+            [np.asarray(x, np.float32) for x in leaves if eqx.is_inexact_array(x)]
+        )
 
 
 def is_tuned(model: Model) -> bool:

@@ -39,6 +39,8 @@ def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
     try:
         loaded = np.load(io.BytesIO(raw), allow_pickle=False)
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        for array in arrays.values():
+            _check_text(np.asarray(array))
     except Exception as error:
         if "pickle" in str(error):
             raise ValueError(
@@ -49,6 +51,14 @@ def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
     if not arrays or not all(isinstance(x, np.ndarray) for x in arrays.values()):
         raise ValueError("it is an archive, but not .npz or .xlsx. Unpack it first.")
     return arrays
+
+
+def _check_text(array: np.ndarray) -> None:
+    """NumPy takes any four bytes for a character. Python and pandas fail on some."""
+    for name in array.dtype.names or ():
+        _check_text(array[name])
+    if array.dtype.kind == "U":
+        array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
 
 
 def clocks_in(arrays: dict[str, np.ndarray], options: Options) -> list[str]:

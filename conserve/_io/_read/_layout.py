@@ -10,13 +10,15 @@ import numpy as np
 from ._header import Row, census, find_header, is_units, names_in
 from ._limits import check_limit
 from ._names import fold
-from ._numbers import is_missing, is_value
+from ._numbers import is_date, is_missing, is_value, numbers
 from ._options import Options
 from ._table import NO_HEADER, Table, shorten, show_lines
 from ._tags import run_ends
 
 _COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
 _HEAD = 1000
+# A spreadsheet shows a total to three digits or more.
+_SHOWN = 5e-3
 
 
 class NoTableError(ValueError):
@@ -115,8 +117,33 @@ def to_table(rows: Rows, options: Options, notes: list[str]) -> Table:
     names = names + [""] * (size - len(names))
     columns = [rows.column(j)[keep] for j in range(size)]
     table = Table(names, columns, rows.lines[keep], options, notes, rows.word, units)
+    if _ends_in_totals(table, numeric):
+        notes.append(f"skipped {table.line(-1)} (the totals or means of the others)")
+        table.columns, table.lines = [x[:-1] for x in columns], table.lines[:-1]
     table.captions, table.comment = captions, comment
     return table
+
+
+def _ends_in_totals(table: Table, numeric: list[int]) -> bool:
+    """Whether the last row starts with a word of its own, and sums up the columns.
+
+    It would pass for a sample of a new run, or in a long table of a new variable.
+    """
+    *above, word = table.columns[0]
+    if len(above) < 3 or is_value(word) or is_missing(word) or word in above:
+        return False
+    last = {j: table.columns[j][-1] for j in numeric}
+    filled = [j for j, cell in last.items() if is_value(cell) and not is_date(cell)]
+    if len(filled) < 2:
+        return False
+    part = table.select(np.arange(len(table.lines)), filled)
+    try:
+        values = np.stack([numbers(part, j) for j in range(len(filled))], axis=1)
+    except ValueError:
+        return False
+    with np.errstate(all="ignore"):
+        sums, counts = np.nansum(values[:-1], 0), np.isfinite(values[:-1]).sum(0)
+        return any(np.allclose(values[-1], x, _SHOWN, 0) for x in (sums, sums / counts))
 
 
 def _text(cells: list[str]) -> str:

@@ -64,7 +64,10 @@ def part_labels(name: str, count: int) -> list[str]:
 
 def times_of(table: Table, ts: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
     if ts is None:
-        return float(table.options.time_step) * np.arange(len(rows))
+        step = float(table.options.time_step)
+        if np.isinf(step * len(rows)):
+            raise ValueError(f"time_step={step} overflows. Give it in a larger unit.")
+        return step * np.arange(len(rows))
     return ts[rows]
 
 

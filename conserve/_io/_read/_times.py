@@ -1,7 +1,8 @@
 """From numbers, dates and times of day to float64 times.
 
 pandas parses the dates, but is always given the format: left to guess, it reads
-12/02/2024 as December, and 13/02/2024 in the next row as February.
+12/02/2024 as December, and 13/02/2024 in the next row as February. Its `to_timedelta`
+reads 10:00:00,25 as 25 seconds past ten, so times of day are read here.
 """
 
 import re

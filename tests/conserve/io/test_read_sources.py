@@ -91,6 +91,28 @@ def test_an_array_without_times_needs_a_time_step():
     check(read_trajectories(saved(np.save, YS), time_step=0.25))
 
 
+def test_a_time_step_that_overflows_is_refused():
+    with pytest.raises(ValueError, match="time_step=1e.308 overflows"):
+        read_trajectories(saved(np.save, YS), time_step=1e308)
+
+
+@pytest.mark.parametrize("summary", ["sum", "mean"])
+@pytest.mark.parametrize("first", ["run", "variable"])
+def test_a_last_row_of_totals_is_no_run_and_no_variable(first, summary, caplog):
+    frame = FRAME.assign(run=np.repeat(list("abc"), 6))
+    if first == "variable":
+        frame = frame.melt(["run", "t"])[["variable", "run", "t", "value"]]
+    last = {first: "All", **frame.select_dtypes("number").agg(summary).round(5)}
+    frame.loc[len(frame)] = last
+    check(read_trajectories(io.StringIO(frame.to_csv(index=False))))
+    assert f"skipped line {len(frame) + 1} (the totals" in caplog.text
+
+
+def test_a_variable_that_was_measured_once_is_kept_whatever_its_name():
+    text = "species,time,value\nA,0,1\nA,1,2\nA,2,4\nB,0,3\nB,1,1\nTotal,2,5\n"
+    assert read_trajectories(io.StringIO(text)).names == ("A", "B", "Total")
+
+
 def test_several_sheets_of_numbers_need_choosing():
     sheets = {name: [ROWS[0], *ROWS[1 + 6 * i :][:6]] for i, name in enumerate("abc")}
     with pytest.raises(ValueError, match=r"'a', 'b', 'c'.*sheet="):
@@ -120,6 +142,9 @@ BAD = {
     "complex": lambda: saved(np.savez, ts=TS, ys=1j * YS),
     "does not fit": lambda: saved(np.savez, ts=TS[:4], ys=YS),
     "NumPy file is damaged": lambda: io.BytesIO(saved(np.save, YS).read(200)),
+    "damaged .*utf-32": lambda: saved(
+        np.savez, ts=TS, ys=YS, names=np.array([0xD800, 2**31 - 1], "u4").view("U1")
+    ),
     "cut short": lambda: io.BytesIO(workbook(data=ROWS).read(900)),
     "zip file version": lambda: io.BytesIO(
         saved(np.savez, ys=YS).read().replace(b"PK\1\2-\3-", b"PK\1\2-\3\xff")
