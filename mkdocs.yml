@@ -3,7 +3,10 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+hooks: [docs/mathml.py]
+exclude_docs: "*.py"
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.snippets: {check_paths: true}
   - pymdownx.superfences
@@ -25,6 +28,13 @@ validation:
   anchors: warn
 nav:
   - Tutorial: index.md
+  - Gallery:
+      - gallery/pendulum.md
+      - gallery/reactions.md
+      - gallery/planets.md
+      - gallery/wave.md
+      - gallery/driven.md
+      - gallery/neural-ode.md
   - Guides:
       - Reading files: files.md
       - Discovering laws: discover.md
@@ -40,9 +50,7 @@ nav:
       - How it works: method.md
       - Limits: limits.md
   - Results:
-      - The paper's systems: results.md
-      - Laws, forecasts and measured data: evaluation.md
-      - The rest of the paper, and rivals: comparisons.md
-      - Speed and scale: speed.md
+      - The paper, reproduced: results.md
+      - Evaluation and speed: evaluation.md
   - API reference: api.md
   - Contributing: contributing.md

@@ -46,7 +46,7 @@ def oldest(session: nox.Session) -> None:
 
 @nox.session
 def fuzz(session: nox.Session) -> None:
-    """Give damaged files to `read_trajectories` and to `load`, for five minutes each."""
+    """Give damaged files to `read_trajectories` and `load`, for five minutes each."""
     _install(session, "test")
     for target in ("read", "load"):
         session.run("python", "tests/conserve/io/fuzz.py", target, *session.posargs)

@@ -4,16 +4,16 @@ import contextlib
 import hashlib
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 
-def flat_mesh(mesh: Any) -> Mesh | None:
+def flat_mesh(mesh: object) -> Mesh | None:
     """The devices of `mesh` along one axis, whose sharding the compiler infers."""
     if mesh is None:
         return None
@@ -45,7 +45,7 @@ def agreed(describe: Callable[[], str], mesh: Mesh | None) -> bool:
     return bool(to_host(_all_equal(_assemble(ours, (mesh.size,), mesh, "batch"), mesh)))
 
 
-def require_agreement(mesh: Mesh | None, *inputs: Any) -> None:
+def require_agreement(mesh: Mesh | None, *inputs: PyTree) -> None:
     """Refuse inputs that differ between processes, which would wait for ever."""
 
     def describe() -> str:
@@ -65,17 +65,19 @@ def _all_equal(x: jax.Array, mesh: Mesh) -> jax.Array:
     return constrain(x.min() == x.max(), mesh)
 
 
-def _assemble(part: Any, shape: tuple[int, ...], mesh: Mesh, *axes: str) -> jax.Array:
+def _assemble(
+    part: PyTree, shape: tuple[int, ...], mesh: Mesh, *axes: str
+) -> jax.Array:
     """An array of which each of this process's devices holds `part`."""
     parts = [jax.device_put(part, device) for device in mesh.local_devices]
     sharding = NamedSharding(mesh, PartitionSpec(*axes))
     return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: PyTree) -> PyTree:
     """A NumPy copy of arrays that every device holds in full."""
 
-    def fetch(x: Any) -> Any:
+    def fetch(x: PyTree) -> PyTree:
         if not isinstance(x, jax.Array) or is_key(x):
             return x
         return jax.device_get(x.addressable_data(0) if x.is_fully_replicated else x)
@@ -83,14 +85,14 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
-def host_arrays(tree: Any) -> list[np.ndarray]:
+def host_arrays(tree: PyTree) -> list[np.ndarray]:
     """The arrays in `tree`, with each key as its numbers."""
     leaves = filter(eqx.is_array, jax.tree.leaves(tree))
     plain = [jax.random.key_data(x) if is_key(x) else x for x in leaves]
     return [np.asarray(x) for x in to_host(plain)]
 
 
-def digest(tree: Any) -> str:
+def digest(tree: PyTree) -> str:
     """A hash of the arrays in `tree`."""
     sha = hashlib.sha256()
     for x in host_arrays(tree):
@@ -99,10 +101,10 @@ def digest(tree: Any) -> str:
     return sha.hexdigest()
 
 
-def to_devices(tree: Any, mesh: Mesh | None) -> Any:
+def to_devices(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """A copy of the arrays on each device of `mesh`, or on the default device."""
 
-    def put(x: Any) -> Any:
+    def put(x: PyTree) -> PyTree:
         if not eqx.is_array(x):
             return x
         if mesh is None or is_key(x):
@@ -112,13 +114,13 @@ def to_devices(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(put, to_host(tree))
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: PyTree) -> PyTree:
     """`tree` with JAX arrays for NumPy's. Unlike `to_devices`, it works under `jit`.
 
     JAX remembers the dtype that it gave a NumPy argument, even once x64 is toggled.
     """
 
-    def put(x: Any) -> Any:
+    def put(x: PyTree) -> PyTree:
         if not isinstance(x, np.ndarray | np.generic):
             return x
         # Unlike `jnp.asarray`, this compiles nothing for a new shape.
@@ -127,7 +129,7 @@ def on_device(tree: Any) -> Any:
     return jax.tree.map(put, tree)
 
 
-def constrain(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
+def constrain(tree: PyTree, mesh: Mesh | None, *axes: str) -> PyTree:
     """Inside `jit`, split the leading axes as named. They need not divide evenly."""
     if mesh is None:
         return tree
@@ -135,6 +137,6 @@ def constrain(tree: Any, mesh: Mesh | None, *axes: str) -> Any:
     return jax.lax.with_sharding_constraint(tree, sharding)
 
 
-def is_key(x: Any) -> bool:
+def is_key(x: PyTree) -> bool:
     """Whether `x` is an array of JAX keys, which NumPy cannot hold."""
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)

@@ -8,11 +8,6 @@ def run(name, *arguments):
     return runpy.run_path(str(EXAMPLES / name))["main"](*arguments)
 
 
-def test_two_lines_make_a_neural_ode_conserve():
-    drifts = run("neural_ode.py")
-    assert drifts["conserving"] < 1e-5 and drifts["plain"] > 0.1
-
-
 def test_a_learned_correction_improves_the_known_field_and_keeps_its_invariant():
     errors = run("hybrid_field.py")
     assert errors["hybrid"] < errors["known physics"] / 10

@@ -93,11 +93,11 @@ class Trajectories:
         ts: Any,
         ys: Any,
         dys: Any = None,
-        names: Iterable[Any] | None = None,
+        names: Iterable[object] | None = None,
         *,
-        labels: Iterable[Any] | None = None,
+        labels: Iterable[object] | None = None,
         inputs: Any = None,
-        input_names: Iterable[Any] | None = None,
+        input_names: Iterable[object] | None = None,
         hold_inputs: bool = False,
     ) -> None:
         runs = _runs(ys, "ys")
@@ -206,7 +206,7 @@ class Trajectories:
             hold_inputs=self.hold_inputs,
         )
 
-    def _set_inputs(self, inputs: Any, names: Iterable[Any] | None) -> None:
+    def _set_inputs(self, inputs: Any, names: Iterable[object] | None) -> None:
         self.inputs, self.input_names = None, ()
         if inputs is None:
             if names is not None and tuple(names):
@@ -334,7 +334,7 @@ def _runs(x: Any, name: str) -> list[Any]:
 
 
 def _names(
-    given: Iterable[Any] | None, size: int, name: str, of: str, prefix: str
+    given: Iterable[object] | None, size: int, name: str, of: str, prefix: str
 ) -> tuple[str, ...]:
     if given is None:
         return tuple(f"{prefix}{i}" for i in range(size))

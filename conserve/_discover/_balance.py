@@ -55,6 +55,10 @@ class Balance:
         """The energy of a state, or of a batch of states, in JAX.
 
         `inputs` are needed only if `formula` has one.
+
+        ```python
+        energies = balance.function(model.forecast(data, ts))  # (runs, times)
+        ```
         """
         if self._parameters:
             if inputs is None or np.shape(inputs)[-1:] != (len(self._parameters),):

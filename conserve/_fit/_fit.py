@@ -7,12 +7,11 @@ import os
 import pathlib
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._data._coordinates import choose_coordinates
 from .._data._observations import Observations, observe
@@ -52,12 +51,12 @@ def fit(
     n_invariants: int | None = None,
     invariants: Callable | None = None,
     latent_size: int | None = None,
-    noise: Any = None,
-    terms: Iterable[Any] = (),
+    noise: ArrayLike | list[float] | tuple[float, ...] | None = None,
+    terms: Iterable[object] = (),
     structure: Structure = "auto",
     effort: float = 1.0,
     checkpoint: str | os.PathLike | None = None,
-    mesh: Any = None,
+    mesh: jax.sharding.Mesh | None = None,
     progress: bool = True,
 ) -> Model:
     """Fit a model that predicts `data`'s system, and keeps what it conserves.

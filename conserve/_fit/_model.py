@@ -2,15 +2,15 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._data._trajectories import Trajectories
 from .._fields import Frame, Summary
 from .._fields._functions import compose
 from .._neural._fixed import AbstractPartlyFixed
@@ -140,12 +140,12 @@ class Model(AbstractPartlyFixed):
 
     def predict(
         self,
-        ts: Any,
-        y0: Any,
+        ts: ArrayLike | Sequence,
+        y0: ArrayLike | Sequence,
         *,
-        inputs: Any = None,
+        inputs: ArrayLike | Sequence | None = None,
         throw: bool = True,
-        **options: Any,
+        **options: PyTree,
     ) -> Float[Array, "*batch times state"]:
         """The states at the times `ts`, from `y0` at `ts[0]`.
 
@@ -174,7 +174,12 @@ class Model(AbstractPartlyFixed):
         return _solve(fixed, schedule, x0, {"throw": throw, **options})
 
     def forecast(
-        self, history: Any, ts: Any, *, inputs: Any = None, **options: Any
+        self,
+        history: Trajectories,
+        ts: ArrayLike | Sequence,
+        *,
+        inputs: ArrayLike | Sequence | None = None,
+        **options: PyTree,
     ) -> Float[Array, "runs times state"]:
         """Predict each run from the state that best explains all of its samples.
 
@@ -203,14 +208,14 @@ class Model(AbstractPartlyFixed):
 
     def sample(
         self,
-        ts: Any,
-        y0: Any,
+        ts: ArrayLike | Sequence,
+        y0: ArrayLike | Sequence,
         *,
         key: PRNGKeyArray,
         n: int = 100,
-        inputs: Any = None,
+        inputs: ArrayLike | Sequence | None = None,
         throw: bool = True,
-        **options: Any,
+        **options: PyTree,
     ) -> Float[Array, "n times state"]:
         """Predictions with coefficients drawn from their uncertainty.
 
@@ -284,7 +289,7 @@ def _solve(
     model: Model,
     schedule: Schedule,
     x0: Numbers,
-    options: dict[str, Any],
+    options: dict[str, PyTree],
     draws: Array | None = None,
 ) -> Float[Array, "..."]:
     units, h = model._units, None

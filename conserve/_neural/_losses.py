@@ -6,13 +6,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 
 def square_ratio_loss(h: ArrayLike, mask: ArrayLike | None = None) -> Float[Array, ""]:
-    """The contrastive loss of Zhang et al. (2023), in time linear in the samples.
+    r"""The contrastive loss of Zhang et al. (2023), in time linear in the samples.
 
-    For each sample, the sum of its squared distances to the samples of its own
-    trajectory is divided by the sum of those to all samples. The loss is the mean of
-    these ratios. It is zero if `h` is constant along each trajectory and differs
-    between them, and about `1 / trajectories` if `h` does not tell them apart. A
-    constant `h`, for which the formula is 0/0, gets the latter value.
+    It is the mean, over all samples $a$, of
+
+    $$
+    \frac{\sum_{b \in \text{run}(a)} \|h_a - h_b\|^2}{\sum_b \|h_a - h_b\|^2}.
+    $$
+
+    It is zero if `h` is constant along each trajectory and differs between them, and
+    about `1 / trajectories` if `h` does not tell them apart. A constant `h`, for which
+    the formula is 0/0, gets the latter value.
 
     Example:
         ```python

@@ -125,14 +125,29 @@ class Autoencoder(eqx.Module):
         self.decoder = MLP(sizes[::-1], activation, key=decoder_key)
 
     def encode(self, y: ArrayLike) -> Float[Array, " latent"]:
-        """The latent state of `y`."""
+        """The latent state of `y`.
+
+        ```python
+        z = net.encode(y)
+        ```
+        """
         return self.encoder(y)
 
     def decode(self, z: ArrayLike) -> Float[Array, " state"]:
-        """The state that `z` stands for."""
+        """The state that `z` stands for.
+
+        ```python
+        ys = jax.vmap(net.decode)(zs)
+        ```
+        """
         return self.decoder(z)
 
     def encode_derivative(self, y: ArrayLike, dy: ArrayLike) -> Float[Array, " latent"]:
-        """The rate of change of `encode(y)` while `y` changes at the rate `dy`."""
+        """The rate of change of `encode(y)` while `y` changes at the rate `dy`.
+
+        ```python
+        dz = net.encode_derivative(y, field(t, y, None))
+        ```
+        """
         y, dy = jnp.asarray(y, float), jnp.asarray(dy, float)
         return jax.jvp(self.encode, (y,), (dy,))[1]

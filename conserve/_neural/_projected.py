@@ -46,13 +46,23 @@ class ProjectedAutoencoder(AbstractProjected, AbstractPartlyFixed):
         return self.autoencoder
 
     def encode(self, y: ArrayLike) -> Float[Array, " latent"]:
-        """The latent state of `y`, and then its invariants."""
+        """The latent state of `y`, and then its invariants.
+
+        ```python
+        z = net.encode(y)  # z[8:] is h(y).
+        ```
+        """
         y = jnp.asarray(y)
         levels = Projection(self, None, y, None).values(y)
         return jnp.concatenate([self.autoencoder.encode(y), levels])
 
     def decode(self, z: ArrayLike) -> Float[Array, " state"]:
-        """The state that `z` stands for, on the level set that it ends with."""
+        """The state that `z` stands for, on the level set that it ends with.
+
+        ```python
+        y = net.decode(z)  # h(y) is z[8:].
+        ```
+        """
         z, size = jnp.asarray(z), self.autoencoder.decoder.layers[0].in_features
         y = self.autoencoder.decode(z[:size])
         projection = Projection(self, None, y, None)

@@ -8,7 +8,13 @@ from ._types import Invariants, Rate, Time, VectorField
 
 
 class ProjectedField(AbstractProjected):
-    """A vector field without the part that would change the invariants.
+    r"""A vector field without the part that would change the invariants.
+
+    With the invariants' gradients as the columns of $G$, and their rate $r$, it is
+
+    $$
+    f + G\, (G^T G)^{-1} (r - G^T f).
+    $$
 
     It is called as `f(t, y, args)`, and goes into `diffrax.ODETerm`. The exact flow
     keeps the invariants, but a solver's steps do so only to its tolerance: use

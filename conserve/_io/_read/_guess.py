@@ -3,7 +3,6 @@
 import contextlib
 
 import numpy as np
-import pandas as pd
 
 from ._names import (
     is_counter,
@@ -74,6 +73,8 @@ def guess_run(table: Table, free: list[int], time: int, ts: np.ndarray) -> list[
     """A column of labels under each of which no time comes twice."""
     timed = ~np.isnan(ts)
     goes_back = np.any(np.diff(ts[timed]) <= 0)
+    ticks = np.unique(ts, return_inverse=True)[1]
+    repeated = lambda x: (len(x) - len(np.unique(x))) / len(x) if len(x) else np.nan
     found = []
     for j in free:
         hinted = may_be_run(table.names[j])
@@ -88,11 +89,11 @@ def guess_run(table: Table, free: list[int], time: int, ts: np.ndarray) -> list[
             if not (counts or leads) or not (goes_back or j in table.unnamed):
                 continue
         known = timed & (codes >= 0)
-        pairs = pd.DataFrame({"run": codes[known], "t": ts[known]})
+        pairs = codes[known] * len(ts) + ticks[known]
         changes = np.count_nonzero(np.diff(codes[known]))
         # Labels that split the rows at random are no runs, unless times repeat.
-        needed = pairs["t"].duplicated().mean() > 0.3 or hinted or j < time
-        if pairs.duplicated().mean() < 0.05 and (changes < len(names) or needed):
+        needed = repeated(ticks[known]) > 0.3 or hinted or j < time
+        if repeated(pairs) < 0.05 and (changes < len(names) or needed):
             found.append(j)
     for j in found:
         if stem(table.names[j]) in ("variable", "var", "quantity", "channel"):

@@ -70,9 +70,13 @@ def is_numeric(table: Table, j: int) -> bool:
     """Whether a column is meant to hold numbers, even if some cannot be read."""
     if table.columns[j].dtype != object:
         return table.columns[j].dtype.kind == "f"
-    cells = sample(table, j)
-    begins = [c for c in cells if re.match(r"[^\w#]{0,3}\d", c) and not is_date(c)]
-    return 4 * len(begins) >= len(cells) or any(map(is_value, begins))
+    cells, count = sample(table, j), 0
+    for cell in cells:
+        if re.match(r"[^\w#]{0,3}\d", cell) and not is_date(cell):
+            if is_value(cell):
+                return True
+            count += 1
+    return 4 * count >= len(cells)
 
 
 def is_date(cell: str) -> bool:

@@ -2,7 +2,8 @@
 
 import pathlib
 from collections.abc import Iterable, Mapping
-from typing import Any
+
+import numpy as np
 
 from ..._data._trajectories import Trajectories
 from ._long import widen
@@ -11,30 +12,34 @@ from ._parts import blame, combine, read_part, report
 from ._side_by_side import separate_runs
 from ._sources import list_sources, read_tables
 
+# A name or a position, and one or several of those.
+Column = str | int | np.integer
+Columns = Column | Iterable[Column]
+
 
 def read_trajectories(
-    source: Any,
+    source: object,
     /,
-    *more: Any,
-    time: Any = None,
-    run: Any = None,
-    states: Any = None,
-    derivatives: Any = None,
-    inputs: Any = None,
+    *more: object,
+    time: Column | None = None,
+    run: Columns | None = None,
+    states: Columns | None = None,
+    derivatives: Columns | None = None,
+    inputs: Columns | None = None,
     hold_inputs: bool = False,
-    variable: Any = None,
-    value: Any = None,
-    side_by_side: Any = None,
-    time_step: Any = None,
-    time_format: Any = None,
-    backwards: Any = None,
-    header: Any = None,
-    skip_lines: Any = None,
-    missing: Any = None,
-    delimiter: Any = None,
-    decimal: Any = None,
-    encoding: Any = None,
-    sheet: Any = None,
+    variable: Columns | None = None,
+    value: Column | None = None,
+    side_by_side: str | None = None,
+    time_step: float | np.number | None = None,
+    time_format: str | None = None,
+    backwards: str | None = None,
+    header: int | np.integer | None = None,
+    skip_lines: int | Iterable[int | np.integer] | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: Columns | None = None,
 ) -> Trajectories:
     """Read runs from text tables, workbooks, files of arrays, or data frames.
 

@@ -29,10 +29,11 @@ import conserve
 HERE = pathlib.Path(__file__).parent
 SECONDS, SPARE_BYTES = 10, 2 << 30
 WORDS = [
-    *"t time run x value species date nan inf -inf NA 0 -1 1e308 -1e308 1e-320".split(),
-    *"1e999 99999999999999999999 1,5 1.234,5 ² ٣ 2024-02-30 01/02/2024 0001-01-01".split(),
-    *"9999-12-31T23:59:59+01:00 10:30 25:00:00 1:02:03.5 XFD1048576 A99999999".split(),
-    *('"', "#", ",", ";", "\t", "\n", " ", "", "Run 2: x", "9" * 5000, "1 " * 3000),
+    *("t", "time", "run", "x", "value", "species", "date", "Run 2: x", "NA", "nan"),
+    *("0", "-1", "inf", "-inf", "1e308", "-1e308", "1e-320", "1e999", "9" * 20),
+    *("1,5", "1.234,5", "²", "٣", "9" * 5000, "1 " * 3000, "XFD1048576", "A99999999"),
+    *("2024-02-30", "01/02/2024", "0001-01-01", "9999-12-31T23:59:59+01:00"),
+    *("10:30", "25:00:00", "1:02:03.5", '"', "#", ",", ";", "\t", "\n", " ", ""),
 ]
 VALUES = [0, 1, 2, -1, 0.5, 1e-300, 1e308, 10**6, 10**9, 10**30, "", None, True, [], {}]
 OPTIONS = {
@@ -173,7 +174,7 @@ def read(path, options):
 
 def load(path, options):
     model = conserve.load(path)
-    with np.errstate(over="ignore"):  # A coefficient may be 1e300.
+    with np.errstate(all="ignore"):  # A coefficient may be 1e300, or zero.
         str(model)
 
 
@@ -181,7 +182,7 @@ TARGETS = {"read": (tables, read), "load": (models, load)}
 
 
 def outcome(function, path, options):
-    """ "result", "refusal", or else where and how the rule was broken."""
+    """A result, a refusal, or else where and how the rule was broken."""
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             function(path, options)

@@ -93,7 +93,8 @@ def test_doubt_is_refused_with_the_option_that_settles_it(text, message, options
     [
         *({name: "z"} for name in ("time", "run", "states", "derivatives", "sheet")),
         *({name: "zz"} for name in ("encoding", "delimiter", "decimal", "backwards")),
-        *({name: -1} for name in ("header", "time_step", "skip_lines", "time_format")),
+        *({name: -1} for name in ("header", "time_step", "skip_lines")),
+        {"time_format": "day first"},
         {"states": []},
         {"header": 9},
         {"states": "x", "derivatives": "y,w"},

@@ -92,7 +92,7 @@ def test_an_array_without_times_needs_a_time_step():
 
 
 def test_a_time_step_that_overflows_is_refused():
-    with pytest.raises(ValueError, match="time_step=1e.308 overflows"):
+    with pytest.raises(ValueError, match=r"time_step=1e\+308 overflows"):
         read_trajectories(saved(np.save, YS), time_step=1e308)
 
 
