@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .._atomic import replacing
 from .._fit import Model
-from .._io._rollouts import Rollout, Run, first_whole, follow, runs_of
+from .._io._rollouts import Rollout, Run, first_whole, roll_out, runs_of
 from .._io._save import load
 from ._arguments import UsageError
 from ._files import logger, read, write_figure
@@ -36,7 +36,7 @@ def predict(args: argparse.Namespace) -> None:
         # Velocities that were not measured come from the whole run.
         history = 0.0 if first_whole(run.ys) == 0 else 1.0
         if offsets is None:
-            rollouts.append(follow(model, run, run.ts, run.us, history=history))
+            rollouts.append(roll_out(model, run, run.ts, run.us, history=history))
             continue
         if np.ptp(run.us, axis=0).any():
             raise ValueError(
@@ -45,7 +45,7 @@ def predict(args: argparse.Namespace) -> None:
             )
         # Times since the start keep their digits beside an epoch time.
         since = run._replace(ts=run.ts - run.ts[0])
-        _, _, states = follow(
+        _, _, states = roll_out(
             model, since, np.append(0, offsets), run.us[0], history=history
         )
         rollouts.append(Rollout(run.label, run.ts[0] + offsets, states[1:]))

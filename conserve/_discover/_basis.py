@@ -14,7 +14,7 @@ from ._candidate import Candidate, fit, refit, shorten
 from ._pencil import pencil
 from ._residuals import PENALTY, SIGNIFICANCE, evaluate, residuals
 from ._rounding import drop_zeros, surprise, whole_numbers
-from ._sample import Sample
+from ._sample import SearchData
 from ._sources import Space
 
 # How many numbers the covariances of all the trial vectors may take.
@@ -44,7 +44,7 @@ class Member(NamedTuple):
 
 
 def sparse_basis(
-    laws: Sequence[Candidate], space: Space, raw: Sample, rng: np.random.Generator
+    laws: Sequence[Candidate], space: Space, raw: SearchData, rng: np.random.Generator
 ) -> list[Member]:
     """Linear laws with the span of `laws`.
 

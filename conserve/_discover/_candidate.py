@@ -17,7 +17,7 @@ from ._residuals import (
     pattern,
     residuals,
 )
-from ._sample import TINY, Row, Sample
+from ._sample import TINY, Row, SearchData
 from ._subsets import Library, misfit, sizes
 
 # The most terms in a formula, unless there are more than half as many columns.
@@ -65,7 +65,7 @@ class Candidate(NamedTuple):
 
 def fit(
     terms: Terms,
-    sample: Sample,
+    sample: SearchData,
     *,
     inner: Sequence[Inner] = (),
     objective: Objective = "scatter",
@@ -112,7 +112,7 @@ def fit(
 
 
 def refit(
-    candidate: Candidate, sample: Sample, *, stay: bool = False
+    candidate: Candidate, sample: SearchData, *, stay: bool = False
 ) -> Candidate | None:
     """`candidate` on another sample. With `stay`, it cannot turn into another law."""
     terms, v = candidate.terms, candidate.coefficients
@@ -131,7 +131,7 @@ def refit(
     )
 
 
-def guided_weights(terms: Terms, sample: Sample, guide: Candidate | None) -> Row:
+def guided_weights(terms: Terms, sample: SearchData, guide: Candidate | None) -> Row:
     """Weights for a search among `terms`: those of a `guide` that is nearly the law."""
     even = even_weights(terms, sample)
     if guide is None:
@@ -140,12 +140,12 @@ def guided_weights(terms: Terms, sample: Sample, guide: Candidate | None) -> Row
     return guide.residuals.trust * guide.residuals.precision * cap
 
 
-def library(terms: Terms, forms: Pencil, sample: Sample, count: float) -> Library:
+def library(terms: Terms, forms: Pencil, sample: SearchData, count: float) -> Library:
     """`terms` to choose from, whose forms are worth `count` independent samples."""
     return Library(forms, sizes(terms), count, sample.resolution)
 
 
-def shorten(candidate: Candidate, sample: Sample) -> Candidate | None:
+def shorten(candidate: Candidate, sample: SearchData) -> Candidate | None:
     """`candidate`, which was fitted to `sample`, without its insignificant terms."""
     terms = candidate.terms
     if (forms := pencil(terms, sample, candidate.weight, candidate.objective)) is None:
@@ -166,7 +166,7 @@ def shorten(candidate: Candidate, sample: Sample) -> Candidate | None:
     )
 
 
-def advantage(a: Candidate, b: Candidate, sample: Sample) -> float:
+def advantage(a: Candidate, b: Candidate, sample: SearchData) -> float:
     """By how much `a` fits better than `b`, as a χ², less what chance explains.
 
     Two forms of one law see the same noise, and their squared distances differ with a
@@ -185,7 +185,7 @@ def advantage(a: Candidate, b: Candidate, sample: Sample) -> float:
     return float(np.sign(gain) * max(abs(gain) - chance, 0))
 
 
-def lead(a: Candidate, b: Candidate, sample: Sample) -> float:
+def lead(a: Candidate, b: Candidate, sample: SearchData) -> float:
     """The `advantage` of `a`, less the penalty for its greater length."""
     longer = a.size - b.size
     # A quadratic is the plainest form of a law, even if a function of it is shorter.
@@ -195,7 +195,7 @@ def lead(a: Candidate, b: Candidate, sample: Sample) -> float:
 
 
 def preferred(
-    candidates: Iterable[Candidate | None], sample: Sample
+    candidates: Iterable[Candidate | None], sample: SearchData
 ) -> Candidate | None:
     """The one that leads; of equals, the first."""
     best = None

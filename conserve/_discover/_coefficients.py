@@ -12,7 +12,7 @@ from ._candidate import Candidate
 from ._pencil import Vector
 from ._residuals import evaluate, residuals
 from ._rounding import given, small_ratios, whole_numbers
-from ._sample import TINY, Sample
+from ._sample import TINY, SearchData
 from ._tuning import constants, linearise, moved
 
 Covariance = Float[np.ndarray, "_size _size"]
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    law: Candidate, sample: Sample, scale: Vector, *, refine: bool
+    law: Candidate, sample: SearchData, scale: Vector, *, refine: bool
 ) -> Estimate:
     """The coefficients of `law`, for columns that were divided by `scale`.
 
@@ -98,7 +98,7 @@ def estimate(
     return Estimate(terms, shown / units, covariance, errors, fitted)
 
 
-def _main_term(law: Candidate, sample: Sample) -> tuple[int, float]:
+def _main_term(law: Candidate, sample: SearchData) -> tuple[int, float]:
     """The term that fixes the scale, and its coefficient in the formula.
 
     It is a large polynomial term: if possible a square, and that of a column which is
@@ -115,7 +115,7 @@ def _main_term(law: Candidate, sample: Sample) -> tuple[int, float]:
 
 
 def _solve(
-    law: Candidate, v: Vector, main: int, sample: Sample
+    law: Candidate, v: Vector, main: int, sample: SearchData
 ) -> tuple[Vector, Covariance]:
     """The coefficients and then the inner constants' changes, with their covariance.
 

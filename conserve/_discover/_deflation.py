@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from .._terms import Domain, Points, sum_gradient, term_values
 from ._candidate import Candidate
-from ._sample import TINY, Sample
+from ._sample import TINY, SearchData
 
 _NEWTON_STEPS = 4
 # A sample moves by no more than so many times a law's scatter in one step.
@@ -16,7 +16,9 @@ _LONGEST_STEP = 6.0
 _RIDGE = 1e-5
 
 
-def deflate(sample: Sample, laws: Sequence[Candidate], domain: Domain) -> Sample:
+def deflate(
+    sample: SearchData, laws: Sequence[Candidate], domain: Domain
+) -> SearchData:
     """The sample on the level sets of `laws`, of which the last is new.
 
     Correcting the terms to first order would not do. A constraint times any function

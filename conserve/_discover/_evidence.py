@@ -14,7 +14,7 @@ from ._candidate import Candidate
 from ._folds import cross_validate
 from ._pencil import Vector, pencil
 from ._residuals import AT_NOISE, Function, Pattern, Residuals, pattern, residuals
-from ._sample import MIN_RUNS, TINY, Sample
+from ._sample import MIN_RUNS, TINY, SearchData
 
 Verdict = Literal["conserved", "approximate", "not conserved", "cannot tell"]
 
@@ -104,7 +104,11 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    candidate: Candidate, sample: Sample, *, distinct: bool = False, new: float = 1.0
+    candidate: Candidate,
+    sample: SearchData,
+    *,
+    distinct: bool = False,
+    new: float = 1.0,
 ) -> Judgement:
     """Whether `candidate`, fitted to `sample`, adds a law to those deflated from it.
 
@@ -213,7 +217,7 @@ def judge(
     return Judgement(evidence, objection, exact, leak, bool(mendable))
 
 
-def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence:
+def measure(judgement: Judgement, candidate: Candidate, raw: SearchData) -> Evidence:
     """The evidence for a law, with `candidate` fitted to the `raw` sample.
 
     What it adds to the earlier laws decided that it counts. How well it holds is a
@@ -233,7 +237,7 @@ def measure(judgement: Judgement, candidate: Candidate, raw: Sample) -> Evidence
     )
 
 
-def _grade(law: Candidate, scatter: float, steady: bool, sample: Sample) -> Verdict:
+def _grade(law: Candidate, scatter: float, steady: bool, sample: SearchData) -> Verdict:
     # The pattern that a linear law leaves cannot be put down to its terms.
     imperfect = (
         law.degree == 1 and not law.pattern.exact and scatter**2 > sample.resolution
@@ -259,7 +263,7 @@ def level_spread(fit: Residuals, known: np.ndarray | None = None) -> float:
     return float(spread * np.sqrt(median(fit.precision)))
 
 
-def noise_over_motion(function: Function, sample: Sample) -> float:
+def noise_over_motion(function: Function, sample: SearchData) -> float:
     """The noise across the level sets, as a share of the motion within a run."""
     spread = sample.x.std(axis=0) + TINY**0.5
     centred = sample.x - sample.means(sample.x, sample.weight)[sample.run]
@@ -271,7 +275,7 @@ def noise_over_motion(function: Function, sample: Sample) -> float:
     )
 
 
-def drift_of(fit: Residuals, sample: Sample) -> tuple[float, bool]:
+def drift_of(fit: Residuals, sample: SearchData) -> tuple[float, bool]:
     """The change over a run that follows from its level, and whether it is steady.
 
     Friction lowers the energy of every run, and a decaying mode shrinks on both sides
@@ -291,7 +295,7 @@ def drift_of(fit: Residuals, sample: Sample) -> tuple[float, bool]:
     return drift, bool(steady and abs(drift) > _LEAST_DRIFT)
 
 
-def _steepening(candidate: Candidate, sample: Sample) -> float:
+def _steepening(candidate: Candidate, sample: SearchData) -> float:
     """How many times steeper a function is late in the runs than as they open.
 
     A smooth law keeps runs apart. Where they converge, a function can keep its levels
@@ -307,7 +311,7 @@ def _steepening(candidate: Candidate, sample: Sample) -> float:
     return float(np.sqrt(late / (median(slope[stretch == stretch.min()]) + TINY)))
 
 
-def _parts_move(candidate: Candidate, sample: Sample, share: float) -> bool:
+def _parts_move(candidate: Candidate, sample: SearchData, share: float) -> bool:
     """Whether the terms stand out of the noise, as far as the motion would let them.
 
     A product of which some factor is always near zero does not, and it then hides any
@@ -345,7 +349,7 @@ def new_share(function: Function) -> float:
 
 def _among_slow_modes(
     candidate: Candidate,
-    sample: Sample,
+    sample: SearchData,
     left: Pattern,
     share: float,
     proven: bool,
@@ -376,7 +380,7 @@ def _among_slow_modes(
     return bool(slowest < _GAP * bound or straight)
 
 
-def _lines(candidate: Candidate, sample: Sample, distinct: bool) -> Vector:
+def _lines(candidate: Candidate, sample: SearchData, distinct: bool) -> Vector:
     """The squared scatters of linear functions, in the directions that matter.
 
     For a nonlinear candidate, those are the directions that it depends on.

@@ -6,12 +6,12 @@ from .._terms import term_values
 from ._candidate import Candidate
 from ._pencil import pencil
 from ._residuals import Residuals
-from ._sample import MIN_RUNS, TINY, Index, Sample
+from ._sample import MIN_RUNS, TINY, Index, SearchData
 
 FOLDS = 5
 
 
-def folds(sample: Sample, levels: np.ndarray) -> Index:
+def folds(sample: SearchData, levels: np.ndarray) -> Index:
     """The part of the data that each sample is held out with.
 
     Fold zero is the runs of the highest and lowest `levels`, which lie beyond all the
@@ -25,7 +25,7 @@ def folds(sample: Sample, levels: np.ndarray) -> Index:
     return np.where(outer, 0, 1 + rank % (FOLDS - 1))[sample.run]
 
 
-def cross_validate(candidate: Candidate, sample: Sample) -> tuple[Residuals, float]:
+def cross_validate(candidate: Candidate, sample: SearchData) -> tuple[Residuals, float]:
     """The residuals with each fold held out in turn, and the scatter of fold zero."""
     fitted, terms, v = candidate.residuals, candidate.terms, candidate.coefficients
     fold = folds(sample, fitted.level)

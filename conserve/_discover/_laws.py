@@ -9,7 +9,7 @@ from ._basis import sparse_basis
 from ._coefficients import Estimate, estimate
 from ._evidence import Evidence, level_spread, measure
 from ._residuals import evaluate, residuals
-from ._sample import MIN_RUNS, Sample
+from ._sample import MIN_RUNS, SearchData
 from ._search import Finding
 from ._sources import Space
 
@@ -37,7 +37,7 @@ def report(
     found: list[Finding],
     refused: Finding | None,
     space: Space,
-    raw: Sample,
+    raw: SearchData,
     counted: bool,
     rng: np.random.Generator,
 ) -> tuple[list[Law], Law | None]:
@@ -95,7 +95,7 @@ def _beside_slow_modes(
     return [law for i, law in enumerate(laws) if i not in others], doubted
 
 
-def _law(finding: Finding, space: Space, raw: Sample) -> Law:
+def _law(finding: Finding, space: Space, raw: SearchData) -> Law:
     """A finding, fitted by itself: what it adds to earlier laws no longer matters."""
     candidate, judgement, named = finding[:3]
     evidence, sample = judgement.evidence, raw

@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from .._terms import Terms, term_gradients, term_steepness, term_values
 from ._residuals import EXACT
-from ._sample import TINY, Index, Row, Sample, spread_evenly
+from ._sample import TINY, Index, Row, SearchData, spread_evenly
 
 Vector = Float[np.ndarray, " _terms"]
 Matrix = Float[np.ndarray, "*folds terms terms"]
@@ -123,7 +123,7 @@ def _inverse_root(within: Matrix) -> Matrix:
 
 def pencil(
     terms: Terms,
-    sample: Sample,
+    sample: SearchData,
     weight: Row,
     objective: Objective = "scatter",
     fold: Index | None = None,
@@ -179,7 +179,7 @@ def pencil(
     return forms if all(np.isfinite(x).all() for x in forms) else None
 
 
-def even_weights(terms: Terms, sample: Sample) -> Row:
+def even_weights(terms: Terms, sample: SearchData) -> Row:
     """Weights under which no sample near a term's pole dominates the gradients."""
     size = term_steepness(terms, sample.x, sample.noise.mean(axis=1))
     some = np.sort(size[:: 1 + len(size) // _GRADIENT_SAMPLES], axis=0)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._data._noise import median, robust_scale
 from .._terms import Terms, sum_gradient, term_values
-from ._sample import MARGIN, TINY, Index, Row, Sample
+from ._sample import MARGIN, TINY, Index, Row, SearchData
 
 # The scatter that the noise explains, allowing for the error of its estimate.
 AT_NOISE = 1.4
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.1
 PENALTY = 15.0
 # A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
 DECISIVE = 4.0
-# Two forms of one law differ in squared scatter by up to so many times `Sample.blur`.
+# Two forms of one law differ in squared scatter by up to this times the data's `blur`.
 _CURVATURE = 4.0
 # Friction acts unevenly over a swing, by up to this share of a leak's variance.
 _RIPPLE = 0.1
@@ -55,7 +55,7 @@ class Function(NamedTuple):
 
 
 def evaluate(
-    terms: Terms, coefficients: Float[np.ndarray, " terms"], sample: Sample
+    terms: Terms, coefficients: Float[np.ndarray, " terms"], sample: SearchData
 ) -> Function:
     """The function `terms @ coefficients`."""
 
@@ -91,7 +91,7 @@ class Residuals(NamedTuple):
     level: Float[np.ndarray, " runs"]
     noise: float
 
-    def rescored(self, deviation: Row, sample: Sample) -> "Residuals":
+    def rescored(self, deviation: Row, sample: SearchData) -> "Residuals":
         """With other departures from the levels, such as held-out ones."""
         distance = deviation * np.sqrt(self.precision / self.noise)
         limit = _CLIP * max(1.0, robust_scale(distance))
@@ -100,7 +100,7 @@ class Residuals(NamedTuple):
         return self._replace(distance=distance, scatter=float(np.sqrt(square)))
 
 
-def residuals(h: Function, sample: Sample) -> Residuals:
+def residuals(h: Function, sample: SearchData) -> Residuals:
     """The residuals of `h`, about robust levels."""
     variance = np.einsum("ds,ds->s", h.tangent, h.tangent)
     floor = _VANISHING * median(variance) + TINY
@@ -148,7 +148,7 @@ class Pattern(NamedTuple):
         return float(np.sqrt(self.square + 2 * self.error))
 
 
-def pattern(fit: Residuals, sample: Sample) -> Pattern:
+def pattern(fit: Residuals, sample: SearchData) -> Pattern:
     """The one test of "only noise remains".
 
     White noise, whatever its size, is uncorrelated between neighbours, within a stretch

@@ -24,8 +24,7 @@ _WHOLE_ROWS = 0.5
 _AT_REST, _FASTEST = 0.3, 5
 # Thinning leaves out whole runs before it leaves fewer samples than this in each.
 _PER_RUN = 15
-# Of the variance of a ramp, 5 % lies within stretches, and of one period of a wave 16
-# %.
+# Within stretches lies 5 % of the variance of a ramp, and 16 % of a wave's period.
 _SWING = 0.12
 # A column is positive if it is never so many deviations below zero, and at zero in less
 # than this share of the rows.
@@ -37,7 +36,7 @@ MARGIN = 2.5
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class Sample(NamedTuple):
+class SearchData(NamedTuple):
     """Samples, ordered by run and time, with the laws found so far.
 
     Attributes:
@@ -101,7 +100,7 @@ class Sample(NamedTuple):
         """The first sample of each run."""
         return np.searchsorted(self.run, np.arange(self.n_runs))
 
-    def take(self, chosen: Bool[np.ndarray, " samples"]) -> "Sample":
+    def take(self, chosen: Bool[np.ndarray, " samples"]) -> "SearchData":
         """Some of the samples."""
         kept, run = np.unique(self.run[chosen], return_inverse=True)
         return self._replace(
@@ -114,7 +113,7 @@ class Sample(NamedTuple):
             levels=self.levels[:, kept],
         )
 
-    def thin(self, size: int) -> "Sample":
+    def thin(self, size: int) -> "SearchData":
         """About `size` of the samples, from runs that each keep enough to vary."""
         if len(self.x) <= size:
             return self
@@ -190,7 +189,7 @@ def _variance_within(
     return np.sum((x - means[group]) ** 2, axis=0) / max(len(x) - len(first), 1)
 
 
-def prepare(observations: Observations, coordinates: Coordinates) -> Sample | None:
+def prepare(observations: Observations, coordinates: Coordinates) -> SearchData | None:
     """The sample; `None` if no run has two whole states."""
     samples, columns = observations.samples, searched_columns(observations)
     ys = samples.ys
@@ -219,7 +218,7 @@ def prepare(observations: Observations, coordinates: Coordinates) -> Sample | No
     swing = _variance_within(x, stretch) - variance
     clear = motion > 2 * variance
     shares = (swing / (motion - variance + TINY))[clear]
-    return Sample(
+    return SearchData(
         blur=float(min(np.median(variance / (motion + TINY)), 1)),
         returns=bool(not clear.any() or np.median(shares) > _SWING),
         x=x,

@@ -10,7 +10,7 @@ from ._deflation import deflate
 from ._evidence import Judgement, judge, new_share
 from ._pencil import pencil
 from ._residuals import AT_NOISE, DECISIVE, PENALTY, evaluate
-from ._sample import TINY, Sample
+from ._sample import TINY, SearchData
 from ._sources import SOURCES, LinearCombinations, Search, Space
 from ._subsets import scatters_without
 from ._tuning import linearise, retune, with_constants
@@ -50,7 +50,7 @@ class Finding(NamedTuple):
 
 
 def count(
-    space: Space, raw: Sample, wanted: int | None, rng: np.random.Generator
+    space: Space, raw: SearchData, wanted: int | None, rng: np.random.Generator
 ) -> tuple[list[Finding], Finding | None]:
     """The laws that the test accepts, or else the best `wanted`; and the next."""
     found: list[Finding] = []
@@ -67,7 +67,7 @@ def count(
     return found, None
 
 
-def _next(search: Search, raw: Sample, counting: bool) -> Finding | None:
+def _next(search: Search, raw: SearchData, counting: bool) -> Finding | None:
     """The best function that is independent of the laws so far."""
     whole, few, space = search.whole, search.sample, search.space
     formulas: list[Candidate] = []
@@ -121,8 +121,8 @@ def _decide(
     search: Search,
     formulas: list[Candidate],
     flexible: list[Candidate],
-    whole: Sample,
-    raw: Sample,
+    whole: SearchData,
+    raw: SearchData,
 ) -> Finding | None:
     """The best formula or the best flexible fit, judged on the `whole` sample."""
     few, space = search.sample, search.space
@@ -160,7 +160,7 @@ def _decide(
 
 
 def _formula(
-    search: Search, formulas: list[Candidate], whole: Sample, raw: Sample
+    search: Search, formulas: list[Candidate], whole: SearchData, raw: SearchData
 ) -> Finding | None:
     """Judge the best formula, and decide whether it can be trusted as one."""
     if (best := search.best) is None:
@@ -209,7 +209,7 @@ def _formula(
 
 
 def _judged(
-    formula: Candidate, whole: Sample, raw: Sample, distinct: bool
+    formula: Candidate, whole: SearchData, raw: SearchData, distinct: bool
 ) -> Judgement:
     """The test of what a formula adds to the earlier laws.
 
@@ -228,7 +228,7 @@ def _judged(
     return judgement
 
 
-def _margin(a: Candidate, b: Candidate, sample: Sample) -> float:
+def _margin(a: Candidate, b: Candidate, sample: SearchData) -> float:
     """The `lead` of `a`, but only by its fit if `b` has no more constants.
 
     A polynomial is preferred to an unusual term, but that is no evidence for it. That
@@ -240,13 +240,13 @@ def _margin(a: Candidate, b: Candidate, sample: Sample) -> float:
     return (advantage if alike else lead)(a, b, sample)
 
 
-def _cancellation(formula: Candidate, sample: Sample) -> float:
+def _cancellation(formula: Candidate, sample: SearchData) -> float:
     """How many times more the terms of a formula vary than their sum does."""
     parts = term_values(formula.terms, sample.x) * formula.coefficients
     return float(parts.std(axis=0).sum() / (parts.sum(axis=1).std() + TINY))
 
 
-def _alone(formula: Candidate, raw: Sample) -> Candidate | None:
+def _alone(formula: Candidate, raw: SearchData) -> Candidate | None:
     """A formula fitted to the `raw` sample, and shortened there."""
     alone = refit(formula, raw, stay=True)
     if alone and (shorter := shorten(alone, raw)) and _same_law(alone, shorter):
@@ -261,7 +261,7 @@ def _same_law(a: Candidate, b: Candidate, sine: float = _SAME_LAW) -> bool:
     return bool(inner(p, q) ** 2 > (1 - sine**2) * inner(p, p) * inner(q, q))
 
 
-def _are_rivals(a: Candidate, b: Candidate, sample: Sample) -> bool:
+def _are_rivals(a: Candidate, b: Candidate, sample: SearchData) -> bool:
     """Whether `b` is a formula for the same law as `a`, of which `a` is no case."""
     if a is b or not _same_law(a, b):
         return False
@@ -274,7 +274,7 @@ def _are_rivals(a: Candidate, b: Candidate, sample: Sample) -> bool:
     return bool(left @ left > _SAME_FUNCTION * a.residuals.scatter**2)
 
 
-def _weakest_term(formula: Candidate, sample: Sample) -> float:
+def _weakest_term(formula: Candidate, sample: SearchData) -> float:
     """The least factor by which dropping a term raises the squared scatter.
 
     The inner constants may make up for the loss.

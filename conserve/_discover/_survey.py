@@ -15,7 +15,7 @@ from ._dynamics import Dynamics, fit_dynamics, simulated, smoothed
 from ._evidence import judge
 from ._laws import Law, report
 from ._pencil import pencil
-from ._sample import MIN_RUNS, Sample, prepare
+from ._sample import MIN_RUNS, SearchData, prepare
 from ._search import Finding, count
 from ._sources import Space
 
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
     """
 
     space: Space
-    sample: Sample
+    sample: SearchData
     found: list[Finding]
     laws: list[Law]
     refused: Law | None
@@ -109,7 +109,7 @@ def _of_states(
     return Survey(space, raw, found, laws, refused, last.kinds if last else (), factor)
 
 
-def _noise_factor(first: Finding | None, raw: Sample) -> float:
+def _noise_factor(first: Finding | None, raw: SearchData) -> float:
     """Below one, if a formula holds far better than the estimated noise would allow."""
     if first is None or not first.candidate.short or raw.n_runs < MIN_RUNS:
         return 1.0

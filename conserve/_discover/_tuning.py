@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._terms import Atoms, Shape, Terms, union
 from ._candidate import Candidate, Inner, fit
 from ._pencil import Pencil, Vector, pencil
-from ._sample import TINY, Row, Sample
+from ._sample import TINY, Row, SearchData
 
 # In a shape's units: the step of a finite difference, the longest Gauss–Newton step,
 # and one that is short enough to stop at.
@@ -70,7 +70,7 @@ def linearise(
 
 
 def tune(
-    terms: Terms, inner: Sequence[Inner], sample: Sample, weight: Row
+    terms: Terms, inner: Sequence[Inner], sample: SearchData, weight: Row
 ) -> tuple[Terms, tuple[Inner, ...]]:
     """`terms`, with the inner constants of least scatter."""
     best, least, own = (terms, tuple(inner)), np.inf, np.arange(len(terms))
@@ -121,7 +121,7 @@ def _step(
     return step * min(1, _LONGEST_STEP / (np.abs(step).max() + TINY))
 
 
-def retune(candidate: Candidate, sample: Sample) -> Candidate | None:
+def retune(candidate: Candidate, sample: SearchData) -> Candidate | None:
     """`candidate`, which was fitted to `sample`, with its best inner constants."""
     weight = candidate.residuals.trust * candidate.residuals.precision
     terms, inner = tune(candidate.terms, candidate.inner, sample, weight)

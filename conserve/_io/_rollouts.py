@@ -46,7 +46,7 @@ def first_whole(ys: Float[np.ndarray, "times state"]) -> int | None:
     return int(whole[0]) if len(whole) else None
 
 
-def follow(
+def roll_out(
     model: Model, run: Run, ts: np.ndarray, us: np.ndarray, *, history: float
 ) -> Rollout:
     """Predict from the state that best explains the share `history` of the run.

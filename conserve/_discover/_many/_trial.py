@@ -14,7 +14,7 @@ from ..._data._observations import Observations
 from ..._fields import LatticeField, ParticleField, Reading
 from .._evidence import MISFIT, Evidence, drift_of, level_spread
 from .._residuals import AT_NOISE, Function, Residuals, pattern, residuals
-from .._sample import TINY, Sample, noise_floor
+from .._sample import TINY, SearchData, noise_floor
 
 States = Float[np.ndarray, "samples state"]
 Table = Float[np.ndarray, "functions samples"]
@@ -57,7 +57,7 @@ class Trial(NamedTuple):
         scrambled: Those under the field when it is scrambled.
     """
 
-    sample: Sample
+    sample: SearchData
     values: Table
     noise: Table
     motion: Table
@@ -130,7 +130,7 @@ def trial(
     unseen = extra * rng.choice([-1.0, 1.0], ys.shape)
     ts, run = samples.ts[rows], np.unique(samples.run[rows], return_inverse=True)[1]
     first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
-    sample = Sample(
+    sample = SearchData(
         x=ys,
         noise=(above - ys + unseen).T,
         resolution=float(np.mean(extra**2 / (measured + extra**2 + TINY))),

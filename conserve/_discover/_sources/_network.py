@@ -23,7 +23,7 @@ from ..._terms._families import Step
 from .._candidate import Candidate, fit
 from .._evidence import CHANCE_MISFIT, MISFIT, RUNS_TO_REFUTE, noise_over_motion
 from .._folds import FOLDS
-from .._sample import Row, Sample
+from .._sample import Row, SearchData
 from ._source import AbstractSource, Search
 from ._space import Space
 
@@ -84,7 +84,7 @@ class Network(AbstractSource):
 
 
 def _trained_steps(
-    sample: Sample, start: Row, laws: Sequence[Candidate], rng: np.random.Generator
+    sample: SearchData, start: Row, laws: Sequence[Candidate], rng: np.random.Generator
 ) -> Terms:
     """The hidden units of a network that is independent of the `laws`.
 

@@ -13,7 +13,7 @@ from .._candidate import LONGEST, Candidate, fit, guided_weights, library
 from .._evidence import CHANCE_MISFIT, judge, noise_over_motion
 from .._pencil import Subset, pencil
 from .._residuals import AT_NOISE, PENALTY, evaluate, pattern, residuals
-from .._sample import Sample
+from .._sample import SearchData
 from .._subsets import Library
 from ._space import Space
 
@@ -42,11 +42,11 @@ class Search(NamedTuple):
     """
 
     space: Space
-    sample: Sample
+    sample: SearchData
     laws: tuple[Candidate, ...]
     best: Candidate | None
     rng: np.random.Generator
-    whole: Sample
+    whole: SearchData
 
     @property
     def settled(self) -> bool:
@@ -107,7 +107,7 @@ class AbstractSource(abc.ABC):
         """Its best functions, fitted to `search.sample`."""
 
 
-def promising(candidate: Candidate, sample: Sample) -> bool:
+def promising(candidate: Candidate, sample: SearchData) -> bool:
     """Whether a candidate is near enough to a law that other terms may complete it."""
     share = noise_over_motion(candidate.function, sample)
     return bool(share * np.sqrt(candidate.pattern.square) < 2 * CHANCE_MISFIT)

@@ -11,7 +11,7 @@ from ..._data._observations import Observations
 from ..._terms import NO_TERMS, Atoms, Domain, Terms, proposals, shapes, union
 from ..._terms._families import Expression, Linear
 from .._candidate import Inner
-from .._sample import Sample, searched_columns
+from .._sample import SearchData, searched_columns
 from .._tuning import start
 
 # The most terms in a polynomial; solving costs their cube.
@@ -19,7 +19,7 @@ _MOST_TERMS = 240
 
 
 class Space:
-    """What is known of the columns that a `Sample` holds.
+    """What is known of the columns that a `SearchData` holds.
 
     Attributes:
         names: Their names.
@@ -35,7 +35,7 @@ class Space:
         self,
         observations: Observations,
         coordinates: Coordinates,
-        sample: Sample,
+        sample: SearchData,
         own: Sequence[Expression],
     ) -> None:
         columns, size = searched_columns(observations), sample.x.shape[1]

@@ -22,7 +22,7 @@ _FORCED = 1e6
 MOSTLY_NOISE = 0.5
 
 
-class Shot(NamedTuple):
+class ShootingFit(NamedTuple):
     """An estimate, and which of the library's terms its field has."""
 
     estimate: Estimate
@@ -49,16 +49,16 @@ class Polisher(NamedTuple):
     problem: Problem
     systematic: float
 
-    def shoot(self, values: Values, support: Support) -> Shot:
+    def shoot(self, values: Values, support: Support) -> ShootingFit:
         """The estimate from `values`, without any friction that comes out negative."""
         field = self._field(values, support, self._fixed(support))
         window = _FIRST_WINDOW * self.weak.motion.radian
         start = Tolerances(window, np.ones(self.reading.coordinates.size))
         return self._passive(
-            Shot(estimate(field, self.problem, tolerances=start), support)
+            ShootingFit(estimate(field, self.problem, tolerances=start), support)
         )
 
-    def choose(self, shot: Shot, open_: Support) -> Shot:
+    def choose(self, shot: ShootingFit, open_: Support) -> ShootingFit:
         """Choose anew among the terms that are `open_`, and keep the others in use."""
         weak, known, fixed = self.weak, shot.values, self._fixed(shot.support)
         free = (open_ & weak.usable | shot.support) & ~fixed
@@ -78,7 +78,7 @@ class Polisher(NamedTuple):
         best, chosen = select(
             build, shot.estimate, start, penalties, self.problem, friction
         )
-        result = Shot(best, whole(chosen))
+        result = ShootingFit(best, whole(chosen))
         try:
             if not np.array_equal(self._fixed(result.support), fixed):
                 return self.shoot(result.values, result.support)
@@ -86,7 +86,7 @@ class Polisher(NamedTuple):
         except np.linalg.LinAlgError:
             return shot
 
-    def finish(self, shot: Shot) -> Estimate:
+    def finish(self, shot: ShootingFit) -> Estimate:
         """Its estimate, allowing for the errors that shooting takes for noise."""
         e, weak, fixed = shot.estimate, self.weak, self._fixed(shot.support)
         excess = self.systematic * max(weak.windows / INDEPENDENT - 1, 0)
@@ -125,7 +125,7 @@ class Polisher(NamedTuple):
         units = _units(self.weak.library.mechanism.keeping(support))
         return np.isin(np.arange(len(support)), np.flatnonzero(support)[units])
 
-    def _passive(self, shot: Shot) -> Shot:
+    def _passive(self, shot: ShootingFit) -> ShootingFit:
         values = shot.values
         if not self.weak.positive(values):
             raise np.linalg.LinAlgError("The mass matrix is not positive.")

@@ -13,7 +13,7 @@ from ..._terms import is_series
 from .._kind import Candidate, Context
 from ._library import Tier, library
 from ._motion import smoothed
-from ._polish import MOSTLY_NOISE, Polisher, Shot
+from ._polish import MOSTLY_NOISE, Polisher, ShootingFit
 from ._reading import Reading, charts, own_terms, read
 from ._weak import TOLERANCE, Fit, Support, WeakForm
 
@@ -90,12 +90,12 @@ class Search:
         return Obstacle.COARSE if coarse else Obstacle.MISFIT
 
     @property
-    def formula(self) -> Shot:
+    def formula(self) -> ShootingFit:
         """The best mechanism without a network."""
         return self._ranked[0][0]
 
     @property
-    def rival(self) -> Shot | None:
+    def rival(self) -> ShootingFit | None:
         """One with another energy, if the data do not decide against it."""
         (best, least), *others = self._ranked
         differs = lambda shot: np.any(
@@ -105,7 +105,7 @@ class Search:
         return next(close, None)
 
     @functools.cached_property
-    def _ranked(self) -> list[tuple[Shot, float]]:
+    def _ranked(self) -> list[tuple[ShootingFit, float]]:
         """Mechanisms of several forms, by -2 log L and their penalties.
 
         Small swings are nearly linear, and then each mode has an energy of its own. A
@@ -133,7 +133,7 @@ class Search:
         return [(shots[i], float(costs[i])) for i in order]
 
     @functools.cached_property
-    def _searched(self) -> Shot:
+    def _searched(self) -> ShootingFit:
         """The plainest mechanism; or a finer one, if it is exact or does much more."""
         if not self.noisy and self.misfit > RESOLUTION:
             return self._plain
@@ -144,7 +144,7 @@ class Search:
         differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
         return self._fine if fine.exact or differs else self._plain
 
-    def shots(self) -> Iterator[tuple[Shot, Fit]]:
+    def shots(self) -> Iterator[tuple[ShootingFit, Fit]]:
         """The formula; then, unless only noise remains, richer mechanisms.
 
         Each comes with the weak form's fit that it rests on.
@@ -165,20 +165,20 @@ class Search:
                 shot = self.polisher.shoot(fit.values, fit.support)
                 yield self.polisher.choose(shot, units | self.weak.friction), fit
 
-    def refit(self, shot: Shot, problem: Problem) -> Estimate:
+    def refit(self, shot: ShootingFit, problem: Problem) -> Estimate:
         """The same mechanism, fitted to more data."""
         polisher = self.polisher._replace(problem=self._thinned(problem))
         return polisher.finish(polisher.shoot(shot.values, shot.support))
 
     @functools.cached_property
-    def _plain(self) -> Shot:
+    def _plain(self) -> ShootingFit:
         # A slow leak shows over many swings, so shooting tells friction's laws apart.
         fit = self.weak.plain(self.first)
         shot = self.polisher.shoot(fit.values, fit.support)
         return self.polisher.choose(shot, self.weak.laws)
 
     @functools.cached_property
-    def _fine(self) -> Shot:
+    def _fine(self) -> ShootingFit:
         shot, first, friction = self._plain, self.first, self.weak.friction
         if not shot.estimate.exact and np.any(
             (first.support != shot.support) & ~friction
@@ -191,7 +191,7 @@ class Search:
         # Shooting takes systematic errors for noise, and would spend terms on them.
         return self.polisher.choose(shot, self._open(shot)) if self.noisy else shot
 
-    def _open(self, shot: Shot) -> Support:
+    def _open(self, shot: ShootingFit) -> Support:
         """The terms that shooting may add or drop.
 
         The linearised problem would not see the mass matrix turn singular. So that

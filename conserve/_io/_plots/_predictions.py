@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..._data._trajectories import Trajectories
 from ..._fields import LatticeField, ParticleField
 from ..._fit import Model
-from .._rollouts import Rollout, follow, runs_of
+from .._rollouts import Rollout, roll_out, runs_of
 from ._drawing import LITERAL, draw_paths, plain, spaced
 from ._many import plot_many
 
@@ -38,7 +38,7 @@ def plot_predictions(model: Any, data: Trajectories) -> Figure:
     if not usable:
         raise ValueError("No run has an observation to start a prediction from.")
     shown = [usable[k] for k in spaced(len(usable), _MAX_RUNS)]
-    rollouts = [follow(model, run, run.ts, run.us, history=0.5) for run in shown]
+    rollouts = [roll_out(model, run, run.ts, run.us, history=0.5) for run in shown]
     observed = [(run.ts, run.ys) for run in shown]
     return plot_rollouts(model.names, rollouts, observed, model)
 
