@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -57,7 +59,7 @@ def contours(cases: Cases) -> Figure | None:
         *slopes, intercept = metrics.regress(record["grid_values"][drawn], true[drawn])
         values = record["grid_values"] @ slopes + intercept
         grid, names = record["grid"], settings.truth.names
-        learned = {"colors": _colour(method), "linewidths": 2.5, "linestyles": "-"}
+        learned = {"colors": colour(method), "linewidths": 2.5, "linestyles": "-"}
         exact: Any = {"colors": "k", "linewidths": 1, "linestyles": "--"}
         draw_levels(ax, grid, values, levels, names, labelled=False, **learned)
         draw_levels(ax, grid, true, levels, names, **exact)
@@ -76,7 +78,7 @@ def rollouts(cases: Cases) -> Figure | None:
     for (top, *below), (case, methods) in zip(columns, cases.items(), strict=True):
         _, settings, record = next(iter(methods.values()))[0]
         paths = [
-            (_colour(method), seeds[0].record["predicted"][0, :, :2])
+            (colour(method), seeds[0].record["predicted"][0, :, :2])
             for method, seeds in methods.items()
         ]
         true = record["true"][0, :, :2]
@@ -122,8 +124,8 @@ def _over_time(axes: Any, methods: dict[str, list[Result]]) -> None:
             low, middle, high = np.quantile(
                 values, [0.25, 0.5, 0.75], 0, method="nearest"
             )
-            ax.semilogy(ts, middle, color=_colour(method))
-            ax.fill_between(ts, low, high, color=_colour(method), alpha=0.2, lw=0)
+            ax.semilogy(ts, middle, color=colour(method))
+            ax.fill_between(ts, low, high, color=colour(method), alpha=0.2, lw=0)
         ax.set(xlabel="time", ylabel=f"{label}\n(median and quartiles)")
 
 
@@ -135,12 +137,14 @@ def _having(cases: Cases, name: str) -> Cases:
     return {case: methods for case, methods in kept.items() if methods}
 
 
-def _colour(method: str) -> str:
-    return f"C{list(METHODS).index(method)}"
+def colour(method: str) -> str:
+    """The method's own colour, in every figure. matplotlib's cycle has only ten."""
+    palette = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(18, 0, -4))]
+    return to_hex(palette[list(METHODS).index(method)])
 
 
 def _legend(figure: Figure, methods: list[str], truth: bool = True) -> None:
-    lines = [Line2D([], [], color=_colour(m), label=m) for m in dict.fromkeys(methods)]
+    lines = [Line2D([], [], color=colour(m), label=m) for m in dict.fromkeys(methods)]
     if truth:
         lines.append(Line2D([], [], color="k", linestyle="--", lw=1, label="truth"))
     figure.legend(handles=lines, loc="outside lower center", ncols=min(len(lines), 4))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..methods import METHODS
 from ..tables import Result, group
+from .figures import colour
 
 MEASURES = {"error": "squared state error", "violation": "violation"}
 
@@ -29,9 +29,8 @@ def figure(results: Sequence[Result]) -> Figure | None:
                 x = [levels.index(seeds[0].settings.noise) for seeds in rows]
                 quartiles = [_quartiles(seeds, measure) for seeds in rows]
                 low, middle, high = np.reshape(quartiles, (-1, 3)).T
-                colour = f"C{list(METHODS).index(method)}"
-                ax.semilogy(x, middle, "o-", color=colour, label=method)
-                ax.fill_between(x, low, high, color=colour, alpha=0.2, lw=0)
+                ax.semilogy(x, middle, "o-", color=colour(method), label=method)
+                ax.fill_between(x, low, high, color=colour(method), alpha=0.2, lw=0)
         column[0].set_title(name)
         column[1].set_xticks(range(len(levels)), [f"{level:g}" for level in levels])
         column[1].set_xlabel("noise σ")

@@ -6,7 +6,7 @@ import pytest
 
 from experiments import metrics, reproduce
 from experiments.methods import METHODS, SWEEPS
-from experiments.paper import efficiency, noise, two_laws
+from experiments.paper import efficiency, figures, noise, two_laws
 from experiments.paper.published import PAPER
 from experiments.run import run
 from experiments.settings import Settings
@@ -16,6 +16,10 @@ from experiments.tables import Result
 def test_every_method_exists():
     pytest.importorskip("pysindy")
     assert all(callable(pkgutil.resolve_name(m.function)) for m in METHODS.values())
+
+
+def test_no_two_methods_share_a_colour():
+    assert len({figures.colour(method) for method in METHODS}) == len(METHODS)
 
 
 def test_every_figure_of_the_paper_is_in_some_sweep():
