@@ -139,8 +139,10 @@ def _having(cases: Cases, name: str) -> Cases:
 
 def colour(method: str) -> str:
     """The method's own colour, in every figure. matplotlib's cycle has only ten."""
-    palette = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(18, 0, -4))]
-    return to_hex(palette[list(METHODS).index(method)])
+    # tab20b has five hues in four shades. The hues come first.
+    shades = [4 * hue + shade for shade in (2, 0, 3, 1) for hue in range(4, -1, -1)]
+    palette = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](shades)]
+    return to_hex(palette[list(METHODS).index(method) % len(palette)])
 
 
 def _legend(figure: Figure, methods: list[str], truth: bool = True) -> None:
