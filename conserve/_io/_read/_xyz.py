@@ -102,7 +102,7 @@ def _fields(
     found = {m[1] if (m := _PROPERTIES.search(line)) else "" for line in comments}
     words = (max(found) or "species:S:1:pos:R:3").split(":")
     fields = list(zip(words[::3], words[1::3], words[2::3], strict=False))
-    widths = [int(n) if n.isdecimal() else -1 for _, _, n in fields]
+    widths = [int(n) if re.fullmatch(r"\d{1,9}", n) else -1 for _, _, n in fields]
     leads = [x[1:] for x in fields[:2]] == [("S", "1"), ("R", "3")]
     if len(found) > 1 or not leads or min(widths) < 1 or fields[1][0] != "pos":
         raise ValueError(

@@ -155,6 +155,11 @@ def test_xyz_frames_are_samples(raw, first, options):
     assert data.names[0] == first
 
 
+def test_an_xyz_field_of_absurd_width_is_refused_as_a_wrong_property():
+    with pytest.raises(ValueError, match="same Properties"):
+        read(xyz("Properties=species:S:1:pos:R:3:tag:I:" + "9" * 5000))
+
+
 def test_extended_xyz_keeps_momenta_as_they_are_written(caplog):
     frames = [
         ase.Atoms(
