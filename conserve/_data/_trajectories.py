@@ -54,7 +54,8 @@ class Trajectories:
     ```
 
     Args:
-        ts: Increasing times: `(T,)` for all runs, `(N, T)`, or a list of `(T_i,)`.
+        ts: Increasing times: `(T,)` for all runs, `(N, T)`, or a list of `(T_i,)`. A
+            time may repeat: its rows are replicates, and the inputs may step there.
         ys: States: `(N, T, n)`, or a list of `(T_i, n)`. NaN marks a gap.
         dys: Observed time derivatives, shaped like `ys`.
         names: A name for each of the `n` columns. The default is `y0`, `y1`, ...
@@ -64,11 +65,14 @@ class Trajectories:
         input_names: A name for each of the `k` inputs. The default is `u0`, `u1`, ...
         hold_inputs: Whether an input keeps its value until the next sample, as a switch
             does. By default it is interpolated linearly.
+        errors: The standard deviation of each cell's measurement error, shaped like
+            `ys`. `calibrate` weighs the cells by it.
 
     Attributes:
         ts: A `(T_i,)` array for each run.
         ys: A `(T_i, n)` array for each run.
         dys: Like `ys`, or `None`.
+        errors: Like `ys`, or `None`.
         names: The columns' names.
         labels: The runs' names.
         inputs: A `(T_i, k)` array for each run, or `None`.
@@ -80,6 +84,7 @@ class Trajectories:
     ts: tuple[Float[np.ndarray, " _"], ...]
     ys: tuple[Float[np.ndarray, "_ state"], ...]
     dys: tuple[Float[np.ndarray, "_ state"], ...] | None
+    errors: tuple[Float[np.ndarray, "_ state"], ...] | None = None
     names: tuple[str, ...]
     labels: tuple[str, ...]
     inputs: tuple[Float[np.ndarray, "_ inputs"], ...] | None
@@ -99,6 +104,7 @@ class Trajectories:
         inputs: Any = None,
         input_names: Iterable[object] | None = None,
         hold_inputs: bool = False,
+        errors: Any = None,
     ) -> None:
         runs = _runs(ys, "ys")
         self.labels = _names(labels, len(runs), "labels", "runs", "")
@@ -117,6 +123,7 @@ class Trajectories:
             raise ValueError(f"`names` repeats a name: {self.names}. Rename one.")
         self._velocities, self.hold_inputs = (), bool(hold_inputs)
         self._set_inputs(inputs, input_names)
+        self._set_errors(errors)
         self._check_observed()
 
     @property
@@ -136,7 +143,7 @@ class Trajectories:
         chosen = np.atleast_1d(np.arange(len(self))[index])
         _runs(chosen, "ys")
         part = copy.copy(self)
-        for name in ("ts", "ys", "dys", "labels", "inputs"):
+        for name in ("ts", "ys", "dys", "errors", "labels", "inputs"):
             if (runs := getattr(self, name)) is not None:
                 setattr(part, name, tuple(runs[i] for i in chosen))
         part._check_observed()
@@ -172,6 +179,9 @@ class Trajectories:
         rates = self.dys or [np.full_like(y, np.nan) for y in self.ys]
         runs = [np.hstack(pair) for pair in zip(self.ys, rates, strict=True)]
         whole.ys, whole.dys, whole.names = self._convert(runs, "ys"), None, names
+        if self.errors is not None:
+            unknown = [np.hstack([e, np.full_like(e, np.nan)]) for e in self.errors]
+            whole.errors = self._convert(unknown, "errors")
         absent = np.isnan(np.concatenate(rates)).all(axis=0)
         whole._velocities = tuple((j, size + j) for j in range(size) if absent[j])  # pyright: ignore[reportIndexIssue]
         return whole
@@ -180,13 +190,13 @@ class Trajectories:
         """The same runs in the coordinates `fn(y)`, such as an autoencoder's `encode`.
 
         Derivatives follow by the chain rule. A sample with a gap is a gap in every new
-        coordinate.
+        coordinate. Stated `errors` are dropped.
 
         ```python
         latent = data.map(autoencoder.encode)
         ```
         """
-        samples = flatten(self)
+        samples = flatten(self, replicates=True)
         dys = np.zeros_like(samples.ys) if samples.dys is None else samples.dys
         has_y, has_dy = (~np.isnan(x).any(1, keepdims=True) for x in (samples.ys, dys))
         vector = lambda y: jnp.ravel(fn(y))
@@ -239,6 +249,24 @@ class Trajectories:
                 "columns'. Rename it."
             )
 
+    def _set_errors(self, errors: Any) -> None:
+        if errors is None:
+            self.errors = None
+            return
+        self.errors = self._convert(_runs(errors, "errors"), "errors")
+        for label, ys, sigma in zip(self.labels, self.ys, self.errors, strict=True):
+            if sigma.shape != ys.shape:
+                raise ValueError(
+                    f"Run {label}: `errors` has shape {sigma.shape}, but `ys` has "
+                    f"shape {ys.shape}. Give a standard deviation for each cell."
+                )
+            valid = np.isnan(ys) | (np.isfinite(sigma) & (sigma > 0))
+            for i, j in np.argwhere(~valid):
+                raise ValueError(
+                    f"Run {label}: `errors` is {sigma[i, j]} at sample {i}, column "
+                    f"{j}. Give each measured cell a positive standard deviation."
+                )
+
     def _convert(self, runs: list[Any], name: str) -> tuple[np.ndarray, ...]:
         if len(runs) != len(self.labels):
             raise ValueError(
@@ -261,7 +289,7 @@ class Trajectories:
 
     def _check_observed(self) -> None:
         counts = np.stack([np.sum(~np.isnan(y), axis=0) for y in self.ys])
-        if counts.max() < 2:
+        if counts.max() < 2 or all(t[0] == t[-1] for t in self.ts):
             raise ValueError(
                 f"Too little data: run {self.labels[0]} has fewer than two observed "
                 "samples, and so has every other. Dynamics need at least two in a run."
@@ -274,14 +302,31 @@ class Trajectories:
             )
 
 
-def flatten(data: Trajectories) -> Samples:
-    """Put the runs end to end."""
+def flatten(data: Trajectories, *, replicates: bool = False) -> Samples:
+    """Put the runs end to end. Rows at one time are averaged, unless `replicates`."""
     if not isinstance(data, Trajectories):
         raise TypeError(
             f"Expected `conserve.Trajectories`, got {type(data).__name__}. Build one "
             "with `Trajectories(ts, ys)` or `read_trajectories(path)`."
         )
-    return join(data.ts, data.ys, data.dys, data.inputs, data.hold_inputs)
+    samples = join(data.ts, data.ys, data.dys, data.inputs, data.hold_inputs)
+    return samples if replicates else averaged(samples)
+
+
+def averaged(samples: Samples) -> Samples:
+    """One row for each time: the mean of its replicates, with the last one's inputs."""
+    last = np.append((np.diff(samples.ts) != 0) | (np.diff(samples.run) != 0), True)
+    if last.all():
+        return samples
+    first = np.flatnonzero(np.roll(last, 1))
+
+    def mean(x: np.ndarray) -> np.ndarray:
+        counts = np.add.reduceat(~np.isnan(x), first, dtype=float)
+        sums = np.add.reduceat(np.nan_to_num(x), first)
+        return sums / np.where(counts > 0, counts, np.nan)
+
+    dys = None if samples.dys is None else mean(samples.dys)
+    return samples.take(last)._replace(ys=mean(samples.ys), dys=dys)
 
 
 def join(
@@ -364,8 +409,8 @@ def _fault(
     if not np.isfinite(ts).all():
         i = np.argmin(np.isfinite(ts))
         return f"time {i} is {ts[i]}. Times must be finite; mark gaps in `ys` instead."
-    if np.any(ts[1:] <= ts[:-1]):
-        i = np.argmax(ts[1:] <= ts[:-1])
+    if np.any(ts[1:] < ts[:-1]):
+        i = np.argmax(ts[1:] < ts[:-1])
         return (
             f"times do not increase: {ts[i + 1]} follows {ts[i]} at sample {i + 1}. "
             "Sort the samples, or split the run there."

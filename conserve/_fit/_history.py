@@ -11,7 +11,7 @@ from .._data._gaps import guess_states
 from .._data._kinematics import in_motion
 from .._data._noise import Noise, estimate_noise
 from .._data._observations import without_spikes
-from .._data._trajectories import Samples, Trajectories, join
+from .._data._trajectories import Samples, Trajectories, averaged, join
 from .._estimate import Problem, pose, smooth
 from .._estimate._nudging import MEMORY, nudged
 from .._fields._functions import batched, call
@@ -67,7 +67,7 @@ def aligned(
             )
         chosen = columns(data.input_names, input_names)
         inputs = [us[:, chosen] for us in data.inputs]
-    return join(data.ts, ys, None, inputs, hold_inputs)
+    return averaged(join(data.ts, ys, None, inputs, hold_inputs))
 
 
 def latent_problem(

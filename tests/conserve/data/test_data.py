@@ -86,7 +86,10 @@ def test_map_follows_the_chain_rule_and_keeps_gaps(dtype):
         ({"ys": [[["a"]] * 4]}, "Run 0.*real numbers"),
         ({"ts": TS[:3]}, "Run 0.*4 samples"),
         ({"ts": [TS, TS]}, "2 runs"),
-        ({"ts": [TS, changed(TS, 2, 1), TS]}, "Run 1.*do not increase"),
+        ({"ts": [TS, changed(TS, 2, 0.5), TS]}, "Run 1.*do not increase"),
+        ({"ts": 0 * TS}, "Too little data"),
+        ({"errors": np.ones((3, 4))}, "Run 0.*`errors` has shape"),
+        ({"errors": changed(1 + 0 * YS, (1, 2, 0), 0)}, "Run 1.*0.0 at sample 2"),
         ({"ts": changed(TS, 3, np.nan)}, "Run 0.*finite"),
         ({"ts": np.arange(4).astype("datetime64[s]")}, "Run 0.*real numbers"),
         ({"ts": TS[:1], "ys": YS[:, :1]}, "Too little data"),
@@ -151,3 +154,22 @@ def test_inputs_vary_or_are_constant_and_follow_their_runs():
 def test_bad_inputs_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         Trajectories([0, 1, 2], np.zeros((2, 3, 1)), **options)
+
+
+def test_replicates_are_averaged_and_the_inputs_may_step_there():
+    ys = np.array([[1.0, 1], [2, np.nan], [4, 5], [7, 7]])
+    inputs = np.array([[0.0], [1], [5], [9]])
+    data = Trajectories([0, 1, 1, 3], [ys], inputs=[inputs])
+    samples = flatten(data)
+    np.testing.assert_array_equal(samples.ts, [0, 1, 3])
+    np.testing.assert_array_equal(samples.ys, [[1, 1], [3, 5], [7, 7]])
+    np.testing.assert_array_equal(samples.us[:, 0], [0, 5, 9])
+    np.testing.assert_array_equal(samples.slopes[:, 0], [1, 2, 0])
+    np.testing.assert_array_equal(flatten(data, replicates=True).ys, ys)
+
+
+def test_stated_errors_follow_their_runs_and_columns():
+    errors = 1 + np.arange(YS.size).reshape(YS.shape)
+    data = Trajectories(TS, YS, errors=errors)[1].with_velocities()
+    np.testing.assert_array_equal(data.errors[0][:, :2], errors[1])
+    assert data.errors[0].shape == data.ys[0].shape
