@@ -108,6 +108,13 @@ def reproduce(session: nox.Session) -> None:
 
 
 @nox.session
+def regression(session: nox.Session) -> None:
+    """Print where a sample of every suite differs from the last release."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.regression", *session.posargs)
+
+
+@nox.session
 def counting(session: nox.Session) -> None:
     """Print how well `discover` counts and names invariants."""
     _install(session)

@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0 keep working."""
+"""Programs written against any release keep working."""
 
 import json
 import pathlib
@@ -6,14 +6,25 @@ import runpy
 import types
 
 import jax
+import numpy as np
 import pytest
 
 import conserve
 from conserve._cli import main
 
 FOLDER = pathlib.Path(__file__).parent / "release"
-RELEASE = json.loads((FOLDER / "interface.json").read_text())
+RELEASES = [json.loads(p.read_text()) for p in sorted(FOLDER.glob("interface-*.json"))]
 record = types.SimpleNamespace(**runpy.run_path(str(FOLDER / "record.py")))
+
+
+def released(section):
+    """For each name in `section`, what each release that has it recorded."""
+    names = dict.fromkeys(name for release in RELEASES for name in release[section])
+    return {n: [r[section][n] for r in RELEASES if n in r[section]] for n in names}
+
+
+def union(section, name):
+    return sorted(set().union(*released(section)[name]))
 
 
 def breaks(released, present):
@@ -42,19 +53,20 @@ def test_a_signature_may_only_gain_optional_keywords(present, works):
     assert (not breaks(released, record.parameters(present))) == works
 
 
-@pytest.mark.parametrize("name", RELEASE["signatures"])
+@pytest.mark.parametrize("name", released("signatures"))
 def test_every_released_call_keeps_its_signature(name):
     exported, _, method = name.partition(".")
     assert exported in conserve.__all__
     value = getattr(conserve, exported)
     present = record.parameters(getattr(value, method) if method else value)
-    assert breaks(RELEASE["signatures"][name], present) == []
+    for signature in released("signatures")[name]:
+        assert breaks(signature, present) == []
 
 
-@pytest.mark.parametrize("command", RELEASE["flags"])
+@pytest.mark.parametrize("command", released("flags"))
 def test_every_released_flag_is_accepted(command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for option in RELEASE["flags"][command]:
+    for option in union("flags", command):
         flag = option.split()[0]
         words = {
             "discover": "absent.csv",
@@ -64,6 +76,7 @@ def test_every_released_flag_is_accepted(command, tmp_path, monkeypatch, capsys)
                 flag, "absent.csv"
             ),
         }[command]
+        words += " --inputs u" * (flag == "--hold-inputs")
         code = main([command, *words.split(), *option.split()])
         out, err = capsys.readouterr()
         if flag in ("-h", "--help"):
@@ -84,23 +97,33 @@ def ran(tmp_path_factory):
     return record.printed_json(folder), folder / "model.conserve"
 
 
-@pytest.mark.parametrize("command", RELEASE["json"])
+@pytest.mark.parametrize("command", released("json"))
 def test_every_released_json_key_keeps_its_type(command, ran):
-    assert set(RELEASE["json"][command]) - record.keys(ran[0][command]) == set()
+    assert set(union("json", command)) - record.keys(ran[0][command]) == set()
 
 
 def test_every_released_attribute_remains(ran, x64):
     key, data = jax.random.key(0), record.spring()
     found, model = conserve.discover(data, key=key), conserve.load(ran[1])
+    autoencoder = conserve.Autoencoder(2, 1, widths=(), key=key)
+    ts = np.linspace(0, 20, 300)
+    swing = np.exp(-ts / 20) * np.cos(ts) + 1e-3 * np.cos(ts**2)
+    damped = conserve.Trajectories(ts, [swing[:, None]]).with_velocities()
     instances = {
-        "Autoencoder": conserve.Autoencoder(2, 1, widths=(), key=key),
+        "Autoencoder": autoencoder,
+        "Balance": conserve.discover(damped, key=key).balances[0],
         "Discovery": found,
         "Evidence": found.evidence[0],
+        "FieldNet": conserve.FieldNet(data, width=1, depth=1, key=key),
+        "Grid": conserve.Grid((4,)),
         "InvariantNet": conserve.InvariantNet(2, 1, depth=0, key=key),
         "Model": model,
+        "Particles": conserve.Particles(2),
+        "ProjectedAutoencoder": conserve.ProjectedAutoencoder(autoencoder, sum),
         "ProjectedField": model.field,
         "Trajectories": data,
     }
-    for name, attributes in RELEASE["attributes"].items():
+    for name in released("attributes"):
         assert isinstance(instances[name], getattr(conserve, name))
+        attributes = union("attributes", name)
         assert [a for a in attributes if not hasattr(instances[name], a)] == []

@@ -1,7 +1,7 @@
 """Describe the public interface of whichever `conserve` is imported.
 
-`python record.py interface.json`, with a release on the path, writes the fixture that
-`test_release.py` holds later versions to. Never write it from unreleased code.
+`python record.py interface-COMMIT.json`, with a release on the path, writes a fixture
+that `test_release.py` holds later versions to. Never write one from unreleased code.
 """
 
 import contextlib

@@ -81,6 +81,18 @@ def test_a_fit_resumes_even_if_its_arithmetic_has_changed(
         fit(kinked.observe(8, noise=0), **options)
 
 
+def test_the_checkpoint_of_a_release_resumes_without_training_again(tmp_path):
+    old = pathlib.Path(__file__).parents[1] / "models" / "format-2-fitted"
+    shutil.copytree(old / "fit", tmp_path, dirs_exist_ok=True)
+    saved = lambda: {p: p.stat().st_mtime_ns for p in tmp_path.rglob("*.*")}
+    before, expected = saved(), np.load(old / "expected.npz")
+    data = conserve.Trajectories(expected["ts"], expected["ys"])
+    model = fit(data, n_invariants=0, effort=0.02, checkpoint=tmp_path)
+    rates = eqx.filter_jit(model.field)(0.0, jnp.array([0.4, -0.3]))
+    np.testing.assert_allclose(rates, expected["network field"], atol=0.01)
+    assert saved() == before
+
+
 def test_a_checkpoint_of_the_first_format_is_read_and_kept(kinked, tmp_path):
     old = pathlib.Path(__file__).with_name("checkpoint-format-1")
     shutil.copytree(old, tmp_path, dirs_exist_ok=True)

@@ -108,6 +108,14 @@ def test_files_of_particles_and_grids_keep_their_meaning(name, x64):
         np.testing.assert_allclose(value, expected[f"{name} {part}"], atol=1e-11)
 
 
+def test_the_file_of_a_mechanical_system_keeps_its_meaning(x64):
+    path = fixture("mechanical", "2-fitted")
+    model, expected = conserve.load(path), np.load(path.parent / "expected.npz")
+    rates = eqx.filter_jit(model.field)(0.0, np.array([0.4, -0.3, 0.1, 0.2]))
+    np.testing.assert_allclose(rates, expected["mechanical field"], atol=1e-11)
+    assert "1 balance" in repr(model)
+
+
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_file_of_format_1_is_saved_again_whole(name, tmp_path):
     model = load(fixture(name, 1), name)
