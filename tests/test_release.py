@@ -3,6 +3,7 @@
 import json
 import pathlib
 import runpy
+import tempfile
 import types
 
 import jax
@@ -65,8 +66,8 @@ def test_every_released_call_keeps_its_signature(name):
 
 @pytest.mark.parametrize("command", released("flags"))
 def test_every_released_flag_is_accepted(command, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
     for option in union("flags", command):
+        monkeypatch.chdir(tempfile.mkdtemp(dir=tmp_path))
         flag = option.split()[0]
         words = {
             "discover": "absent.csv",
