@@ -4,7 +4,7 @@ import numpy as np
 
 from ._gaps import States
 from ._noise import Columns, Series
-from ._trajectories import Samples
+from ._samples import Samples
 
 _PERIODS = 2 * np.pi, 360.0
 # Noise may carry a wrapped column beyond one turn by this share of it.

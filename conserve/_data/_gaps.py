@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._noise import Columns, Series
-from ._trajectories import Samples
+from ._samples import Samples
 
 States = Float[np.ndarray, "samples state"]
 

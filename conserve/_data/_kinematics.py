@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from ._gaps import States
 from ._noise import Columns
-from ._trajectories import Samples
+from ._samples import Samples
 
 # An instrument's smoothing may leave this share of a position's changes unexplained.
 _SMOOTHING = 0.1

@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.special
 from jaxtyping import Float, Int
 
-from ._trajectories import Samples
+from ._samples import Samples
 
 Columns = Float[np.ndarray, " state"]
 Series = Float[np.ndarray, " samples"]

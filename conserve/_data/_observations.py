@@ -11,7 +11,9 @@ from ._gaps import States, guess_states
 from ._kinematics import in_motion
 from ._noise import Columns, Noise, estimate_noise, stated_noise
 from ._outliers import spikes
-from ._trajectories import Samples, Trajectories, flatten
+from ._samples import Samples
+from ._structure import require_layout
+from ._trajectories import Trajectories, flatten
 
 # No noise is less than this share of a column's spread: a product of two such numbers
 # is lost in float64.
@@ -62,6 +64,7 @@ class Observations(NamedTuple):
 def observe(data: Trajectories, noise: object = None) -> Observations:
     """Describe `data`, estimating the noise unless it is given."""
     samples, measured = flatten(data), data.measured
+    require_layout(data._form.shapes, data.names)
     ys, periods = unwrapped(samples)
     samples, count = samples._replace(ys=ys), len(ys)
     if data._velocities:

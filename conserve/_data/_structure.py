@@ -122,6 +122,26 @@ def layouts(structure: Structure, names: Sequence[str]) -> list[Bodies | Sites]:
     return [layout]
 
 
+def channel_axis(shape: tuple[int, ...]) -> int | None:
+    """The first or last axis of an image, if it is short enough to count fields."""
+    most = MOST_FIELDS if len(shape) > 2 else _FEWEST_SITES - 1
+    ends = (0, len(shape) - 1) if len(shape) > 1 else ()
+    return next((axis for axis in ends if shape[axis] <= most), None)
+
+
+def require_layout(shapes: Sequence[tuple[int, ...]], names: Sequence[str]) -> None:
+    """Refuse a state with an array of several axes, unless it is a grid or bodies."""
+    shape = max(shapes, key=len)
+    if sum(size > 1 for size in shape) > 1 and not (_sites(names) or _bodies(names)):
+        raise ValueError(
+            f"A state has an array of shape {shape}, which `discover` and `fit` take "
+            f"as a grid: up to {MOST_FIELDS} fields, first or last, on the same one or "
+            f"two axes of {_FEWEST_SITES} sites or more, with `names` that say so or "
+            "none. To take the cells singly, flatten each state to a vector, as "
+            "`data.map(lambda y: jax.flatten_util.ravel_pytree(y)[0])` does."
+        )
+
+
 def _excess(layout: Bodies | Sites) -> str:
     """How `layout` is too large, if it is."""
     if isinstance(layout, Bodies):

@@ -1,44 +1,30 @@
 """The data container."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, PyTree
 
-
-class Samples(NamedTuple):
-    """All runs end to end, so that memory follows the samples however ragged they are.
-
-    Run `i` is the rows `starts[i]:starts[i + 1]`. From one sample to the next, the
-    inputs are `us + slopes * (t - ts)`. Without inputs, both have no columns.
-    """
-
-    ts: Float[np.ndarray, " samples"]
-    ys: Float[np.ndarray, "samples state"]
-    dys: Float[np.ndarray, "samples state"] | None
-    run: Int[np.ndarray, " samples"]
-    starts: Int[np.ndarray, " edges"]
-    us: Float[np.ndarray, "samples inputs"]
-    slopes: Float[np.ndarray, "samples inputs"]
-
-    def take(
-        self, rows: np.ndarray, run: Int[np.ndarray, " taken"] | None = None
-    ) -> "Samples":
-        """Some rows, in their own runs or in the new, ascending ones `run`."""
-        run = np.unique(self.run[rows] if run is None else run, return_inverse=True)[1]
-        return Samples(
-            ts=self.ts[rows],
-            ys=self.ys[rows],
-            dys=None if self.dys is None else self.dys[rows],
-            run=run,
-            starts=np.append(0, np.cumsum(np.bincount(run))),
-            us=self.us[rows],
-            slopes=self.slopes[rows],
-        )
+from ._form import Form, ravel_run
+from ._mapping import push_forward
+from ._runs import (
+    Runs,
+    by_run,
+    fault,
+    is_sequence,
+    is_tree,
+    labelled,
+    listed,
+    read_alike,
+    read_inputs,
+    read_names,
+    read_states,
+    real,
+)
+from ._samples import Samples, averaged, join
 
 
 class Trajectories:
@@ -51,14 +37,22 @@ class Trajectories:
     ```python
     ts = np.linspace(0, 10, 200)
     data = conserve.Trajectories(ts, [np.cos(ts)[:, None]], names=["x"])
+    data = conserve.Trajectories(ts, {"u": us, "v": vs})  # each (runs, 200, 32, 32)
     ```
+
+    A state may be an array of any shape, or a dictionary or module of arrays. The
+    training stages hand it to a module in that form. Its columns are its cells, in the
+    order of `jax.flatten_util.ravel_pytree`.
 
     Args:
         ts: Increasing times: `(T,)` for all runs, `(N, T)`, or a list of `(T_i,)`. A
             time may repeat: its rows are replicates, and the inputs may step there.
-        ys: States: `(N, T, n)`, or a list of `(T_i, n)`. NaN marks a gap.
+        ys: States: `(N, T, *shape)`, or a dictionary or module of such arrays; or a
+            list of runs, each `(T_i, *shape)` or a PyTree of such arrays. A list or a
+            plain tuple is always runs. NaN marks a gap.
         dys: Observed time derivatives, shaped like `ys`.
-        names: A name for each of the `n` columns. The default is `y0`, `y1`, ...
+        names: A name for each of the `n` columns. The default is `y0`, `y1`, ...; in
+            an image `y0_0`, `y0_1`, ...; and in a PyTree, its keys in place of `y`.
         labels: A name for each run, used in messages. The default is its index.
         inputs: What drives the system from outside, without gaps: `(N, T, k)` or a list
             of `(T_i, k)` at the times `ts`; or `(N, k)`, constant within each run.
@@ -70,7 +64,8 @@ class Trajectories:
 
     Attributes:
         ts: A `(T_i,)` array for each run.
-        ys: A `(T_i, n)` array for each run.
+        ys: A `(T_i, *shape)` array for each run, or a PyTree of them. A PyTree that
+            held all runs comes back as one, with the runs first in each leaf.
         dys: Like `ys`, or `None`.
         errors: Like `ys`, or `None`.
         names: The columns' names.
@@ -82,14 +77,15 @@ class Trajectories:
     """
 
     ts: tuple[Float[np.ndarray, " _"], ...]
-    ys: tuple[Float[np.ndarray, "_ state"], ...]
-    dys: tuple[Float[np.ndarray, "_ state"], ...] | None
-    errors: tuple[Float[np.ndarray, "_ state"], ...] | None = None
+    ys: PyTree
+    dys: PyTree
+    errors: PyTree = None
     names: tuple[str, ...]
     labels: tuple[str, ...]
     inputs: tuple[Float[np.ndarray, "_ inputs"], ...] | None
     input_names: tuple[str, ...]
     hold_inputs: bool
+    _form: Form
     # The columns of each position and of its velocity, where that was not measured.
     _velocities: tuple[tuple[int, int], ...]
 
@@ -106,30 +102,33 @@ class Trajectories:
         hold_inputs: bool = False,
         errors: Any = None,
     ) -> None:
-        runs = _runs(ys, "ys")
-        self.labels = _names(labels, len(runs), "labels", "runs", "")
-        self.ys = self._convert(runs, "ys")
-        self.dys = None if dys is None else self._convert(_runs(dys, "dys"), "dys")
-        shared = _is_sequence(ts) and len(ts) > 0 and not _is_sequence(next(iter(ts)))
-        times = [ts] * len(runs) if shared else _runs(ts, "ts")
-        self.ts = self._convert(times, "ts")
-        for i, label in enumerate(self.labels):
-            derivatives = None if self.dys is None else self.dys[i]
-            fault = _fault(self.ts[i], self.ys[i], derivatives, self.ys[0].shape[-1:])
-            if fault is not None:
-                raise ValueError(f"Run {label}: {fault}")
-        self.names = _names(names, self.state_size, "names", "columns", "y")
+        runs = by_run(ys, "ys")
+        self.labels = read_names(labels, len(runs), "labels", "runs", "")
+        self._form, states = read_states(runs, self.labels)
+        rates, sigmas = (
+            None if x is None else read_alike(x, name, self._form, states, self.labels)
+            for name, x in (("dys", dys), ("errors", errors))
+        )
+        shared = is_sequence(ts) and len(ts) > 0 and not is_sequence(next(iter(ts)))
+        times = [ts] * len(runs) if shared else listed(ts, "ts")
+        self.ts = tuple(real(t, "ts", i) for i, t in labelled(times, "ts", self.labels))
+        absent = [None] * len(runs)
+        each = zip(self.ts, states, rates or absent, sigmas or absent, strict=True)
+        for label, run in zip(self.labels, each, strict=True):
+            if problem := fault(*run):
+                raise ValueError(f"Run {label}: {problem}")
+        names = self._form.names() if names is None else names
+        self.names = read_names(names, self.state_size, "names", "columns", "y")
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"`names` repeats a name: {self.names}. Rename one.")
         self._velocities, self.hold_inputs = (), bool(hold_inputs)
         self._set_inputs(inputs, input_names)
-        self._set_errors(errors)
-        self._check_observed()
+        self._set_cells(states, rates, sigmas, as_tree=is_tree(ys))
 
     @property
     def state_size(self) -> int:
-        """The number of columns, `n`."""
-        return self.ys[0].shape[1]
+        """The number of columns, `n`, which are the cells of one state."""
+        return self._form.size
 
     @property
     def measured(self) -> Bool[np.ndarray, " state"]:
@@ -137,16 +136,20 @@ class Trajectories:
         return ~np.isin(np.arange(self.state_size), [v for _, v in self._velocities])
 
     def __len__(self) -> int:
-        return len(self.ys)
+        return len(self.ts)
 
     def __getitem__(self, index: Any) -> "Trajectories":
-        chosen = np.atleast_1d(np.arange(len(self))[index])
-        _runs(chosen, "ys")
+        chosen = listed(np.atleast_1d(np.arange(len(self))[index]), "ys")
+        pick = lambda runs: tuple(runs[i] for i in chosen)
         part = copy.copy(self)
-        for name in ("ts", "ys", "dys", "errors", "labels", "inputs"):
-            if (runs := getattr(self, name)) is not None:
-                setattr(part, name, tuple(runs[i] for i in chosen))
-        part._check_observed()
+        part.ts, part.labels = pick(self.ts), pick(self.labels)
+        part.inputs = self.inputs and pick(self.inputs)
+        states, rates, sigmas = (
+            None if x is None else _columns(pick(by_run(x, "ys")))
+            for x in (self.ys, self.dys, self.errors)
+        )
+        assert states is not None
+        part._set_cells(states, rates, sigmas, as_tree=is_tree(self.ys))
         return part
 
     def __repr__(self) -> str:
@@ -164,6 +167,7 @@ class Trajectories:
 
         The velocities are states that were not measured: they hold NaN, and `discover`
         and `fit` estimate them. If the data have derivatives, those are the velocities.
+        The new state is a vector.
 
         ```python
         data = conserve.read_trajectories("angle.csv").with_velocities()
@@ -176,18 +180,25 @@ class Trajectories:
                 "that one would get. Pass the positions alone."
             )
         whole, size = copy.copy(self), self.state_size
-        rates = self.dys or [np.full_like(y, np.nan) for y in self.ys]
-        runs = [np.hstack(pair) for pair in zip(self.ys, rates, strict=True)]
-        whole.ys, whole.dys, whole.names = self._convert(runs, "ys"), None, names
+        positions = flat_runs(self.ys)
+        unknown = tuple(np.full_like(y, np.nan) for y in positions)
+        rates = unknown if self.dys is None else flat_runs(self.dys)
+        beside = lambda a, b: tuple(map(np.hstack, zip(a, b, strict=True)))
+        sigmas = None
         if self.errors is not None:
-            unknown = [np.hstack([e, np.full_like(e, np.nan)]) for e in self.errors]
-            whole.errors = self._convert(unknown, "errors")
+            sigmas = beside(flat_runs(self.errors), unknown)
         absent = np.isnan(np.concatenate(rates)).all(axis=0)
         whole._velocities = tuple((j, size + j) for j in range(size) if absent[j])  # pyright: ignore[reportIndexIssue]
+        whole._form, whole.names = Form.of(np.zeros(2 * size)), names
+        whole._set_cells(beside(positions, rates), None, sigmas, as_tree=False)
         return whole
 
     def map(self, fn: Callable[[Any], Any]) -> "Trajectories":
         """The same runs in the coordinates `fn(y)`, such as an autoencoder's `encode`.
+
+        `fn` takes one state, and returns an array or a PyTree. If the state is a
+        vector, a returned array is flattened to one. It runs in float64, unless it is a
+        float32 network; then a warning says if that rounds the data badly.
 
         Derivatives follow by the chain rule. A sample with a gap is a gap in every new
         coordinate. Stated `errors` are dropped.
@@ -197,18 +208,29 @@ class Trajectories:
         ```
         """
         samples = flatten(self, replicates=True)
-        dys = np.zeros_like(samples.ys) if samples.dys is None else samples.dys
-        has_y, has_dy = (~np.isnan(x).any(1, keepdims=True) for x in (samples.ys, dys))
-        vector = lambda y: jnp.ravel(fn(y))
-        push = jax.vmap(lambda y, dy: jax.jvp(vector, (y,), (dy,)))
-        zs, dzs = push(jnp.asarray(samples.ys), jnp.asarray(dys))
-        if not np.all(np.isfinite(zs) | ~has_y):
+        zs, dzs = push_forward(fn, self._form, samples.ys, samples.dys)
+        if isinstance(zs, list) or type(zs) is tuple:
+            raise TypeError(
+                f"`fn` returned a {type(zs).__name__}, which would be read as runs. "
+                "Return an array or a dictionary."
+            )
+        whole = ~np.isnan(samples.ys).any(1)
+        if not all(np.isfinite(z[whole]).all() for z in jax.tree.leaves(zs)):
             raise ValueError("`fn` is not finite at some of the observed states.")
-        split = lambda x, ok: np.split(np.where(ok, x, np.nan), samples.starts[1:-1])
-        dzs = None if self.dys is None else split(dzs, has_y & has_dy)
+
+        def runs(tree: PyTree, seen: np.ndarray | np.bool) -> PyTree:
+            split = lambda x: np.split(
+                np.where(seen, x.T, np.nan).T, samples.starts[1:-1]
+            )
+            tree = jax.tree.map(split, tree)
+            by_leaf = is_tree(self.ys) or self._form.is_array
+            return tree if by_leaf else by_run(tree, "ys")
+
+        if samples.dys is not None:
+            dzs = runs(dzs, whole & ~np.isnan(samples.dys).any(1))
         return Trajectories(
             self.ts,
-            split(zs, has_y),
+            runs(zs, whole),
             dzs,
             labels=self.labels,
             inputs=self.inputs,
@@ -222,79 +244,43 @@ class Trajectories:
             if names is not None and tuple(names):
                 raise ValueError("`input_names` was given without `inputs`.")
             return
-        runs = self._convert(_runs(inputs, "inputs"), "inputs")
-        width = runs[0].shape[-1:]
-        for label, ts, us in zip(self.labels, self.ts, runs, strict=True):
-            # A vector as long as its run is far more likely one input than so many.
-            series = us.shape == ts.shape and len(ts) > 2
-            if us.shape not in (width, (len(ts), *width)) or series or not any(width):
-                raise ValueError(
-                    f"Run {label}: `inputs` has shape {us.shape} for {len(ts)} "
-                    "samples. Give each run (samples, inputs), or (inputs,) if they "
-                    "are constant. One input needs that last axis too: `us[..., None]`."
-                )
-            if not np.isfinite(us).all():
-                raise ValueError(
-                    f"Run {label}: `inputs` has a gap or is infinite. The motion "
-                    "depends on it, so fill it in, or split the run there."
-                )
-        self.inputs = tuple(
-            np.broadcast_to(us, (len(ts), *width))
-            for ts, us in zip(self.ts, runs, strict=True)
-        )
-        self.input_names = _names(names, width[0], "input_names", "inputs", "u")
-        if len({*self.input_names, *self.names}) < width[0] + self.state_size:
+        self.inputs = read_inputs(inputs, self.ts, self.labels)
+        width = self.inputs[0].shape[1]
+        self.input_names = read_names(names, width, "input_names", "inputs", "u")
+        if len({*self.input_names, *self.names}) < width + self.state_size:
             raise ValueError(
                 f"`input_names` {self.input_names} repeats a name, or one of the "
                 "columns'. Rename it."
             )
 
-    def _set_errors(self, errors: Any) -> None:
-        if errors is None:
-            self.errors = None
-            return
-        self.errors = self._convert(_runs(errors, "errors"), "errors")
-        for label, ys, sigma in zip(self.labels, self.ys, self.errors, strict=True):
-            if sigma.shape != ys.shape:
-                raise ValueError(
-                    f"Run {label}: `errors` has shape {sigma.shape}, but `ys` has "
-                    f"shape {ys.shape}. Give a standard deviation for each cell."
-                )
-            valid = np.isnan(ys) | (np.isfinite(sigma) & (sigma > 0))
-            for i, j in np.argwhere(~valid):
-                raise ValueError(
-                    f"Run {label}: `errors` is {sigma[i, j]} at sample {i}, column "
-                    f"{j}. Give each measured cell a positive standard deviation."
-                )
+    def _set_cells(
+        self, ys: Runs, dys: Runs | None, errors: Runs | None, *, as_tree: bool
+    ) -> None:
+        """Keep these columns in the user's form: a PyTree of runs, or runs of them."""
+        self._check_observed(ys, dys)
 
-    def _convert(self, runs: list[Any], name: str) -> tuple[np.ndarray, ...]:
-        if len(runs) != len(self.labels):
-            raise ValueError(
-                f"`{name}` has {len(runs)} runs, but `ys` has {len(self.labels)}."
-            )
-        arrays = []
-        for label, run in zip(self.labels, runs, strict=True):
-            try:
-                if np.asarray(run).dtype.kind in "cmM":
-                    raise TypeError(f"its dtype is {np.asarray(run).dtype}")
-                array = np.ma.filled(np.ma.array(run, np.float64, copy=True), np.nan)
-            except (TypeError, ValueError) as error:
-                raise ValueError(
-                    f"Run {label}: `{name}` is not an array of real numbers ({error}). "
-                    "Convert it to floats, with NaN for gaps."
-                ) from None
-            array.flags.writeable = False
-            arrays.append(array)
-        return tuple(arrays)
+        def shaped(runs: Runs | None) -> PyTree:
+            if runs is None:
+                return None
+            if as_tree and len({len(run) for run in runs}) == 1:
+                tree = self._form.unravel(np.stack(runs))
+            else:
+                tree = tuple(map(self._form.unravel, runs))
+                tree = jax.tree.map(lambda *xs: xs, *tree) if as_tree else tree
+            for leaf in jax.tree.leaves(tree):
+                leaf.flags.writeable = False
+            return tree
 
-    def _check_observed(self) -> None:
-        counts = np.stack([np.sum(~np.isnan(y), axis=0) for y in self.ys])
+        self.ys, self.dys, self.errors = map(shaped, (ys, dys, errors))
+
+    def _check_observed(self, ys: Runs, dys: Runs | None) -> None:
+        counts = np.stack([np.sum(~np.isnan(y), axis=0) for y in ys])
         if counts.max() < 2 or all(t[0] == t[-1] for t in self.ts):
             raise ValueError(
                 f"Too little data: run {self.labels[0]} has fewer than two observed "
                 "samples, and so has every other. Dynamics need at least two in a run."
             )
-        if self.dys is not None and all(np.isnan(dy).all() for dy in self.dys):
+        if dys is not None and all(np.isnan(dy).all() for dy in dys):
             raise ValueError("`dys` is NaN throughout. Leave it out.")
         for j in np.flatnonzero(self.measured & (counts.sum(0) == 0)):
             raise ValueError(
@@ -309,50 +295,24 @@ def flatten(data: Trajectories, *, replicates: bool = False) -> Samples:
             f"Expected `conserve.Trajectories`, got {type(data).__name__}. Build one "
             "with `Trajectories(ts, ys)` or `read_trajectories(path)`."
         )
-    samples = join(data.ts, data.ys, data.dys, data.inputs, data.hold_inputs)
+    dys = None if data.dys is None else flat_runs(data.dys)
+    samples = join(data.ts, flat_runs(data.ys), dys, data.inputs, data.hold_inputs)
     return samples if replicates else averaged(samples)
 
 
-def averaged(samples: Samples) -> Samples:
-    """One row for each time: the mean of its replicates, with the last one's inputs."""
-    last = np.append((np.diff(samples.ts) != 0) | (np.diff(samples.run) != 0), True)
-    if last.all():
-        return samples
-    first = np.flatnonzero(np.roll(last, 1))
-
-    def mean(x: np.ndarray) -> np.ndarray:
-        counts = np.add.reduceat(~np.isnan(x), first, dtype=float)
-        sums = np.add.reduceat(np.nan_to_num(x), first)
-        return sums / np.where(counts > 0, counts, np.nan)
-
-    dys = None if samples.dys is None else mean(samples.dys)
-    return samples.take(last)._replace(ys=mean(samples.ys), dys=dys)
+def flat_runs(cells: PyTree) -> Runs:
+    """A `(times, state_size)` array for each run of `data.ys`, or of its like."""
+    return _columns(by_run(cells, "ys"))
 
 
-def join(
-    ts: Sequence[np.ndarray],
-    ys: Sequence[np.ndarray],
-    dys: Sequence[np.ndarray] | None = None,
-    inputs: Sequence[np.ndarray] | None = None,
-    hold_inputs: bool = False,
-) -> Samples:
-    """Put runs end to end that are known to be sound."""
-    lengths = [len(t) for t in ts]
-    times, run = np.concatenate(ts), np.repeat(np.arange(len(ts)), lengths)
-    us = np.zeros((len(times), 0)) if inputs is None else np.concatenate(inputs)
-    slopes = np.zeros_like(us)
-    if not hold_inputs:
-        i = np.flatnonzero((run[1:] == run[:-1]) & (times[1:] != times[:-1]))
-        slopes[i] = (us[i + 1] - us[i]) / (times[i + 1] - times[i])[:, None]
-    return Samples(
-        ts=times,
-        ys=np.concatenate(ys),
-        dys=None if dys is None else np.concatenate(dys),
-        run=run,
-        starts=np.cumsum([0, *lengths]),
-        us=us,
-        slopes=slopes,
-    )
+def flat_errors(data: Trajectories) -> Float[np.ndarray, "samples state"] | None:
+    """The stated standard deviations of `flatten(data, replicates=True).ys`."""
+    return None if data.errors is None else np.concatenate(flat_runs(data.errors))
+
+
+def state_like(data: Trajectories) -> PyTree:
+    """The first sample, gaps and all. `ravel_pytree` gives its columns in order."""
+    return data._form.unravel(flat_runs(data.ys)[0][0])
 
 
 def unflatten(samples: Samples) -> Trajectories:
@@ -368,55 +328,5 @@ def unflatten(samples: Samples) -> Trajectories:
     )
 
 
-def _is_sequence(x: Any) -> bool:
-    return isinstance(x, list | tuple | range) or getattr(x, "ndim", 0) > 0
-
-
-def _runs(x: Any, name: str) -> list[Any]:
-    if not _is_sequence(x) or len(x) == 0:
-        raise ValueError(f"`{name}` holds no runs. Pass an array or a list of arrays.")
-    return list(np.asanyarray(x) if hasattr(x, "ndim") else x)
-
-
-def _names(
-    given: Iterable[object] | None, size: int, name: str, of: str, prefix: str
-) -> tuple[str, ...]:
-    if given is None:
-        return tuple(f"{prefix}{i}" for i in range(size))
-    names = (given,) if isinstance(given, str) else tuple(map(str, given))
-    if len(names) != size:
-        raise ValueError(f"`{name}` has {len(names)} entries for {size} {of}.")
-    return names
-
-
-def _fault(
-    ts: np.ndarray, ys: np.ndarray, dys: np.ndarray | None, state: tuple[int, ...]
-) -> str | None:
-    """What is wrong with one run, if anything."""
-    if ys.ndim != 2 or ys.shape[1] == 0:
-        return (
-            f"`ys` has shape {ys.shape}, not (times, states). All runs together are "
-            "(runs, times, states); pass a single run as `[ys]`."
-        )
-    if ys.shape[1:] != state:
-        return f"`ys` has {ys.shape[1]} columns, but the first run has {state[0]}."
-    if len(ys) == 0:
-        return "it has no samples. Leave it out."
-    if ts.shape != ys.shape[:1]:
-        return f"`ts` has shape {ts.shape}, but `ys` has {len(ys)} samples."
-    if dys is not None and dys.shape != ys.shape:
-        return f"`dys` has shape {dys.shape}, but `ys` has shape {ys.shape}."
-    if not np.isfinite(ts).all():
-        i = np.argmin(np.isfinite(ts))
-        return f"time {i} is {ts[i]}. Times must be finite; mark gaps in `ys` instead."
-    if np.any(ts[1:] < ts[:-1]):
-        i = np.argmax(ts[1:] < ts[:-1])
-        return (
-            f"times do not increase: {ts[i + 1]} follows {ts[i]} at sample {i + 1}. "
-            "Sort the samples, or split the run there."
-        )
-    for name, values in (("ys", ys), ("dys", dys)):
-        if values is not None and np.isinf(values).any():
-            i, j = np.argwhere(np.isinf(values))[0]
-            return f"`{name}` is infinite at sample {i}, column {j}. Use NaN for a gap."
-    return None
+def _columns(runs: Iterable[PyTree]) -> Runs:
+    return tuple(ravel_run(jax.tree.leaves(run)) for run in runs)
