@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from ._neural._networks import InvariantNet as InvariantNet
     from ._neural._projected import ProjectedAutoencoder as ProjectedAutoencoder
     from ._projection._field import ProjectedField as ProjectedField
+    from ._projection._map import ProjectedMap as ProjectedMap
+    from ._projection._map import project as project
     from ._projection._solve import solve as solve
     from ._projection._solver import ProjectedSolver as ProjectedSolver
 
@@ -46,6 +48,7 @@ _MODULES = {
     "Particles": "_data._structure",
     "ProjectedAutoencoder": "_neural._projected",
     "ProjectedField": "_projection._field",
+    "ProjectedMap": "_projection._map",
     "ProjectedSolver": "_projection._solver",
     "Trajectories": "_data._trajectories",
     "discover": "_discover",
@@ -53,6 +56,7 @@ _MODULES = {
     "load": "_io._save",
     "plot_invariants": "_io._plots",
     "plot_predictions": "_io._plots",
+    "project": "_projection._map",
     "read_trajectories": "_io._read",
     "save": "_io._save",
     "solve": "_projection._solve",
