@@ -3,11 +3,12 @@
 import equinox as eqx
 from jaxtyping import PyTree
 
-from ._level_set import AbstractProjected, Projection
+from ._level_set import Projection
+from ._options import AbstractBounded
 from ._types import Invariants, Rate, Time, VectorField
 
 
-class ProjectedField(AbstractProjected):
+class ProjectedField(AbstractBounded):
     r"""A vector field without the part that would change the invariants.
 
     With the invariants' gradients as the columns of $G$, and their rate $r$, it is
@@ -56,7 +57,15 @@ class ProjectedField(AbstractProjected):
             projecting it out can bring the motion to a halt.
         scale: The typical size of each component, shaped like the state. The
             projection is orthogonal in `y / scale`, and so independent of the units.
-            By default it is orthogonal in `y`. No derivative flows into it.
+            By default it is orthogonal in `y`. Where it is 0, the component's rate is
+            left alone: `scale=jnp.array([0, 1])` keeps `q' = v`. No derivative flows
+            into it.
+        lower: Lower bounds on the state: a number, or shaped like the state, with
+            `-inf` or `None` where there is none. On a bound, the result is the nearest
+            velocity that keeps the invariants and does not point outwards. The field
+            jumps there, so solve with `conserve.solve`, or give `ProjectedSolver` the
+            bounds too: a plain solver overshoots them, and its gradients miss the jump.
+        upper: Upper bounds, likewise.
         with_args: Whether `invariants` takes `args` after `y`.
         with_time: Whether `invariants` takes `t` before `y`.
     """
@@ -68,6 +77,8 @@ class ProjectedField(AbstractProjected):
     with_args: bool = eqx.field(static=True)
     rate: Rate | None = None
     with_time: bool = eqx.field(static=True, default=False)
+    lower: PyTree = None
+    upper: PyTree = None
 
     def __init__(
         self,
@@ -79,6 +90,8 @@ class ProjectedField(AbstractProjected):
         scale: PyTree = None,
         with_args: bool = False,
         with_time: bool = False,
+        lower: PyTree = None,
+        upper: PyTree = None,
     ) -> None:
         check_field(field)
         self.field = field
@@ -88,11 +101,18 @@ class ProjectedField(AbstractProjected):
         self.with_args = with_args
         self.rate = rate
         self.with_time = with_time
+        self.lower = lower
+        self.upper = upper
 
     def __call__(self, t: Time | None, y: PyTree, args: PyTree = None) -> PyTree:
         projection = Projection(self, t, y, args)
+        flat = projection.ravel(y)
+        if projection.box is not None:
+            # A solver's stages may lie outside, where the field need not be defined.
+            flat = projection.movable(projection.box).clip(flat)
+            y = projection.unravel(flat)
         dy = projection.ravel(self.field(t, y, args), "The field's value")
-        return projection.unravel(projection.tangent(projection.ravel(y), dy))
+        return projection.unravel(projection.tangent(flat, dy))
 
 
 def check_field(field: object) -> None:

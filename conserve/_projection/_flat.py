@@ -36,6 +36,16 @@ class Layout:
         both = lambda x: (x.real, x.real) if jnp.iscomplexobj(x) else x
         return _concatenate(jax.tree.map(both, self._broadcast(scale, "`scale`")))
 
+    def ravel_bound(self, bound: PyTree, absent: float, name: str) -> Vector:
+        """As `ravel`, with `absent` for each `None`."""
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(self.like))):
+            raise TypeError(
+                "A complex state has no order, and so no bounds. Split it into its "
+                "real and imaginary parts."
+            )
+        fill = lambda x: absent if x is None else x
+        return self.ravel(jax.tree.map(fill, bound, is_leaf=lambda x: x is None), name)
+
     def unravel(self, y: Vector) -> PyTree:
         """The inverse of `ravel`."""
         join = lambda like, x: jax.lax.complex(*x) if jnp.iscomplexobj(like) else x

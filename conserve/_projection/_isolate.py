@@ -1,11 +1,11 @@
-"""Keeping a failed computation out of every derivative."""
+"""Keeping a computation, or its failure, out of the derivatives."""
 
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ._types import Flag
 
@@ -37,3 +37,27 @@ def _isolated_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     out, ok = eqx.combine(floats, rest)
     mask = lambda tree: jax.tree.map(lambda x: jnp.where(ok, x, 0), tree)
     return (out, ok), mask(linear(mask(tangent)))
+
+
+def without_derivative(function: Callable[[], PyTree]) -> PyTree:
+    """Calls `function`, which is not differentiated even in what it closes over."""
+    arrays, rest = eqx.partition(
+        eqx.filter_closure_convert(function), eqx.is_inexact_array
+    )
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)()
+
+
+def with_derivative_of(function: Callable[[], Array], value: Array) -> Array:
+    """`value`, with the derivative of `function()`, which nothing else evaluates."""
+    return _substituted(eqx.filter_closure_convert(function), value)
+
+
+@eqx.filter_custom_jvp
+def _substituted(function: Callable[[], Array], value: Array) -> Array:
+    return value
+
+
+@_substituted.def_jvp
+def _substituted_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    _, tangent = eqx.filter_jvp(lambda f: f(), primals[:1], tangents[:1])
+    return _substituted(*primals), tangent

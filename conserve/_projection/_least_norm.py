@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
+from ._backend import namespace, only_derivative, stop_gradient
 from ._gram_schmidt import dot, sweep
-from ._types import Flag, Mask, Rows, Scalar, Values, Vector
+from ._types import Flag, Mask, Numbers, Rows, Scalar, Values, Vector
 
 # Up to this many rows, a factorisation saves too little to be worth compiling.
 _FEW = 16
@@ -36,36 +37,42 @@ def nearest(rows: Rows, v: Vector, target: Values | None, damping: float) -> Vec
 
     Without damping, this is the point nearest `v` with `Uv = target`. `None` is zero.
     """
+    xp = namespace(v)
 
     def visit(
-        carry: PyTree, q: Array, chosen: Mask, inverse: Scalar, overlaps: Values
+        carry: PyTree, q: Numbers, chosen: Mask, inverse: Scalar, overlaps: Values
     ) -> PyTree:
         v, target = carry
         if target is None:
             return v - dot(v, q) * q, None
-        distance = jnp.sum(jnp.where(chosen, target, 0)) * inverse
+        distance = xp.where(chosen, target, 0).sum(axis=0) * inverse
         return v + (distance - dot(v, q)) * q, target - distance * overlaps
 
     def orthogonalise() -> Vector:
-        basis, w = rows, v
-        if damping:
-            # Orthogonalising [U, √λ I] applies (UUᵀ + λI)⁻¹ without forming UUᵀ, whose
-            # condition number is the square of U's.
-            ridge = math.sqrt(damping) * jnp.eye(len(rows), dtype=v.dtype)
-            basis, w = (
-                jnp.concatenate([rows, ridge], axis=1),
-                jnp.pad(v, (0, len(rows))),
-            )
+        basis, w = with_ridge(rows, v, damping) if damping else (rows, v)
         # A remainder of length s has a direction that is wrong by eps / s, and to
         # ignore it is wrong by s. The two meet at s² = eps.
         floor = jnp.finfo(v.dtype).eps
-        return sweep(basis, floor, visit, (w, target), pivot=not damping)[0][: v.size]
+        return sweep(basis, floor, visit, (w, target), ridge=damping > 0)[0][: len(v)]
 
-    if len(rows) <= _FEW:
+    if len(rows) <= _FEW or xp is not jnp:
         return orthogonalise()
     target_or_0 = jnp.zeros(len(rows), v.dtype) if target is None else target
     fast, _, sound = _normal_equations(rows, v, target_or_0, damping, 0.0)
     return _unless(sound, fast, orthogonalise)
+
+
+def with_ridge(rows: Rows, v: Vector, damping: float) -> tuple[Numbers, Numbers]:
+    """`[U, √λ I]` and `[v, 0]`, whose undamped problem is the damped one.
+
+    Orthogonalising these applies `(UUᵀ + λI)⁻¹` without forming `UUᵀ`, whose condition
+    number is the square of `U`'s.
+    """
+    xp, count, batch = namespace(v), len(rows), v.shape[1:]
+    zeros = xp.zeros((count, *batch), v.dtype)
+    identity = xp.eye(count, dtype=v.dtype).reshape(count, count, *[1] * len(batch))
+    ridge = math.sqrt(damping) * identity + zeros[None]
+    return xp.concatenate([rows, ridge], axis=1), xp.concatenate([v, zeros])
 
 
 def correction(
@@ -74,7 +81,7 @@ def correction(
     noise: Values,
     extent: Scalar,
     *,
-    floor: Scalar,
+    floor: ArrayLike,
     weak: float,
     allowance: ArrayLike,
 ) -> Correction:
@@ -91,32 +98,32 @@ def correction(
         weak: Up to this squared remainder, it is left out if it needs a long step.
         allowance: The longest step that such a row may need.
     """
-    resolution = jnp.finfo(rows.dtype).eps ** 0.75 * extent
+    xp, resolution = namespace(rows), jnp.finfo(rows.dtype).eps ** 0.75 * extent
 
-    def denoise(distance: Array, blur: Array) -> Array:
+    def denoise(distance: Numbers, blur: Numbers) -> Numbers:
         # Chasing rounding error along a short gradient would throw the state far. The
         # derivative is kept wherever the level set's position is well determined.
-        still = jnp.where(blur <= resolution, distance - lax.stop_gradient(distance), 0)
-        return jnp.where(jnp.abs(distance) <= blur, still, distance)
+        still = xp.where(blur <= resolution, only_derivative(distance), 0)
+        return xp.where(xp.abs(distance) <= blur, still, distance)
 
     def visit(
         carry: PyTree, q: Vector, chosen: Mask, inverse: Scalar, overlaps: Values
     ) -> PyTree:
         (step, used, weakest), residual = carry
-        pick = lambda x: jnp.sum(jnp.where(chosen, x, 0)) * inverse
+        pick = lambda x: xp.where(chosen, x, 0).sum(axis=0) * inverse
         distance = denoise(pick(residual), pick(noise))
-        remainder, use = lax.stop_gradient(1 / inverse**2), inverse > 0
+        remainder, use = stop_gradient(1 / inverse**2), inverse > 0
         if weak:
-            use &= (remainder > weak) | (jnp.abs(distance) <= allowance)
-            distance = jnp.where(use, distance, 0)
-        weakest = jnp.where(use, jnp.minimum(weakest, remainder), weakest)
+            use &= (remainder > weak) | (xp.abs(distance) <= allowance)
+            distance = xp.where(use, distance, 0)
+        weakest = xp.where(use, xp.minimum(weakest, remainder), weakest)
         done = Correction(step + distance * q, used | (chosen & use), weakest)
         return done, residual - distance * overlaps
 
-    zero = jnp.zeros_like(rows[0])
-    first = Correction(zero, jnp.zeros(len(rows), bool), jnp.ones_like(floor))
-    orthogonalise = lambda: sweep(rows, floor, visit, (first, residual), pivot=True)[0]
-    if len(rows) <= _FEW:
+    zero = xp.zeros_like(rows[0])
+    first = Correction(zero, xp.zeros(residual.shape, bool), xp.ones_like(extent))
+    orthogonalise = lambda: sweep(rows, floor, visit, (first, residual))[0]
+    if len(rows) <= _FEW or xp is not jnp:
         return orthogonalise()
     step, weakest, sound = _normal_equations(
         rows, zero, denoise(residual, noise), 0.0, jnp.maximum(floor, weak)

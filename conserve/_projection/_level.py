@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ._newton import ULPS, Restored
+from ._newton import Restored
 from ._types import Mask, Scalar, Values
 
 
@@ -17,6 +17,7 @@ class Level(NamedTuple):
         carry: What rounding has dropped from the sum of the target's changes.
         values: The values that the last step ended with.
         noise: Their rounding error.
+        worst_noise: The largest at any step, which a level that moves has inherited.
         constant: Which targets no rate has changed.
         drift: The largest distance from the target at the end of any step.
         allowance: The largest that any step gave Newton's method.
@@ -26,6 +27,7 @@ class Level(NamedTuple):
     carry: Values
     values: Values
     noise: Values
+    worst_noise: Values
     constant: Mask
     drift: Values
     allowance: Scalar
@@ -36,7 +38,7 @@ class Level(NamedTuple):
         zeros, constant = jnp.zeros_like(values), jnp.ones(values.shape, bool)
         # The first step goes to a given level from whatever state it finds.
         target, noise = (values, zeros) if given is None else (given, zeros + jnp.inf)
-        return cls(target, zeros, values, noise, constant, zeros, jnp.sum(zeros))
+        return cls(target, zeros, values, noise, zeros, constant, zeros, jnp.sum(zeros))
 
     def follow(self, values: Values) -> "Level":
         """Takes up `values` wherever they are not what the last step ended with.
@@ -65,7 +67,8 @@ class Level(NamedTuple):
         drift = lax.stop_gradient(jnp.abs(end.values - self.target))
         return self._replace(
             values=end.values,
-            noise=lax.stop_gradient(ULPS * jnp.finfo(end.y.dtype).eps * end.size),
+            noise=end.noise,
+            worst_noise=jnp.maximum(self.worst_noise, end.noise),
             drift=jnp.maximum(self.drift, drift),
             allowance=jnp.maximum(self.allowance, allowance),
         )

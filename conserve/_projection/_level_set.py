@@ -1,8 +1,7 @@
 """Invariants as functions of a flat state, and the projection along their level set."""
 
-import inspect
+import abc
 import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,88 +10,130 @@ import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
+from ._bounds import Box, Components, active_bounds
 from ._flat import Layout
-from ._gram_schmidt import unit
+from ._gram_schmidt import dot, unit
 from ._least_norm import nearest
-from ._types import Invariants, Rate, Rows, Time, Values, Vector
+from ._options import AbstractBounded, is_bounded
+from ._options import AbstractProjected as AbstractProjected
+from ._types import Rows, Scalar, Time, Values, Vector
 
 
-class AbstractProjected(eqx.Module):
-    """The options that a projected field and a projected solver share."""
+class AbstractProjection(abc.ABC):
+    """Invariants of a flat state, in the metric that `scale` sets.
 
-    invariants: eqx.AbstractVar[Invariants]
-    rate: eqx.AbstractVar[Rate | None]
-    scale: eqx.AbstractVar[PyTree]
-    damping: eqx.AbstractVar[float]
-    with_args: eqx.AbstractVar[bool]
-    with_time: eqx.AbstractVar[bool]
+    Attributes:
+        scale: Where it is 0, a component is left alone.
+        box: The bounds on the state.
+    """
 
-    def __check_init__(self) -> None:
-        if not callable(self.invariants):
-            raise TypeError(
-                "`invariants` must be one function of the state, but is a "
-                f"{type(self.invariants).__name__}. To keep several, return them "
-                "together: `lambda y: jnp.stack([energy(y), momentum(y)])`."
-            )
-        if error := _mismatch(self.invariants, 1 + self.with_args + self.with_time):
-            raise TypeError(
-                "`invariants` is called as `invariants(y)`. `with_args=True` adds "
-                "`args` after `y`, and `with_time=True` adds `t` before it. With "
-                f"`with_args={self.with_args}` and `with_time={self.with_time}` that "
-                f"fails: {error}."
-            )
-        if self.rate is not None and (error := _mismatch(self.rate, 3)):
-            raise TypeError(
-                f"`rate` must be a function `(t, y, args) -> d/dt invariants`: {error}."
-            )
-        if not 0 <= self.damping < math.inf:
-            raise ValueError(
-                f"`damping` must be finite and at least 0, but is {self.damping}."
-            )
-        for leaf in jax.tree.leaves(self.scale):
-            if isinstance(leaf, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-                continue
-            if not np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)):
-                raise ValueError(
-                    f"`scale` must be finite and positive, but holds {leaf}."
-                )
+    damping: float
+    scale: Vector | None = None
+    box: Box | None = None
 
+    @abc.abstractmethod
+    def values(self, y: Vector) -> Values:
+        """The invariants, as one vector."""
 
-def _mismatch(function: Callable | object, arguments: int) -> TypeError | None:
-    try:
-        inspect.signature(function).bind(*[None] * arguments)  # pyright: ignore[reportArgumentType]
-    except ValueError:
-        return None  # Some built-in functions have no signature.
-    except TypeError as error:
-        return error
+    @abc.abstractmethod
+    def linearise(self, y: Vector) -> tuple[Values, Rows]:
+        """The invariants, and their gradients."""
 
-
-class Projection(Layout):
-    """The invariants of `owner` at one time, in the metric that its `scale` sets."""
-
-    owner: AbstractProjected
-    t: Time | None
-    args: PyTree
-    scale: Vector | None
-
-    def __init__(
-        self, owner: AbstractProjected, t: Time | None, y: PyTree, args: PyTree
-    ) -> None:
-        super().__init__(y)
-        self.owner, self.t, self.args, self.scale = owner, t, args, None
-        if owner.scale is not None:
-            self.scale = lax.stop_gradient(self.ravel_scale(owner.scale))
+    def gradients(self, y: Vector) -> Rows:
+        return self.linearise(y)[1]
 
     def to_scaled(self, v: Vector) -> Vector:
-        """`v / scale`."""
-        return v if self.scale is None else v / self.scale
+        """`v / scale`, and 0 for a component that is left alone."""
+        if self.scale is None:
+            return v
+        return v / jnp.where(self.scale > 0, self.scale, jnp.inf)
 
     def from_scaled(self, v: Vector) -> Vector:
         """`v * scale`."""
         return v if self.scale is None else v * self.scale
 
+    def scaled_rows(self, gradients: Rows, free: Components | None = None) -> Rows:
+        """The gradients with respect to `y / scale`, in the `free` components."""
+        rows = gradients if self.scale is None else gradients * self.scale[None]
+        return rows if free is None else jnp.where(free[None], rows, 0)
+
+    def movable(self, box: Box) -> Box:
+        """`box`, without the bounds of components that are left alone."""
+        if self.scale is None:
+            return box
+        moves = self.scale > 0
+        return Box(
+            jnp.where(moves, box.lower, -jnp.inf), jnp.where(moves, box.upper, jnp.inf)
+        )
+
+    def pin(
+        self,
+        box: Box,
+        v: Vector,
+        gradients: Rows,
+        residual: Values,
+        *,
+        margin: Scalar | float = 0.0,
+        damping: float = 0.0,
+    ) -> tuple[Vector, Components]:
+        """Puts `v` on the bounds that it meets once `gradients @ change = residual`.
+
+        A component that is on a bound stays there against a pull of up to `margin`.
+        Also returns which components remain free.
+        """
+        scale = 1 if self.scale is None else jnp.where(self.scale > 0, self.scale, 1)
+        changes = Box((box.lower - v) / scale, (box.upper - v) / scale)
+        side = (v == box.upper).astype(v.dtype) - (v == box.lower).astype(v.dtype)
+        below, above = active_bounds(
+            self.scaled_rows(gradients), residual, changes, margin * side, damping
+        )
+        return box.pin(v, below, above), ~(below | above)
+
+    def nearest(
+        self, y: Vector, dy: Vector, target: Values | None, box: Box | None = None
+    ) -> Vector:
+        """The vector in `box` nearest `dy` with `∇h · dy = target` at `y`.
+
+        A `target` of `None` is zero.
+        """
+        gradients, free = self.gradients(y), None
+        if box is not None:
+            residual = (0 if target is None else target) - dot(gradients, dy)
+            dy, free = self.pin(box, dy, gradients, residual, damping=self.damping)
+        if len(gradients) == 0:
+            return dy
+        if self.scale is not None:
+            free = self.scale > 0 if free is None else free & (self.scale > 0)
+        if free is not None:
+            fixed = dot(gradients, jnp.where(free, 0, dy))
+            target = -fixed if target is None else target - fixed
+        rows, factors = unit(self.scaled_rows(gradients, free))
+        target = None if target is None else target * factors
+        v = self.from_scaled(nearest(rows, self.to_scaled(dy), target, self.damping))
+        return v if free is None else jnp.where(free, v, dy)
+
+
+class Projection(Layout, AbstractProjection):
+    """The invariants of `owner` at one time."""
+
+    owner: AbstractProjected
+    t: Time | None
+    args: PyTree
+
+    def __init__(
+        self, owner: AbstractProjected, t: Time | None, y: PyTree, args: PyTree
+    ) -> None:
+        super().__init__(y)
+        self.owner, self.t, self.args, self.damping = owner, t, args, owner.damping
+        if owner.scale is not None:
+            self.scale = lax.stop_gradient(self.ravel_scale(owner.scale))
+        if isinstance(owner, AbstractBounded) and is_bounded(owner):
+            self.box = Box(
+                self.ravel_bound(owner.lower, -math.inf, "`lower`"),
+                self.ravel_bound(owner.upper, math.inf, "`upper`"),
+            )
+
     def values(self, y: Vector) -> Values:
-        """The invariants, as one vector."""
         return self._values(self.t, y)
 
     def _values(self, t: Time | None, y: Vector) -> Values:
@@ -116,13 +157,12 @@ class Projection(Layout):
         return rate
 
     def linearise(self, y: Vector) -> tuple[Values, Rows]:
-        """The invariants, and their gradients with respect to `y / scale`."""
         values, pullback = jax.vjp(self.values, y)
         if values.size == 1:
             rows = pullback(jnp.ones_like(values))[0][None]
         else:
             (rows,) = jax.vmap(pullback)(jnp.eye(values.size, dtype=y.dtype))
-        return values, rows if self.scale is None else rows * self.scale[None]
+        return values, rows
 
     def tangent(self, y: Vector, dy: Vector) -> Vector:
         """The velocity nearest `dy` for which `∂h/∂t + ∇h · dy` is the rate of `h`."""
@@ -132,17 +172,26 @@ class Projection(Layout):
             t = t if eqx.is_inexact_array(t) else t.astype(y.dtype)
             _, explicit = jax.jvp(lambda t: self._values(t, y), [t], [jnp.ones_like(t)])
             target = -explicit if target is None else target - explicit
-        return self.nearest(y, dy, target)
+        cone = None
+        if self.box is not None:
+            # On a bound, the velocity may not point outwards.
+            lower, upper = self.movable(self.box)
+            zeros = jnp.zeros_like(y)
+            cone = Box(
+                jnp.where(y <= lower, zeros, -jnp.inf),
+                jnp.where(y >= upper, zeros, jnp.inf),
+            )
+        return self.nearest(y, dy, target, cone)
 
-    def nearest(self, y: Vector, dy: Vector, target: Values | None) -> Vector:
-        """The vector nearest `dy` with `∇h · dy = target` at `y`. `None` is zero."""
-        _, rows = self.linearise(y)
-        if len(rows) == 0:
-            return dy
-        rows, factors = unit(rows)
-        target = None if target is None else target * factors
-        v = nearest(rows, self.to_scaled(dy), target, self.owner.damping)
-        return self.from_scaled(v)
+
+def as_level(level: PyTree, values: Values | jax.ShapeDtypeStruct) -> Values:
+    """`level` as a vector like the invariants' `values`."""
+    parts = [jnp.ravel(x).astype(values.dtype) for x in jax.tree.leaves(level)]
+    if (count := sum(map(len, parts))) != values.size:
+        raise ValueError(
+            f"`level` has {count} values, but `invariants` returns {values.size}."
+        )
+    return jnp.concatenate([jnp.zeros(0, values.dtype), *parts])
 
 
 def _vector(out: PyTree, name: str, kind: type, dtype: np.dtype) -> Values:

@@ -9,24 +9,57 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import ArrayLike, Int, PyTree
 
-from ._gram_schmidt import unit
+from ._backend import full_like, namespace, stop_gradient, until
+from ._gram_schmidt import dot, unit
+from ._isolate import with_derivative_of, without_derivative
 from ._least_norm import correction
-from ._level_set import Projection
-from ._rounding import rounding_error
-from ._types import Flag, Mask, Rows, Scalar, Values, Vector
+from ._level_set import AbstractProjection
+from ._rounding import is_rounding_error
+from ._types import Flag, Mask, Numbers, Rows, Scalar, Values, Vector
 
 # At a double root, such as a circular orbit, an iteration gains only a factor of 4.
 _MAX_ITERATIONS = 32
 # What is left of an invariant after convergence, in units of its rounding error.
 ULPS = 32
+# A nearly dependent invariant is kept while that deflects a step by less than this
+# share of its length, which slows the motion by less than 1 %.
+DEFLECTION = 0.1
 # A ridge slows the field where the gradients' errors dominate, but lets it pass. The
 # return must be free to let go well before that, or it pins the state where the set
 # ends: from a squared sine of this many times the damping.
 _LET_GO = 30
 # The largest squared sine at which an invariant is ever let go.
 _WEAK = 0.1
+
+
+class Step(NamedTuple):
+    """One Newton step.
+
+    Attributes:
+        start: Where the invariants were linearised: the state, clipped to its bounds.
+        end: The next iterate.
+        values: The invariants at `start`.
+        size: Rounding the state and the value changes an invariant by `eps * size`.
+        rows: The unit gradients in the free components of `y / scale`.
+        factors: The reciprocals of their lengths; 0 if one vanishes.
+        used: The invariants that the step corrects.
+        weakest: The least squared sine between one of those and the ones before it.
+        length: The step's largest entry, in `y / scale`.
+        pinned: Whether any bound is active.
+    """
+
+    start: Vector
+    end: Vector
+    values: Values
+    size: Values
+    rows: Rows
+    factors: Values
+    used: Mask
+    weakest: Scalar
+    length: Scalar
+    pinned: Flag | bool
 
 
 class Restored(NamedTuple):
@@ -36,161 +69,258 @@ class Restored(NamedTuple):
         y: The state.
         ok: Whether every invariant is at its level, or was let go.
         values: The invariants.
-        size: Rounding the state and the value changes an invariant by `eps * size`.
-        rows: The unit gradients in `y / scale`, at the last iterate but one.
-        factors: The reciprocals of the gradients' lengths; 0 if one vanishes.
+        noise: Their rounding error.
+        miss: The relative residual before the first step.
+        rows: Those of the last `Step`.
+        factors: Likewise.
     """
 
     y: Vector
     ok: Flag
     values: Values
-    size: Values
+    noise: Values
+    miss: Scalar
     rows: Rows
     factors: Values
 
 
+class _Problem(NamedTuple):
+    projection: AbstractProjection
+    start: Vector
+    level: Values
+    allowance: ArrayLike
+    noise: ArrayLike
+    margin: Scalar | float
+
+
 class _Newton(NamedTuple):
+    left: Int[Numbers, "*batch"]
     at: Restored
-    used: Mask
+    kept: Mask
     length: Scalar
     floor: Scalar
-    left: Int[Array, ""]
-    stalled: Flag
-    done: Flag
+
+
+def newton_step(
+    projection: AbstractProjection,
+    y: Vector,
+    level: Values,
+    *,
+    kept: Mask | None = None,
+    floor: Scalar | None = None,
+    allowance: ArrayLike = 0.0,
+    margin: Scalar | float = 0.0,
+    curvature: bool = True,
+) -> Step:
+    """The shortest step within the bounds to the linearised level set.
+
+    Only the invariants in `kept` count. `floor` and `allowance` are as in `correction`,
+    and `margin` as in `pin`. Without `curvature` the gradients have no derivative,
+    which drops a term of the size of the step from the step's.
+    """
+    xp, eps = namespace(y), jnp.finfo(y.dtype).eps
+    box = None if projection.box is None else projection.movable(projection.box)
+    start, free = y if box is None else box.clip(y), None
+    values, gradients = projection.linearise(start)
+    gradients = gradients if curvature else stop_gradient(gradients)
+    size = stop_gradient(xp.abs(level) + xp.abs(gradients * start[None]).sum(axis=1))
+    residual = level - values
+    active = gradients if kept is None else xp.where(kept[:, None], gradients, 0)
+    if box is not None:
+        clear = jnp.where(jnp.abs(residual) <= eps * size, 0, residual)
+        y, free = projection.pin(
+            box, y, active, clear - dot(active, y - start), margin=margin
+        )
+        residual -= dot(gradients, y - start)
+    rows, factors = unit(projection.scaled_rows(active, free))
+    step, used, weakest = correction(
+        rows,
+        residual * factors,
+        eps * size * stop_gradient(factors),
+        xp.abs(projection.to_scaled(stop_gradient(start))).max(axis=0),
+        floor=eps if floor is None else floor,
+        weak=_weak(projection),
+        allowance=allowance,
+    )
+    end = y + projection.from_scaled(step)
+    return Step(
+        start,
+        end if box is None else box.clip(end),
+        values,
+        size,
+        stop_gradient(rows),
+        stop_gradient(factors),
+        used & (factors > 0),
+        weakest,
+        xp.abs(stop_gradient(step)).max(axis=0),
+        free is not None and ~free.all(),
+    )
 
 
 def restore(
-    projection: Projection, start: Vector, level: Values, allowance: ArrayLike
+    projection: AbstractProjection,
+    start: Vector,
+    level: Values,
+    allowance: ArrayLike,
+    *,
+    noise: ArrayLike = 0.0,
+    margin: Scalar | float = 0.0,
+    implicit: bool = False,
 ) -> Restored:
-    """Newton's method from `start` to the level set.
+    """Newton's method from `start` to the level set, within the bounds.
 
-    With damping, an invariant whose gradient nearly depends on the others' is let go
-    if it cannot be reached, or only by a step longer than `allowance` in `y / scale`.
+    Args:
+        projection: The invariants.
+        start: The state.
+        level: Their target.
+        allowance: With damping, an invariant whose gradient nearly depends on the
+            others' is let go if it cannot be reached, or only by a step longer than
+            this in `y / scale`.
+        noise: A rounding error that the invariants or `level` are known to have.
+        margin: A component on a bound stays there against a pull of this length.
+        implicit: Whether to differentiate at the solution, and not through the
+            iterations. That is cheaper, but drops a term of the size of the correction.
     """
-    finite = jnp.all(jnp.isfinite(start))
-    # A literal belongs to no mesh, so in a loop's carry it cannot join a sharded batch.
-    scalar = lambda x, dtype: jnp.where(finite, *[jnp.array(x, dtype)] * 2)
-    zeros = jnp.zeros_like(level)
-    rows = jnp.zeros((level.size, start.size), start.dtype)
-    unsolved = Restored(start, scalar(False, bool), zeros, zeros, rows, zeros)
-    if level.size == 0:
-        return unsolved._replace(ok=finite)
-    eps, damping = jnp.finfo(start.dtype).eps, projection.owner.damping
-    weak = min(_LET_GO * damping, _WEAK)
-    inf = scalar(jnp.inf, start.dtype)
-
-    def within(at: Restored, used: Mask, tolerance: Values) -> Flag:
-        # An invariant that was left out follows the others, unless its level
-        # contradicts theirs or, if it is fitted, it differs by its error.
-        bound = jnp.where(used, tolerance, jnp.maximum(tolerance, eps**0.5 * at.size))
-        excused = ~used & (at.factors > 0) & (damping > 0)
-        error = jnp.abs(level - at.values)
-        close = (error <= bound) | excused
-        return jnp.all(close & jnp.isfinite(error) & jnp.isfinite(at.size))
-
-    def iterate(old: _Newton) -> _Newton:
-        y, scaled = old.at.y, projection.to_scaled(old.at.y)
-        values, rows = projection.linearise(y)
-        size = jnp.abs(level) + jnp.sum(jnp.abs(rows * scaled[None]), axis=1)
-        extent = jnp.max(jnp.abs(scaled))
-        rows, factors = unit(rows)
-        # Fitted invariants disagree a little, so an iteration that swapped one for
-        # another could go back and forth for ever. What is let go stays so.
-        step, used, weakest = correction(
-            jnp.where(old.used[:, None], rows, 0) if damping else rows,
-            (level - values) * factors,
-            eps * size * factors,
-            extent,
-            floor=old.floor,
-            weak=weak,
-            allowance=allowance,
-        )
-        size, rows, factors, step_size = lax.stop_gradient((size, rows, factors, step))
-        before = Restored(y, old.at.ok, values, size, rows, factors)
-        y = y + projection.from_scaled(step)
-        after = before._replace(y=y, values=projection.values(y))
-
-        # After a step far below √eps, what remains is rounding error.
-        length = jnp.max(jnp.abs(step_size))
-        short = length <= 0.1 * eps**0.5 * extent
-        converged = within(after, used, jnp.where(short, ULPS * eps, 2 * eps) * size)
-        stalled = ~converged & (length >= 0.7 * old.length)
-        # While the gradients hardly turn, Newton's steps must shrink. If they do not,
-        # the invariant jumps: by rounding inside it, as in 1 - cos q, or in earnest.
-        straight = jnp.sum((rows - old.at.rows) ** 2) <= 0.01 * weakest
-        straight &= jnp.all(jnp.abs(factors - old.at.factors) <= 0.1 * factors)
-        straight &= jnp.all(used == old.used)
-        tolerance = jnp.where(straight, 0.05, 16 * eps) * size
-        jumps = stalled & within(before, used, tolerance)
-        # Where fitted gradients are nearly dependent, their common level set can end
-        # in mid-orbit. Start again without the weakest direction.
-        retreat = stalled & ~jumps & (weakest < _WEAK) & (damping > 0)
-        return _Newton(
-            at=after._replace(
-                y=jnp.where(retreat, start, jnp.where(jumps, before.y, after.y)),
-                values=jnp.where(jumps, before.values, after.values),
-                ok=converged,
-            ),
-            used=used,
-            length=jnp.where(retreat, inf, length),
-            floor=jnp.where(retreat, jnp.maximum(4 * weakest, weak), old.floor),
-            left=old.left - 1,
-            stalled=jumps,
-            done=converged | jumps | ~jnp.isfinite(length) | (old.left == 1),
-        )
-
+    xp, box = namespace(start), projection.box
+    scalar = partial(full_like, start[0])
+    inf, zeros = scalar(jnp.inf, start.dtype), xp.zeros_like(level)
+    rows = xp.zeros((len(level), *start.shape), start.dtype)
+    end = Restored(start, scalar(False, bool), zeros, zeros, inf, rows, zeros)
     first = _Newton(
-        at=unsolved,
-        used=jnp.ones(level.size, bool),
-        length=inf,
-        floor=scalar(eps, start.dtype),
         left=scalar(_MAX_ITERATIONS, jnp.int32),
-        stalled=scalar(False, bool),
-        done=~finite,
+        at=end,
+        kept=xp.ones(level.shape, bool),
+        length=inf,
+        floor=scalar(float(jnp.finfo(start.dtype).eps), start.dtype),
     )
-    last = _loop((eqx.filter_closure_convert(iterate, first), first))
+    iterate = partial(
+        _iterate, _Problem(projection, start, level, allowance, noise, margin)
+    )
+    if len(level) == 0:
+        y = start if box is None else projection.movable(box).clip(start)
+        end = end._replace(y=y, ok=xp.isfinite(start).all(axis=0))
+    elif xp is not jnp:
+        end = until(_done, iterate, first).at
+    elif implicit:
+        end = without_derivative(lambda: until(_done, iterate, first).at)
+        y = lambda: end.y + (start - lax.stop_gradient(start))
+        step = lambda: newton_step(projection, y(), level, curvature=False).end
+        end = end._replace(y=with_derivative_of(step, end.y))
+    else:
+        end = _loop((eqx.filter_closure_convert(iterate, first), first)).at
+    return end if box is None else end._replace(ok=end.ok & box.holds(end.y))
 
-    # Newton's method cannot resolve less than the invariants' own rounding error. If
-    # that is all that remains, take the state where it stalled, or else the start.
-    doubtful = ~last.at.ok & jnp.isfinite(last.length)
 
-    def reconsider() -> Restored:
-        y = jnp.where(last.at.ok | last.stalled, last.at.y, start)
-        at = last.at._replace(y=y, values=projection.values(y))
-        # The level may have erred as much in the other direction.
-        noise = 2 * rounding_error(projection.values, y)
-        tolerance = noise + jnp.where(last.stalled, ULPS * eps * at.size, 0)
-        ok = doubtful & within(at, last.used | ~last.stalled, tolerance)
-        return jax.tree.map(partial(jnp.where, ok), at._replace(ok=ok), last.at)
-
-    return lax.cond(eqxi.unvmap_any(doubtful), reconsider, lambda: last.at)
+def _weak(projection: AbstractProjection) -> float:
+    return min(_LET_GO * projection.damping, _WEAK)
 
 
-_Problem = tuple[Callable[[_Newton], _Newton], _Newton]
+def _done(state: _Newton) -> Flag:
+    return state.left == 0
+
+
+def _iterate(problem: _Problem, old: _Newton) -> _Newton:
+    projection, start, level, allowance, _, margin = problem
+    xp, damped = namespace(start), projection.damping > 0
+    if projection.box is not None:
+        # What one iteration has put on a bound, the next does not lift for a trifle.
+        margin = margin + jnp.max(jnp.abs(projection.to_scaled(old.at.y - start)))
+    # Fitted invariants disagree a little, so an iteration that swapped one for another
+    # could go back and forth for ever. What is let go stays so.
+    step = newton_step(
+        projection,
+        old.at.y,
+        level,
+        kept=old.kept if damped else None,
+        floor=old.floor if damped else None,
+        allowance=allowance,
+        margin=margin,
+    )
+    at = _judge(problem, old, step)
+    done = at.ok | ~xp.isfinite(at.values + step.size).all(axis=0)
+    new = old._replace(at=at, left=xp.where(done, 0, old.left - 1))
+    if not damped:
+        return new
+    # Where fitted gradients are nearly dependent, their common level set can end in
+    # mid-orbit, and the steps stop shrinking. Start again without the weakest.
+    retreat = ~done & (step.length >= 0.7 * old.length) & (step.weakest < _WEAK)
+    floor = xp.maximum(4 * step.weakest, _weak(projection))
+    return new._replace(
+        at=at._replace(y=xp.where(retreat, start, at.y)),
+        # A gradient that vanishes has not been let go, but has failed.
+        kept=step.used | (old.kept & (step.factors == 0)),
+        length=xp.where(retreat, jnp.inf, step.length),
+        floor=xp.where(retreat, floor, old.floor),
+    )
+
+
+def _judge(problem: _Problem, old: _Newton, step: Step) -> Restored:
+    """The state after `step`, which is ok if only rounding error is left."""
+    projection, level = problem.projection, problem.level
+    xp, info = namespace(level), jnp.finfo(level.dtype)
+    eps, root_eps = info.eps, info.eps**0.5
+    # An invariant that was left out follows the others to about √eps, unless its level
+    # contradicts theirs or the bounds. If it is fitted, it may differ by its error.
+    weights = xp.where(step.used | step.pinned, 1, ULPS * root_eps)
+    if projection.damping:
+        let_go = ~old.kept | (~step.used & (step.factors > 0))
+        weights = xp.where(let_go, 0, weights)
+    # The last term makes an infinite size a failure.
+    relative = lambda h: (
+        weights * xp.abs(level - h) / (step.size + info.tiny) + 0 * step.size
+    )
+    values = projection.values(step.end)
+    before, after = (relative(h).max(axis=0) for h in (step.values, values))
+    # From a residual far below √eps, quadratic convergence leaves only rounding error.
+    converged = after <= xp.where(before <= 0.1 * root_eps, ULPS * eps, 2 * eps)
+    stalled = ~converged & (~(after < before / 2) | (old.left == 1)) & ~_done(old)
+
+    # Newton's method cannot resolve less than the invariants' own rounding error, and
+    # along a short gradient that error can throw the state far.
+    thrown = ~(after <= xp.maximum(before, root_eps))
+    y = xp.where(thrown, step.start, step.end)
+    best = xp.where(thrown, step.values, values)
+    residual = stop_gradient(xp.abs(level - best))
+    explained = (relative(best) <= ULPS * eps) | (residual <= problem.noise)
+    measure = partial(
+        is_rounding_error, projection, y, residual, step.size, stalled & ~explained
+    )
+    measured = without_derivative(measure) if xp is jnp else measure()
+    settled = stalled & (explained | measured).all(axis=0)
+    return Restored(
+        y=xp.where(settled, y, step.end),
+        ok=converged | settled,
+        values=xp.where(settled, best, values),
+        noise=xp.where(measured, 2 * residual, ULPS * eps * step.size),
+        miss=xp.where(old.left == _MAX_ITERATIONS, stop_gradient(before), old.at.miss),
+        rows=step.rows,
+        factors=step.factors,
+    )
+
+
+_Loop = tuple[Callable[[_Newton], _Newton], _Newton]
 
 
 @eqx.filter_custom_jvp
-def _loop(problem: _Problem) -> _Newton:
-    iterate, first = problem
-    return lax.while_loop(
-        lambda state: ~state.done, lambda state: iterate(state), first
-    )
+def _loop(loop: _Loop) -> _Newton:
+    return until(_done, *loop)
 
 
 @_loop.def_jvp
 def _loop_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    # Derivatives go through the iterations: the implicit shortcut drops a term of the
-    # size of the correction, which adds up if the field is not tangent. Reverse mode
-    # needs a scan for that, whose idle iterations a plain solve should not pay for.
-    def scan(problem: _Problem) -> _Newton:
-        iterate, first = problem
+    # Derivatives go through the iterations: what the implicit shortcut drops adds up if
+    # the field is not tangent. Reverse mode needs a scan for that, whose idle
+    # iterations a plain solve should not pay for.
+    def scan(loop: _Loop) -> _Newton:
+        iterate, first = loop
 
         def advance(old: _Newton) -> _Newton:
-            return jax.tree.map(partial(jnp.where, old.done), old, iterate(old))
+            return jax.tree.map(partial(jnp.where, _done(old)), old, iterate(old))
 
         @partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
         def body(old: _Newton, _: None) -> tuple[_Newton, None]:
-            return lax.cond(eqxi.unvmap_all(old.done), lambda x: x, advance, old), None
+            idle = eqxi.unvmap_all(_done(old))
+            return lax.cond(idle, lambda x: x, advance, old), None
 
         return lax.scan(body, first, length=_MAX_ITERATIONS)[0]
 

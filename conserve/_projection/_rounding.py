@@ -1,73 +1,70 @@
-"""How much of a function's value may be rounding error."""
+"""Telling whether a residual is the invariants' own rounding error.
 
-from collections.abc import Callable
+Where terms cancel, as in `1 - cos q`, that error is far more than the value and the
+gradient suggest. But the gradient stays accurate, so the error can be measured: along a
+ray, it is the difference between the function's change and the integral of its slope.
+Compare Moré and Wild, "Estimating computational noise", 2011.
+"""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend import core
-from jaxtyping import Array, PyTree
+from jaxtyping import Int
 
-from ._types import Values, Vector
+from ._backend import map_rows, namespace, until
+from ._gram_schmidt import dot
+from ._level_set import AbstractProjection
+from ._types import Mask, Numbers, Scalar, Values, Vector
 
-# These move numbers without rounding them. Each result that is counted costs XLA a
-# kernel, and most of an invariant's operations are of this kind.
-_EXACT = frozenset(
-    {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "copy", "pad"}
-    | {"slice", "dynamic_slice", "gather", "split", "concatenate", "stack", "unstack"}
-    | {"select_n", "neg", "abs", "max", "min", "iota", "stop_gradient"}
-)
+# The ray is cut into intervals, each longer than the last by this factor.
+_GROWTH = 3
+# Rounding shows in every interval, and a true jump in only one. This many must agree.
+_CONSECUTIVE = 3
+# A single error may fall short of the largest by this factor.
+_SPREAD = 16
+# The first interval is at most this share of the state, lest it skip an oscillation.
+_RESOLVED = 1e-4
+
+_Search = tuple[Scalar, Int[Numbers, "invariants *batch"]]
 
 
-def rounding_error(function: Callable[[Vector], Values], y: Vector) -> Values:
-    """A first-order bound on the error of `function(y)`, however much cancels in it.
+def is_rounding_error(
+    projection: AbstractProjection,
+    y: Vector,
+    residual: Values,
+    size: Values,
+    asked: Mask,
+) -> Mask:
+    """Which of the `asked` invariants have errors near `y` as large as `residual`.
 
-    It is `Σ eps |v| |∂function/∂v|` over all rounded results `v` (Higham, Accuracy
-    and Stability of Numerical Algorithms, §3.3). A loop, a branch or a function with a
-    custom derivative counts as one operation.
+    `size` is `|h| + |∇h| · |y|`. The search ends where the quadrature is too inexact.
     """
-    traced = jax.make_jaxpr(function)(y)
-    stop = lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x
-    consts, y = jax.tree.map(stop, (traced.consts, y))
+    xp, eps = namespace(y), jnp.finfo(y.dtype).eps
+    # Each component grows by a share of itself, so units and signs do not matter. The
+    # shares differ, lest the ray follow a symmetry of the invariant.
+    column = lambda x: x.reshape(-1, *[1] * (y.ndim - 1))
+    direction = y * column(1 + xp.arange(len(y), dtype=y.dtype) / len(y))
+    nodes = column(xp.asarray([1, (1 + _GROWTH) / 2, _GROWTH], y.dtype))
+    sought = residual / _SPREAD
 
-    def perturbed(errors: list[Array] | None) -> tuple[Values, list[Array]]:
-        results = []
+    def sample(t: Scalar) -> Numbers:
+        values, gradients = projection.linearise(y + t * direction)
+        return xp.stack([values, dot(gradients, direction)])
 
-        def visit(v: Array) -> Array:
-            results.append(v)
-            return v if errors is None else v + errors[len(results) - 1]
+    def advance(search: _Search) -> _Search:
+        t, count = search
+        (h0, g0), (_, g1), (h2, g2) = map_rows(sample, nodes * t)
+        length = (_GROWTH - 1) * t
+        # Simpson's rule errs by less than the second difference of the slopes. Far out,
+        # the function's ordinary rounding error is no evidence either.
+        defect = xp.abs(h2 - h0 - length * (g0 + 4 * g1 + g2) / 6)
+        doubt = length * xp.abs(g0 - 2 * g1 + g2)
+        doubt += 4 * eps * (xp.abs(h2 - h0) + length * size)
+        new = xp.where(defect >= sought, count + 1, 0)
+        new = xp.where((4 * doubt < sought) & (t < 1 / eps), new, -1)
+        return _GROWTH * t, xp.where(ended(count), count, new)
 
-        return _evaluate(traced.jaxpr, consts, [y], visit)[0], results
-
-    zeros = [jnp.zeros_like(v) for v in jax.eval_shape(perturbed, None)[1]]
-    bound = jnp.zeros(traced.out_avals[0].shape, y.dtype)
-    if not zeros:
-        return bound
-    slopes, results = jax.jacrev(perturbed, has_aux=True)(zeros)
-    for slope, v in zip(slopes, results, strict=True):
-        terms = jnp.abs(slope * v[None]).reshape(len(bound), v.size)
-        bound += (jnp.finfo(v.dtype).eps * jnp.nansum(terms, axis=1)).astype(y.dtype)
-    return bound
-
-
-def _evaluate(
-    jaxpr: core.Jaxpr, consts: list, args: list, visit: Callable[[Array], Array]
-) -> list[PyTree]:
-    """Runs `jaxpr`, and passes each rounded result through `visit`."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-    read = lambda v: v.val if isinstance(v, core.Literal) else values[v]
-    for eqn in jaxpr.eqns:
-        if eqn.primitive is core.primitives.jit_p:
-            inner = eqn.params["jaxpr"]
-            out = _evaluate(inner.jaxpr, inner.consts, [*map(read, eqn.invars)], visit)
-        else:
-            inputs = [*dict.fromkeys(v for v in eqn.invars if isinstance(v, core.Var))]
-            alone = jaxpr.replace(
-                constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn]
-            )
-            out = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))(*map(read, inputs))
-            if eqn.primitive.name not in _EXACT:
-                out = [visit(v) if eqx.is_inexact_array(v) else v for v in out]
-        values.update(zip(eqn.outvars, out, strict=True))
-    return [*map(read, jaxpr.outvars)]
+    ended = lambda count: (count < 0) | (count == _CONSECUTIVE)
+    # Over a shorter interval the invariant hardly changes by what is sought.
+    shortest = xp.where(asked, sought / size, 1).min(axis=0) / _GROWTH
+    first = xp.clip(shortest, eps, _RESOLVED), asked.astype("int32") - 1
+    _, count = until(lambda search: ended(search[1]).all(axis=0), advance, first)
+    return count == _CONSECUTIVE

@@ -1,5 +1,8 @@
 """The short way to a solution that lies on the level set."""
 
+import dataclasses
+from typing import NamedTuple
+
 import diffrax
 import equinox as eqx
 import jax
@@ -7,15 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ._backend import is_traced
+from ._compose import compose
 from ._controller import StopWhenStuck
-from ._failures import raise_on_failure
+from ._failures import DIVERGED, failure_code, raise_if, solve_failures
 from ._field import ProjectedField, check_field
-from ._saved import project_saved, project_start
+from ._level_set import Projection
+from ._map import UNREACHED, project_state
+from ._options import is_bounded, level_set
+from ._saved import check_saved, project_saved
 from ._sharding import inferring_shardings
-from ._solver import BACKSOLVE, IMPLICIT, ProjectedSolver, check_solver, find_projected
+from ._solver import (
+    BACKSOLVE,
+    IMPLICIT,
+    ProjectedSolver,
+    check_solver,
+    evaluate,
+    find_projected,
+)
+from ._stabilised import StabilisedSolver
 from ._types import Invariants, Rate, Scalar, Solver, Times, VectorField
+
+
+class _Steps(NamedTuple):
+    """The arguments of `solve` that choose its steps."""
+
+    rtol: Array | None
+    atol: PyTree
+    dt0: Array | None
+    controller: diffrax.AbstractStepSizeController | None
 
 
 def solve(
@@ -25,6 +50,8 @@ def solve(
     *,
     invariants: Invariants | None = None,
     rate: Rate | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     args: PyTree = None,
     solver: Solver = diffrax.Tsit5(),
     rtol: ArrayLike | None = None,
@@ -55,6 +82,9 @@ def solve(
         y0: The state at `ts[0]`: an array or a PyTree. Use `jax.vmap` for a batch.
         invariants: Short for `ProjectedField(field, invariants)`.
         rate: With `invariants`, short for `ProjectedField(..., rate=rate)`.
+        lower: Lower bounds on the state, as for `ProjectedField`, with or without
+            invariants. A `y0` outside them is projected first, onto its own level.
+        upper: Upper bounds, likewise.
         args: Passed to the field.
         solver: A diffrax solver. Pass a `ProjectedSolver` to choose the level, or to
             project the steps of a field that needs no projection itself.
@@ -84,7 +114,8 @@ def solve(
         )
     if stepsize_controller is not None and (rtol is not None or atol is not None):
         raise ValueError("Pass `rtol` and `atol`, or `stepsize_controller`, not both.")
-    field, solver = _compose(field, solver, invariants, rate)
+    own_solver = find_projected(solver) is not None
+    field, solver = compose(field, solver, invariants, rate, lower, upper)
     if isinstance(solver, ProjectedSolver):
         if isinstance(adjoint, diffrax.BacksolveAdjoint):
             raise NotImplementedError(BACKSOLVE)
@@ -105,66 +136,51 @@ def solve(
         lambda x: jnp.asarray(x, ts.dtype), (rtol, atol, dt0)
     )
     options.update(adjoint=adjoint, max_steps=max_steps)
-    solution = inferring_shardings(
-        _solve,
-        field,
-        solver,
-        ts,
-        y0,
-        args,
-        rtol,
-        atol,
-        dt0,
-        stepsize_controller,
-        throw,
-        options,
-    )
+    steps = _Steps(rtol, atol, dt0, stepsize_controller)
+    projected = find_projected(solver)
+    stabilise = not own_solver and _needs_one_step(projected, steps, options)
+    messages = solve_failures(isinstance(field, ProjectedField), is_bounded(projected))
+
+    def run(*arguments: PyTree) -> diffrax.Solution:
+        solution, code = _solve(*arguments)
+        ys = raise_if(solution.ys, code, messages) if throw else solution.ys
+        return dataclasses.replace(solution, ys=ys)
+
+    arguments = field, solver, ts, y0, args, steps, stabilise, options
+    solution = inferring_shardings(run, *arguments)
     return solution if return_solution else solution.ys
 
 
-def _compose(
-    field: VectorField, solver: Solver, invariants: Invariants | None, rate: Rate | None
-) -> tuple[VectorField, Solver]:
-    """The field and the solver, projected as the arguments of `solve` ask."""
-    projected = find_projected(solver)
-    if rate is not None and (invariants is None or isinstance(field, ProjectedField)):
-        raise ValueError(
-            "`rate` goes with `invariants` and a plain field. Otherwise pass it to the "
-            "`ProjectedField` or `ProjectedSolver` that holds the invariants."
-        )
-    if invariants is not None:
-        if projected is not None or (
-            isinstance(field, ProjectedField) and invariants is not field.invariants
-        ):
-            raise ValueError(
-                "The field or the solver already has invariants. Leave `invariants` "
-                "out, and return all of them from that one function."
-            )
-        if not isinstance(field, ProjectedField):
-            field = ProjectedField(field, invariants, rate=rate)
-    if not isinstance(field, ProjectedField):
-        return field, solver
-    if projected is None:
-        return field, ProjectedSolver(
-            solver,
-            field.invariants,
-            rate=field.rate,
-            damping=field.damping,
-            scale=field.scale,
-            with_args=field.with_args,
-            with_time=field.with_time,
-        )
-    if field.rate is not None and projected.rate is None:
-        raise ValueError(
-            "The field has a `rate`, but the solver would hold the level fixed. Give "
-            "the `ProjectedSolver` a `rate` too."
-        )
-    return field, solver
+def _needs_one_step(
+    solver: ProjectedSolver | None, steps: _Steps, options: dict[str, PyTree]
+) -> bool:
+    """Whether one Newton step returns a step of a tangent field to its level set.
+
+    It does under error control, unless that level moves, has corners or may be let go.
+    An event and a resumed solve need the steps' own states, which only the whole
+    return checks.
+    """
+    if (
+        solver is None
+        or solver.rate is not None
+        or solver.damping
+        or is_bounded(solver)
+    ):
+        return False
+    given = [options.get(name) for name in ("event", "solver_state")]
+    return all(x is None for x in given) and isinstance(
+        steps.controller, diffrax.AbstractAdaptiveStepSizeController | None
+    )
 
 
 def _as_arrays(given: Times, y0: PyTree) -> tuple[Float[Array, " times"], PyTree]:
-    traced = any(isinstance(t, jax.core.Tracer) for t in jax.tree.leaves(given))  # pyright: ignore[reportAttributeAccessIssue]
+    traced = is_traced(given)
     ts = jnp.asarray(given) if traced else np.asarray(given)
+    if ts.dtype.kind not in "biuf" and not jnp.issubdtype(ts.dtype, jnp.floating):
+        raise TypeError(
+            f"`ts` must hold real numbers, but its dtype is {ts.dtype}. Give dates in "
+            "the field's unit of time: `(ts - ts[0]) / np.timedelta64(1, 's')`."
+        )
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(
             f"`ts` must be a vector of at least one time, but has shape {ts.shape}. "
@@ -194,18 +210,62 @@ def _solve(
     ts: Float[Array, " times"],
     y0: PyTree,
     args: PyTree,
-    rtol: Array | None,
-    atol: PyTree,
-    dt0: Array | None,
-    controller: diffrax.AbstractStepSizeController | None,
-    throw: bool,
+    steps: _Steps,
+    stabilise: bool,
     options: dict[str, PyTree],
-) -> diffrax.Solution:
-    eps, projected = jnp.finfo(ts.dtype).eps, find_projected(solver)
+) -> tuple[diffrax.Solution, Int[Array, ""]]:
+    """The solution, and its `failure_code`."""
+    projected = find_projected(solver)
+    dt0, controller = _control(steps, projected, ts, y0)
+
+    def integrate(solver: Solver, y0: PyTree, record: bool) -> diffrax.Solution:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            solver,
+            ts[0],
+            ts[-1],
+            dt0,
+            y0,
+            args,
+            saveat=diffrax.SaveAt(ts=ts, solver_state=record),
+            stepsize_controller=controller,
+            throw=False,
+            **options,
+        )
+
+    if projected is None:
+        solution = check_saved(integrate(solver, y0, False))
+        return solution, failure_code(solution.result)
+    level, unreached = (
+        projected.given_level(evaluate(projected, ts[0], y0, args)),
+        False,
+    )
+    if projected.level is not None or is_bounded(projected):
+        y0, code = project_state(Projection(projected, ts[0], y0, args), y0, level)
+        unreached = is_bounded(projected) and code == UNREACHED
+    if stabilise := stabilise and level.size > 0:
+        solver = StabilisedSolver(projected.solver, level_set(projected), level)
+    else:
+        # The saved states are projected below, together, where a failure can be told.
+        steps_only = dataclasses.replace(
+            projected, project_interpolant=options.get("event") is not None
+        )
+        solver = eqx.tree_at(find_projected, solver, steps_only)
+    solution = integrate(solver, y0, not stabilise)
+    solution = project_saved(projected, solution, ts, args, level)
+    result = diffrax.RESULTS.where(unreached, DIVERGED, solution.result)
+    return dataclasses.replace(solution, result=result), failure_code(result)
+
+
+def _control(
+    steps: _Steps, projected: ProjectedSolver | None, ts: Array, y0: PyTree
+) -> tuple[Array | None, diffrax.AbstractStepSizeController]:
+    """The first step, and the controller of the rest."""
+    (rtol, atol, dt0, controller), eps = steps, jnp.finfo(ts.dtype).eps
     if dt0 is not None:
         dt0 = jnp.where(ts[-1] < ts[0], -jnp.abs(dt0), jnp.abs(dt0))
     if controller is None:
-        relative = (1e-10 if eps < 1e-10 else 1e-6) if rtol is None else rtol
+        relative = default_tolerance(ts.dtype) if rtol is None else rtol
         if atol is None:
             atol = relative * _magnitude(projected, y0).astype(ts.dtype)
         controller = diffrax.PIDController(rtol=relative, atol=atol)
@@ -216,35 +276,18 @@ def _solve(
             span = lax.stop_gradient(ts[-1] - ts[0])
             least = lax.stop_gradient(16 * eps * jnp.abs(ts[0]))
             dt0 = jnp.sign(span) * jnp.maximum(1e-3 * jnp.abs(span), least)
-    if projected is not None and projected.level is not None:
-        y0 = project_start(projected, ts[0], y0, args)
+    return dt0, controller
 
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        solver,
-        ts[0],
-        ts[-1],
-        dt0,
-        y0,
-        args,
-        saveat=diffrax.SaveAt(ts=ts, solver_state=projected is not None),
-        stepsize_controller=controller,
-        throw=False,
-        **options,
-    )
-    solution = project_saved(projected, solution, ts, y0, args)
-    if not throw:
-        return solution
-    ys = raise_on_failure(
-        solution.ys, solution.result, isinstance(field, ProjectedField)
-    )
-    return eqx.tree_at(lambda s: s.ys, solution, ys)
+
+def default_tolerance(dtype: np.dtype) -> float:
+    return 1e-10 if jnp.finfo(dtype).eps < 1e-10 else 1e-6
 
 
 def _magnitude(projected: ProjectedSolver | None, y0: PyTree) -> Scalar:
     with jax.numpy_dtype_promotion("standard"):
         if projected is not None and projected.scale is not None:
-            size = jnp.min(ravel_pytree(projected.scale)[0])
+            scale = ravel_pytree(projected.scale)[0] * 1.0
+            size = jnp.min(jnp.where(scale > 0, scale, jnp.inf))
         else:
             size = jnp.max(jnp.abs(ravel_pytree(y0)[0]), initial=0)
             size = jnp.where((size > 0) & (size < 1), size, 1)

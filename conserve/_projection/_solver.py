@@ -12,15 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
+from ._backend import full_like
 from ._failures import DIVERGED, NONFINITE
-from ._interpolation import Interpolate
+from ._interpolation import Interpolate, Return, Target
 from ._isolate import isolate
 from ._level import Level
-from ._level_set import AbstractProjected, Projection
-from ._newton import Restored, restore
+from ._level_set import Projection, as_level
+from ._newton import DEFLECTION, ULPS, Restored, restore
+from ._options import AbstractBounded, is_bounded, level_set
 from ._sharding import shared_if_sharded
-from ._terms import holds, true_time, with_level
-from ._types import Flag, Invariants, Rate, Solver, Time, Values
+from ._terms import direction, holds, true_time, with_level
+from ._types import Flag, Invariants, Rate, Scalar, Solver, Time, Values, Vector
+from ._wrapped import AbstractTransparentSolver
 
 BACKSOLVE = (
     "`BacksolveAdjoint` cannot differentiate a projected solve: its backward equation "
@@ -31,16 +34,18 @@ IMPLICIT = (
     "sets. Call `diffrax.diffeqsolve` with `ProjectedSolver(solver, invariants, "
     "level=invariants(y0))` and no `rate`, or use `RecursiveCheckpointAdjoint`."
 )
-# A nearly dependent invariant is kept while that deflects a step by less than this
-# share of its length, which slows the motion by less than 1 %.
-_DEFLECTION = 0.1
 
 
 class ProjectedState(NamedTuple):
-    """The `solver_state` of a `ProjectedSolver`."""
+    """The `solver_state` of a `ProjectedSolver`.
+
+    Attributes:
+        displaced: Whether the last return was longer than its step's error.
+    """
 
     inner: PyTree
     level: Level
+    displaced: Flag
 
     @property
     def drift(self) -> Values:
@@ -48,7 +53,7 @@ class ProjectedState(NamedTuple):
         return self.level.drift
 
 
-class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
+class ProjectedSolver(AbstractBounded, AbstractTransparentSolver):
     """Wraps an ODE or SDE solver so that every step ends on the invariants' level set.
 
     It goes into `diffrax.diffeqsolve`. After each step of `solver`, Newton's method
@@ -58,9 +63,8 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
     finite. A failed step adds nothing to any derivative, not even a NaN.
 
     The field should keep the invariants in continuous time; if it does not, wrap it in
-    `ProjectedField`, or the solve is only of first order. States between the steps are
-    interpolated, and so only close to the level set: `conserve.solve` projects them
-    too. `BacksolveAdjoint` is refused, and `ImplicitAdjoint` needs `level`.
+    `ProjectedField`, or the solve is only of first order. `BacksolveAdjoint` is
+    refused, and `ImplicitAdjoint` needs `level`.
 
     Example:
         ```python
@@ -78,9 +82,17 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
         damping: As for `ProjectedField`. If it is positive, an invariant whose gradient
             nearly depends on the others' is let go where keeping it would obstruct the
             motion. The first never is. `solver_state.drift` says how far each strayed.
-        scale: As for `ProjectedField`: corrections are shortest in `y / scale`.
+        scale: As for `ProjectedField`: corrections are shortest in `y / scale`, and
+            leave alone the components where it is 0.
         with_args: Whether `invariants` takes `args` after `y`.
         with_time: Whether `invariants` takes `t` before `y`.
+        lower: As for `ProjectedField`. Every state lies within the bounds.
+        upper: Likewise.
+        project_interpolant: Whether the states between the steps are projected too:
+            those of `SaveAt(ts=...)`, of an `Event` and of dense output. One that
+            cannot be stays as it was interpolated. Dense output then stores the arrays
+            of `invariants`, and any `args` that they take, with every step; if those
+            are large, pass `False`.
     """
 
     solver: diffrax.AbstractSolver
@@ -91,6 +103,9 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
     with_args: bool = eqx.field(static=True)
     rate: Rate | None = None
     with_time: bool = eqx.field(static=True, default=False)
+    lower: PyTree = None
+    upper: PyTree = None
+    project_interpolant: bool = eqx.field(static=True, default=True)
 
     def __init__(
         self,
@@ -103,6 +118,9 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
         scale: PyTree = None,
         with_args: bool = False,
         with_time: bool = False,
+        lower: PyTree = None,
+        upper: PyTree = None,
+        project_interpolant: bool = True,
     ) -> None:
         check_solver(solver)
         if isinstance(solver, ProjectedSolver):
@@ -124,36 +142,13 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
         self.damping = float(damping)
         self.with_args = with_args
         self.with_time = with_time
-
-    @property
-    def term_structure(self) -> PyTree:  # pyright: ignore
-        return self.solver.term_structure
-
-    @property
-    def term_compatible_contr_kwargs(self) -> PyTree:  # pyright: ignore
-        return self.solver.term_compatible_contr_kwargs
+        self.lower = lower
+        self.upper = upper
+        self.project_interpolant = project_interpolant
 
     @property
     def interpolation_cls(self) -> Callable:  # pyright: ignore
         return Interpolate(self.solver.interpolation_cls, self.rate is not None)
-
-    # diffrax reads and replaces these on any solver that `isinstance` says has them.
-    @property
-    def scan_kind(self) -> object:
-        return self.solver.scan_kind  # pyright: ignore[reportAttributeAccessIssue]
-
-    @property
-    def root_finder(self) -> object:
-        return self.solver.root_finder  # pyright: ignore[reportAttributeAccessIssue]
-
-    def order(self, terms: PyTree) -> int | None:
-        return self.solver.order(terms)
-
-    def strong_order(self, terms: PyTree) -> Time | None:
-        return self.solver.strong_order(terms)
-
-    def error_order(self, terms: PyTree) -> Time | None:
-        return self.solver.error_order(terms)
 
     def func(self, terms: PyTree, t0: Time, y0: PyTree, args: PyTree) -> PyTree:
         f = self.solver.func(terms, t0, y0, args)
@@ -182,9 +177,12 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
         level = Level.start(values, given)
         if self.rate is not None:
             terms, y0 = with_level(terms, self), (y0, jnp.zeros_like(values))
-        return ProjectedState(self.solver.init(terms, t0, t1, y0, args), level)
+        inner = self.solver.init(terms, t0, t1, y0, args)
+        return ProjectedState(inner, level, full_like(level.allowance, False, bool))
 
-    def step(
+    # diffrax traces a step several times over, and this remembers the first.
+    @eqx.filter_jit
+    def step(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
         terms: PyTree,
         t0: Time,
@@ -194,71 +192,98 @@ class ProjectedSolver(AbstractProjected, diffrax.AbstractWrappedSolver):
         solver_state: ProjectedState,
         made_jump: ArrayLike,
     ) -> tuple[PyTree, PyTree, dict, ProjectedState, diffrax.RESULTS]:
-        state0, level0 = solver_state
-        # First-same-as-last solvers have cached the field at the unprojected point.
-        made_jump = True if level0.target.size else made_jump
-        step = partial(self.solver.step, args=args, made_jump=made_jump)  # pyright: ignore[reportArgumentType]
-
-        def attempt() -> tuple[PyTree, Flag]:
-            before = Projection(self, true_time(terms, t0), y0, args)
-            after = Projection(self, true_time(terms, t1), y0, args)
-            start, change_error = before.ravel(y0), None
-            if self.level is None or self.rate is not None:
-                level = level0.follow(before.values(start))
-            else:
-                level = level0._replace(target=self.given_level(level0.target))
-            if self.rate is None:
-                trial, error, info, state1, result = step(
-                    terms, t0, t1, y0, solver_state=state0
-                )
-            else:
-                pair = y0, jnp.zeros_like(level.target)
-                (trial, change), error, info, state1, result = step(
-                    with_level(terms, self), t0, t1, pair, solver_state=state0
-                )
-                error, change_error = (None, None) if error is None else error
-                level = level.advance(change)
-            trial = after.ravel(trial)
-            moved = lax.stop_gradient(after.to_scaled(trial - start))
-            allowance = _DEFLECTION * jnp.linalg.norm(moved)
-            end = restore(after, trial, level.target, allowance)
-            if change_error is not None:
-                error = _total_error(after, end, error, change_error)
-            info = dict(inner=info, shift=after.unravel(end.y - trial))
-            failure = diffrax.RESULTS.where(
-                jnp.all(jnp.isfinite(trial)), DIVERGED, NONFINITE
-            )
-            result = diffrax.RESULTS.where(
-                end.ok | ~diffrax.is_okay(result), result, failure
-            )
-            level = level.record(end, allowance)
-            out = (after.unravel(end.y), level), error, info, state1, result
-            return out, diffrax.is_okay(result)
-
-        (new, error, info, state1, result), ok = isolate(attempt)
+        # A first-same-as-last method has cached the field at the unprojected point. An
+        # implicit one has it from its equations, and to evaluate a stiff field afresh
+        # would magnify the state's error. So it does that only after a long return.
+        projects = solver_state.level.target.size > 0 or is_bounded(self)
+        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+            made_jump = made_jump | solver_state.displaced
+        elif isinstance(self.solver, diffrax.AbstractRungeKutta) and projects:
+            made_jump = True
+        attempt = partial(_step, self, terms, t0, t1, y0, args, solver_state, made_jump)
+        (y1, error, info, state, result), ok = isolate(attempt)
         # diffrax would accept a NaN state if its error estimate were finite.
-        y1, level1 = jax.tree.map(partial(jnp.where, ok), new, (y0, level0))
-        error = jax.tree.map(lambda x: jnp.where(ok, x, jnp.inf), error)
-        return (
-            y1,
-            error,
-            info,
-            ProjectedState(state1, level1),
-            shared_if_sharded(result),
+        y1, level = jax.tree.map(
+            partial(jnp.where, ok), (y1, state.level), (y0, solver_state.level)
         )
+        error = jax.tree.map(lambda x: jnp.where(ok, x, jnp.inf), error)
+        project = None
+        if self.project_interpolant:
+            project = Return(
+                level_set(self), direction(terms), args, self.target(level)
+            )
+        info = dict(info, project=project)
+        return y1, error, info, state._replace(level=level), shared_if_sharded(result)
 
     def given_level(self, values: Values) -> Values:
         """`level` as a vector like the invariants' `values`, or else those."""
-        if self.level is None:
-            return values
-        leaves = jax.tree.leaves(self.level)
-        level = jnp.concatenate([jnp.ravel(x).astype(values.dtype) for x in leaves])
-        if level.shape != values.shape:
-            raise ValueError(
-                f"`level` has {level.size} values, but `invariants` returns "
-                f"{values.size}."
-            )
-        return level
+        return values if self.level is None else as_level(self.level, values)
+
+    def target(self, level: Level) -> Target:
+        """Where the states between the steps so far belong."""
+        constant = None if self.rate is None else level.constant
+        return Target(level.target, constant, level.allowance, level.worst_noise)
+
+
+def _step(
+    solver: ProjectedSolver,
+    terms: PyTree,
+    t0: Time,
+    t1: Time,
+    y0: PyTree,
+    args: PyTree,
+    state: ProjectedState,
+    made_jump: ArrayLike,
+) -> tuple[PyTree, Flag]:
+    """What `ProjectedSolver.step` returns if it succeeds, and whether it does."""
+    before = Projection(solver, true_time(terms, t0), y0, args)
+    after = Projection(solver, true_time(terms, t1), y0, args)
+    start, level, change_error = before.ravel(y0), state.level, None
+    if solver.level is None or solver.rate is not None:
+        level = level.follow(before.values(start))
+    else:
+        level = level._replace(target=solver.given_level(level.target))
+    if solver.rate is not None:
+        terms, y0 = with_level(terms, solver), (y0, jnp.zeros_like(level.target))
+    trial, error, info, inner, result = solver.solver.step(
+        terms,
+        t0,
+        t1,
+        y0,
+        args,
+        state.inner,
+        made_jump,  # pyright: ignore[reportArgumentType]
+    )
+    if solver.rate is not None:
+        trial, change = trial
+        error, change_error = (None, None) if error is None else error
+        level = level.advance(change)
+
+    trial = after.ravel(trial)
+    length = lambda v: jnp.linalg.norm(after.to_scaled(lax.stop_gradient(v)))
+    moved, rounding = length(trial - start), _rounding(after, trial)
+    inexact = rounding + (0 if error is None else length(after.ravel(error)))
+    # A component that the field holds on a bound must stay exactly there, or the next
+    # step meets the field's jump again. Between the step's error and its length lies a
+    # margin that exceeds the first's corrections, and vanishes beside the second.
+    margin, allowance = jnp.sqrt(inexact * (moved + rounding)), DEFLECTION * moved
+    end = restore(
+        after, trial, level.target, allowance, noise=level.worst_noise, margin=margin
+    )
+    if change_error is not None:
+        error = _total_error(after, end, error, change_error)
+    info = dict(inner=info, shift=after.unravel(end.y - trial))
+    failure = diffrax.RESULTS.where(jnp.all(jnp.isfinite(trial)), DIVERGED, NONFINITE)
+    result = diffrax.RESULTS.where(end.ok | ~diffrax.is_okay(result), result, failure)
+    displaced = length(end.y - trial) > inexact
+    state = ProjectedState(inner, level.record(end, allowance), displaced)
+    return (after.unravel(end.y), error, info, state, result), diffrax.is_okay(result)
+
+
+def _rounding(projection: Projection, y: Vector) -> Scalar:
+    """The length of a return that only mends rounding error."""
+    extent = jnp.linalg.norm(projection.to_scaled(lax.stop_gradient(y)))
+    return ULPS * jnp.finfo(y.dtype).eps * extent
 
 
 def check_solver(solver: object) -> None:

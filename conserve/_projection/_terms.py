@@ -3,7 +3,7 @@
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ._level_set import AbstractProjected, Projection
 from ._types import Time, Values
@@ -13,11 +13,15 @@ def _is_single(x: object) -> bool:
     return isinstance(x, diffrax.AbstractTerm) and not isinstance(x, diffrax.MultiTerm)
 
 
+def direction(terms: PyTree) -> ArrayLike:
+    """1, or -1 if diffrax solves backwards, by negating the time in each term."""
+    return getattr(jax.tree.leaves(terms, is_leaf=_is_single)[0], "direction", 1)
+
+
 def true_time(terms: PyTree, t: Time) -> Time:
-    """The user's time. diffrax solves backwards by negating the time in each term."""
-    term = jax.tree.leaves(terms, is_leaf=_is_single)[0]
+    """The user's time."""
     with jax.numpy_dtype_promotion("standard"):
-        return t * getattr(term, "direction", 1)
+        return t * direction(terms)  # pyright: ignore[reportReturnType]
 
 
 def holds(terms: PyTree, name: str) -> bool:

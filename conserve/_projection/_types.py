@@ -8,12 +8,18 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-Vector = Float[Array, " state"]
-Values = Float[Array, " invariants"]
-Rows = Float[Array, "invariants state"]
-Mask = Bool[Array, " invariants"]
-Scalar = Float[Array, ""]
-Flag = Bool[Array, ""]
+if TYPE_CHECKING:
+    Numbers = Array
+else:
+    Numbers = Array | np.ndarray
+
+# In JAX these describe one state. In NumPy a batch of states lies along a last axis.
+Vector = Float[Numbers, "state *#batch"]
+Values = Float[Numbers, "invariants *#batch"]
+Rows = Float[Numbers, "invariants state *#batch"]
+Mask = Bool[Numbers, "invariants *#batch"]
+Scalar = Float[Numbers, "*#batch"]
+Flag = Bool[Numbers, "*#batch"]
 
 if TYPE_CHECKING:
     VectorField = Callable[..., PyTree]

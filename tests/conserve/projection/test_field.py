@@ -121,7 +121,7 @@ def test_a_large_state_needs_no_square_matrix():
         (dict(invariants=lambda y: None), "must return a real"),
         (dict(invariants=lambda y: y > 0), "must return a real"),
         (dict(damping=-1.0), "`damping` must be"),
-        (dict(scale=np.array([1.0, 0.0])), "finite and positive"),
+        (dict(scale=np.array([1.0, -1.0])), "finite and positive"),
         (dict(scale=np.ones(3)), "`scale` must have the structure"),
         (dict(field=lambda t, y, args: jnp.ones(3)), "field's value must have"),
         (dict(y=np.array([1j, 1])), "return the `.real` part"),

@@ -8,7 +8,6 @@ import pytest
 from conserve import ProjectedSolver
 from conserve._projection import _newton
 from conserve._projection._level_set import Projection
-from conserve._projection._rounding import rounding_error
 
 
 @eqx.filter_jit
