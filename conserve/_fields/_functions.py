@@ -1,6 +1,7 @@
 """Functions of a state in other coordinates, and JAX functions called from NumPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 
 import equinox as eqx
@@ -10,10 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._devices import no_ambient_mesh, on_device
+from .._neural._networks import MLP, InvariantNet
 from .._terms import Atoms, Expansion, Numbers, Terms, product
+from .._terms._sums import AbstractSums
 
 # Every call from NumPy has so many rows, so that a function is compiled once.
 _CHUNK = 1024
+# Those of the networks that `discover` and `fit` train. Both are analytic.
+_ACTIVATIONS: dict[Callable, Callable] = {
+    jnp.tanh: np.tanh,
+    jax.nn.silu: lambda x: x * (1 + np.tanh(x / 2)) / 2,
+}
 
 
 class Composed(eqx.Module):
@@ -35,6 +43,55 @@ class Composed(eqx.Module):
     ) -> Float[Numbers, "samples outputs latent"]:
         """The Jacobian at each state."""
         return batched(_jacobian, self, z, xp)
+
+
+class HostFunction:
+    """A function's values and Jacobians at rows of states, in NumPy and in float64.
+
+    Only a function of the user's own, or an unusual activation, has to be compiled.
+    """
+
+    def __init__(self, function: Expansion | Composed) -> None:
+        function = jax.device_get(function)
+        self.values = _in_numpy(function) or partial(batched, call, function, xp=np)
+        self.gradients = function.gradients
+        if isinstance(function, Composed) and _in_numpy(function) is not None:
+            self.gradients = self._complex_step
+
+    def _complex_step(
+        self, z: Float[np.ndarray, "samples latent"]
+    ) -> Float[np.ndarray, "samples outputs latent"]:
+        """`Im f(z + ih) / h`, in which nothing cancels (Squire and Trapp, 1998)."""
+        (count, size), h = z.shape, np.finfo(float).eps ** 2
+        steps = (z[:, None] + 1j * h * np.eye(size)).reshape(-1, size)
+        slopes = np.imag(self.values(steps)).reshape(count, size, -1) / h
+        return slopes.transpose(0, 2, 1)
+
+
+def _in_numpy(function: object) -> Callable[[np.ndarray], Numbers] | None:
+    """`function` of rows, real or complex, if it is made of the library's own parts."""
+    if isinstance(function, Expansion | AbstractSums):
+        return jax.device_get(function).values
+    if type(function) is InvariantNet:
+        return _in_numpy(function.mlp)
+    if type(function) is MLP:
+        activation = _ACTIVATIONS.get(function.activation)
+        return activation and partial(_network, function.layers, activation)
+    if isinstance(function, Composed) and (inner := _in_numpy(function.function)):
+        offset, matrix = np.asarray(function.offset), np.asarray(function.matrix)
+        return lambda z: inner(
+            offset + (z * matrix if matrix.ndim == 1 else z @ matrix.T)
+        )
+    return None
+
+
+def _network(
+    layers: Sequence[eqx.nn.Linear], activation: Callable, x: np.ndarray
+) -> np.ndarray:
+    for i, layer in enumerate(layers):
+        x = activation(x) if i else x
+        x = x @ np.asarray(layer.weight).T + np.asarray(layer.bias)
+    return x
 
 
 def compose(
@@ -68,6 +125,8 @@ def batched(
     """`apply(module, row)` for each row. From NumPy, it is computed in float64."""
     if xp is not np:
         return jax.vmap(lambda row: apply(module, row))(rows).astype(rows.dtype)
+    if apply is call and (function := _in_numpy(module)) is not None:
+        return function(np.asarray(rows, float))
     padded = np.resize(rows, (max(-(-len(rows) // _CHUNK), 1), _CHUNK, rows.shape[1]))
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     with jax.enable_x64(True), no_ambient_mesh():

@@ -1,5 +1,6 @@
 """Checking the arguments of a model's methods, and standardising them."""
 
+import datetime
 import warnings
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,22 @@ else:
 def as_array(x: object) -> Numbers:
     """On the host if possible: float32 has no digits to spare for an epoch time."""
     return jnp.asarray(x) if is_traced(x) else np.asarray(x, float)
+
+
+def as_times(ts: object) -> Numbers:
+    """As `as_array`, which would take dates for their ticks, in whatever unit."""
+    if not is_traced(ts):
+        given = np.asarray(ts)
+        dated = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+        if given.dtype.kind in "mM" or (
+            given.dtype == object and any(isinstance(t, dated) for t in given.flat)
+        ):
+            raise TypeError(
+                "`ts` holds dates or durations, but the model knows only the numbers "
+                "that were its data's times. Convert them to that unit and origin; for "
+                "seconds, `(ts - origin) / np.timedelta64(1, 's')`."
+            )
+    return as_array(ts)
 
 
 def check_times(ts: Numbers) -> None:
@@ -59,23 +76,27 @@ def standardise(
     model: Model, ts: object, y0: object, inputs: object
 ) -> tuple[Schedule, Float[Numbers, "..."]]:
     """The schedule and the starts of a prediction, with a warning if far outside."""
-    ts, y0, units = as_array(ts), as_array(y0), model._units
+    ts, y0, units = as_times(ts), as_array(y0), model._units
     if y0.ndim not in (1, 2) or y0.shape[-1] != len(model.names):
         raise ValueError(
             f"`y0` has shape {y0.shape}. Pass one state of {len(model.names)} "
             "numbers, or a batch with a state in each row."
         )
-    check_times(ts)
-    us = check_inputs(model, inputs, len(ts))
+    own = y0.ndim == 2 and ts.shape[:-1] == y0.shape[:-1]
+    for row in (ts[:1] if is_traced(ts) else ts) if own else [ts]:
+        check_times(row)
+    us = check_inputs(model, inputs, ts.shape[-1])
     if us.ndim == 3 and us.shape[:1] != y0.shape[:-1]:
         raise ValueError(f"`inputs` has {len(us)} runs, but `y0` has shape {y0.shape}.")
     xp = jnp if is_traced((ts, y0, us, units)) else np
     if xp is np:
         units = type(units)(*(np.asarray(x, float) for x in vars(units).values()))
         _check_range(model, np.asarray(y0), np.asarray(us))
-    times = (ts - ts[0]) / units.time
+    times = (ts - ts[..., :1]) / units.time
     us = (us - units.input_origin) / units.input_scale
-    dt, change = xp.diff(times)[:, None], xp.diff(us, axis=-2)
+    if own:
+        us = xp.broadcast_to(us, (*ts.shape, us.shape[-1]))
+    dt, change = xp.diff(times)[..., None], xp.diff(us, axis=-2)
     last = us[..., -1:, :]
     if model._hold_inputs:
         # Backwards, an interval still has the value of its earlier end.

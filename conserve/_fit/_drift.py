@@ -2,10 +2,11 @@
 
 import warnings
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._fields._functions import Composed, batched, call
+from .._fields._functions import Composed, HostFunction
 from .._terms import Expansion
 
 # A change of more than so many rounding errors of the state is reported.
@@ -18,21 +19,21 @@ def warn_of_drift(
     h: Expansion | Composed, xs: Float[np.ndarray, "batch times state"]
 ) -> None:
     """The solver lets a fitted law go where it nearly depends on the earlier ones."""
-    eps, xs = np.finfo(xs.dtype).eps, xs[:: 1 + len(xs) // _MOST_STARTS].astype(float)
+    eps, function = np.finfo(jax.dtypes.canonicalize_dtype(float)).eps, HostFunction(h)
+    xs = xs[:: 1 + len(xs) // _MOST_STARTS].astype(float)
     flat = xs.reshape(-1, xs.shape[-1])
     with np.errstate(all="ignore"):
-        values = (
-            h.values(flat) if isinstance(h, Expansion) else batched(call, h, flat, np)
-        )
+        values = function.values(flat)
         if values.shape[1] < 2:
             return
-        size = np.abs(values) + np.einsum(
-            "smi,si->sm", np.abs(h.gradients(flat)), 1 + np.abs(flat)
-        )
-        values, size = (
-            np.asarray(x).reshape(*xs.shape[:2], -1) for x in (values, size)
-        )
+        values = np.asarray(values).reshape(*xs.shape[:2], -1)
         change = np.abs(values - values[:, :1])
+        # A change this small is within rounding whatever the gradients are.
+        if not np.any(change > _ROUNDINGS * eps * np.abs(values)):
+            return
+        gradients = np.abs(h.gradients(flat))
+        reach = np.einsum("smi,si->sm", gradients, 1 + np.abs(flat))
+        size = np.abs(values) + reach.reshape(values.shape)
         change = np.where(
             change > _ROUNDINGS * eps * np.maximum(size, size[:, :1]), change, 0
         )

@@ -89,6 +89,24 @@ class Dynamics(eqx.Module):
         held, dx = jax.jvp(self.latent.decode, (z,), (dz,))
         return (dx - jnp.asarray(self.decay, x.dtype) * (x - held)).astype(x.dtype)
 
+    def on_host(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The same in NumPy, of rows of states and inputs, without any autoencoder."""
+        host, size = jax.device_get(self), len(self.decay)
+        field, encoder, decoder = (
+            host.field.__call__,
+            host.latent.encoder,
+            host.latent.decoder,
+        )
+        if encoder is None or decoder is None:
+            return field
+        loss = (encoder.T @ decoder.T - np.eye(size)) * host.decay
+
+        def rates(w: np.ndarray) -> np.ndarray:
+            x, u = w[:, :size], w[:, size:]
+            return field(np.concatenate([x @ encoder.T, u], 1)) @ decoder.T + x @ loss
+
+        return rates
+
     def trainable(self) -> tuple[PyTree, ...]:
         """What fine-tuning may change: the field's coefficients and its network."""
         field = self.field

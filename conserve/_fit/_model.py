@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+import pkgutil
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._data._trajectories import Trajectories
+from .._devices import on_device
 from .._fields import Frame, Summary
 from .._fields._functions import compose
 from .._neural._fixed import AbstractPartlyFixed
@@ -37,6 +39,23 @@ class Uncertainty(eqx.Module):
 
     field: Float[Numbers, "parameters rank"]
     laws: Float[Numbers, "invariants terms rank"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Named:
+    """Stands for a function that a public module of JAX exports."""
+
+    name: str
+
+    @classmethod
+    def wrap(cls, x: object) -> object:
+        name = getattr(x, "__name__", "") if callable(x) else ""
+        homes = [m for m in (jnp, jax.nn) if getattr(m, name, cls) is x]
+        return cls(f"{homes[0].__name__}:{name}") if homes else x
+
+    @classmethod
+    def unwrap(cls, x: object) -> object:
+        return pkgutil.resolve_name(x.name) if isinstance(x, cls) else x
 
 
 class Model(AbstractPartlyFixed):
@@ -150,14 +169,15 @@ class Model(AbstractPartlyFixed):
         """The states at the times `ts`, from `y0` at `ts[0]`.
 
         Every one lies on the level set of `y0`; a warning says if one does not. A start
-        far outside the data gives a warning too.
+        far outside the data gives a warning too. A short prediction is solved in NumPy,
+        and compiles nothing. To repeat one many times, use `equinox.filter_jit`.
 
         ```python
         ys = model.predict(np.linspace(0, 10, 101), [1.0, 0.0])
         ```
 
         Args:
-            ts: Increasing or decreasing times.
+            ts: Increasing or decreasing times: `(T,)`, or `(B, T)` for a batch.
             y0: One state `(n,)`, or a batch `(B, n)`.
             inputs: If the model has any: `(T, k)` at `ts`, `(k,)` if constant, or
                 `(B, T, k)`. Between the times they are held or interpolated as the
@@ -204,7 +224,7 @@ class Model(AbstractPartlyFixed):
         samples = aligned(
             history, self.names, self._velocities, self.input_names, self._hold_inputs
         )
-        return forecast_samples(self, samples, ts, inputs, options)
+        return forecast_samples(self, samples, _arguments.as_times(ts), inputs, options)
 
     def sample(
         self,
@@ -264,6 +284,13 @@ class Model(AbstractPartlyFixed):
         """
         return _tuning.with_field(self, field)
 
+    # Pickle cannot find most of JAX's functions, such as a network's activation.
+    def __getstate__(self) -> dict[str, PyTree]:
+        return jax.tree.map(_Named.wrap, vars(self))
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        vars(self).update(jax.tree.map(_Named.unwrap, state))
+
     def _repr_markdown_(self) -> str:
         # Particles and grids print as sums, which are briefer than their equations.
         rates = None if self._dynamics.latent.encoder is None else self.equations
@@ -319,4 +346,4 @@ def _solve(
     ):
         warn_of_drift(h, xs)
     ys = xs * xp.asarray(units.scale, xs.dtype) + xp.asarray(units.origin, xs.dtype)
-    return jax.device_put(ys if x0.ndim == 2 else ys[0])
+    return on_device(ys if x0.ndim == 2 else ys[0])

@@ -33,6 +33,8 @@ from ._solver import (
 from ._stabilised import StabilisedSolver
 from ._types import Invariants, Rate, Scalar, Solver, Times, VectorField
 
+MAX_STEPS = 2_000_000
+
 
 class _Steps(NamedTuple):
     """The arguments of `solve` that choose its steps."""
@@ -59,7 +61,7 @@ def solve(
     dt0: ArrayLike | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     adjoint: diffrax.AbstractAdjoint = diffrax.RecursiveCheckpointAdjoint(128),
-    max_steps: int | None = 2_000_000,
+    max_steps: int | None = MAX_STEPS,
     throw: bool = True,
     return_solution: bool = False,
     **options: PyTree,

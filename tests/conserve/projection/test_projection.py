@@ -45,13 +45,25 @@ def test_cancellation_inside_an_invariant_is_not_a_failure(dtype):
     assert np.abs(jax.vmap(energy)(got) - 0.01**2 / 2).max() < 2 * jnp.finfo(dtype).eps
 
 
-def test_rounding_error_counts_arithmetic_and_not_the_moving_of_numbers(dtype):
-    y, eps = jnp.array([0.5, 3.0]), jnp.finfo(dtype).eps
-    assert rounding_error(lambda y: -y[::-1][:1], y) == 0
-    bound = rounding_error(lambda y: jnp.stack([1 - jnp.cos(y[0]), y[0] * y[1]]), y)
-    np.testing.assert_allclose(bound, [eps, 1.5 * eps], rtol=1e-5)
-    got, ok = restore(lambda y: y[:1], y[None], jnp.ones((1, 1)))
-    assert ok.all() and got.tolist() == [[1, 3]]
+def test_rounding_error_is_told_from_a_level_that_is_out_of_reach(dtype):
+    eps, energy = jnp.finfo(dtype).eps, lambda y: y[1] ** 2 / 2 + (1 - jnp.cos(y[0]))
+    rng = np.random.default_rng(0)
+    # Down to swings whose height has no correct digit.
+    sizes, angles = 10 ** rng.uniform(-9, 0, 3000), rng.uniform(0, 7, (2, 3000))
+    ys, others = jnp.asarray(sizes * np.stack([np.cos(angles), np.sin(angles)], 1)).mT
+    levels = jax.vmap(energy)(others)[:, None]
+    got, ok = restore(energy, ys, levels)
+    assert ok.all() and np.abs(jax.vmap(energy)(got) - levels[:, 0]).max() < 64 * eps
+    below = jnp.asarray(-1000 * eps * 10 ** rng.uniform(0, 4, (3000, 1)))
+    assert not restore(energy, ys[sizes > 1e-3], below[sizes > 1e-3])[1].any()
+
+
+def test_cancellation_may_hide_in_a_loop(dtype):
+    add = lambda y: jax.lax.scan(lambda s, x: (s + x * x, None), 1000 + 0 * y[0], y)[0]
+    ys = jnp.asarray(np.random.default_rng(0).normal(size=(200, 3)))
+    got, ok = restore(lambda y: add(y) - 1000, ys, jnp.full((200, 1), 1.2345))
+    assert ok.all()
+    assert np.abs(np.sum(got**2, 1) - 1.2345).max() < 4000 * jnp.finfo(dtype).eps
 
 
 def test_the_correction_is_shortest_in_the_scaled_state():

@@ -231,3 +231,146 @@ def test_other_adjoints_may_choose_the_first_step_and_stop_at_a_steady_state():
 def test_a_batch_may_be_sharded_under_an_ambient_mesh():
     script = pathlib.Path(__file__).with_name("on_a_mesh.py")
     subprocess.run([sys.executable, script], check=True, timeout=300)
+
+
+def robertson(t, y, args):
+    slow, fast = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+    return jnp.stack([-slow, slow - fast, fast])
+
+
+def test_a_stiff_problem_takes_about_the_steps_of_the_plain_solver():
+    def run(solver):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(robertson),
+            solver,
+            0.0,
+            1e5,
+            None,
+            jnp.array([1.0, 0, 0]),
+            stepsize_controller=diffrax.PIDController(1e-4, 1e-8),
+        )
+
+    plain, kept = (
+        run(diffrax.Kvaerno5()),
+        run(ProjectedSolver(diffrax.Kvaerno5(), jnp.sum)),
+    )
+    print(plain.stats, kept.stats)
+    assert kept.stats["num_steps"] <= 1.3 * plain.stats["num_steps"]
+    # From SciPy's Radau, at a tolerance of 1e-10.
+    np.testing.assert_allclose(kept.ys[0], [1.7866e-2, 7.2748e-8, 0.98213], rtol=2e-3)
+
+
+SOLVERS = [
+    cls
+    for name, cls in vars(diffrax).items()
+    if isinstance(cls, type)
+    and issubclass(cls, diffrax.AbstractSolver)
+    and not name.startswith("Abstract")
+]
+
+
+def circling(cls):
+    """A solver, and terms that it takes, whose solution from (1, 0) is near a circle."""
+    half = diffrax.ODETerm(lambda t, y, _: (y[1] / 2, -y[0] / 2))
+    whole = diffrax.ODETerm(lambda t, y, _: (y[1], -y[0]))
+    path = diffrax.VirtualBrownianTree(
+        0, 1, 1e-3, (), jax.random.key(0), diffrax.SpaceTimeTimeLevyArea
+    )
+    noise = diffrax.ControlTerm(lambda t, y, _: (jnp.array(1e-4),) * 2, path)
+    options = {}
+    if issubclass(cls, diffrax.AbstractImplicitSolver):
+        options["root_finder"] = optx.Newton(1e-5, 1e-5)
+    solver = cls(diffrax.Bosh3()) if cls is diffrax.HalfSolver else cls(**options)
+    if issubclass(cls, diffrax.AbstractFosterLangevinSRK):
+        drift = diffrax.UnderdampedLangevinDriftTerm(1e-6, 1.0, lambda x, _: x)
+        noise = diffrax.UnderdampedLangevinDiffusionTerm(1e-6, 1.0, path)
+        return solver, diffrax.MultiTerm(drift, noise)
+    if cls is diffrax.SemiImplicitEuler:
+        return solver, tuple(
+            diffrax.ODETerm(lambda t, x, _, s=s: s * x) for s in (1, -1)
+        )
+    if isinstance(getattr(cls, "tableau", None), diffrax.MultiButcherTableau):
+        return solver, diffrax.MultiTerm(half, half)
+    ordinary = cls is diffrax.HalfSolver or cls.term_structure is diffrax.AbstractTerm
+    return solver, whole if ordinary else diffrax.MultiTerm(whole, noise)
+
+
+@pytest.mark.parametrize(
+    "cls",
+    [
+        pytest.param(cls, marks=() if cls is diffrax.QUICSORT else pytest.mark.slow)
+        for cls in SOLVERS
+    ],
+    ids=lambda cls: cls.__name__,
+)
+def test_every_solver_of_diffrax_can_be_projected(cls):
+    (solver, terms), ts = circling(cls), np.linspace(0, 1, 7)
+    solver = ProjectedSolver(solver, lambda y: y[0] ** 2 + y[1] ** 2)
+    y0, saveat = (jnp.array(1.0), jnp.array(0.0)), diffrax.SaveAt(ts=ts)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        q, v = diffrax.diffeqsolve(terms, solver, 0.0, 1.0, 0.01, y0, saveat=saveat).ys
+    np.testing.assert_allclose(q**2 + v**2, 1, atol=1e-6)
+    np.testing.assert_allclose([q, v], [np.cos(ts), -np.sin(ts)], atol=1e-2)
+
+
+def swing(length, amplitude, **options):
+    """A pendulum's states at some times, and where it next passes -0.3."""
+    energy = lambda y, length: length * y[1] ** 2 / 2 - jnp.cos(y[0])
+    subs = diffrax.SubSaveAt(ts=jnp.linspace(0, 1.5, 6)), diffrax.SubSaveAt(t1=True)
+    y0 = jnp.stack([amplitude, 0.0])
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, a: jnp.stack([y[1], -jnp.sin(y[0]) / a])),
+        ProjectedSolver(diffrax.Bosh3(), energy, with_args=True),
+        0.0,
+        5.0,
+        0.7,
+        y0,
+        length,
+        saveat=diffrax.SaveAt(subs=subs),
+        event=diffrax.Event(
+            lambda t, y, args, **_: y[0] + 0.3, optx.Newton(1e-12, 1e-12)
+        ),
+        max_steps=16,
+        **options,
+    )
+    ys = jnp.concatenate(solution.ys)
+    return ys, energy(ys.T, length) - energy(y0, length)
+
+
+def test_saved_states_and_the_state_at_an_event_are_on_the_level(x64):
+    ys, missed = swing(1.0, 2.0, stepsize_controller=diffrax.PIDController(1e-2, 1e-2))
+    assert np.abs(missed).max() < 1e-14 and ys[-1, 0] == pytest.approx(-0.3, abs=1e-11)
+
+
+@pytest.mark.slow
+def test_saved_states_and_the_state_at_an_event_have_their_gradients(x64):
+    run = jax.jit(jax.value_and_grad(lambda p: jnp.sum(swing(*p)[0])))
+    p, shifts = np.array([1.0, 2.0]), 1e-6 * np.eye(2)
+    expected = [(run(p + d)[0] - run(p - d)[0]) / 2e-6 for d in shifts]
+    np.testing.assert_allclose(run(p)[1], expected, rtol=1e-6)
+
+
+def test_a_ball_keeps_its_energy_through_a_loop_of_bounces(x64):
+    energy = lambda y: y[1] ** 2 / 2 + jnp.exp(y[0])
+    fall = diffrax.ODETerm(lambda t, y, _: jnp.stack([y[1], -jnp.exp(y[0])]))
+    floor = diffrax.Event(
+        lambda t, y, args, **_: y[0], optx.Newton(1e-10, 1e-10), False
+    )
+    solver, y = ProjectedSolver(diffrax.Bosh3(), energy), jnp.array([1.0, 0])
+    for _ in range(20):
+        [y] = diffrax.diffeqsolve(fall, solver, 0.0, 9.0, 0.2, y, event=floor).ys
+        y = y * jnp.array([1.0, -1])
+    assert abs(y[0]) < 1e-9 and energy(y) == pytest.approx(np.e, rel=1e-13)
+
+
+@pytest.mark.filterwarnings("error")
+def test_dense_output_is_on_the_level_backwards_and_outside_its_jit(x64):
+    picked = eqx.Partial(
+        lambda index, t, y: square(y[index]) * jnp.exp(t), jnp.arange(2)
+    )
+    term = diffrax.ODETerm(lambda t, y, _: jnp.stack([y[1], -y[0]]) - y / 2)
+    solver = ProjectedSolver(diffrax.Heun(), picked, with_time=True)
+    solution = diffrax.diffeqsolve(
+        term, solver, 0, -2, -0.3, jnp.ones(2), saveat=diffrax.SaveAt(dense=True)
+    )
+    assert picked(-0.77, solution.evaluate(-0.77)) == pytest.approx(2, rel=1e-14)
