@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._neural import train_autoencoder as train_autoencoder
     from ._neural import train_field as train_field
     from ._neural import train_invariant as train_invariant
+    from ._neural import train_map as train_map
     from ._neural import train_through_solver as train_through_solver
     from ._neural._field_net import FieldNet as FieldNet
     from ._neural._losses import square_ratio_loss as square_ratio_loss
@@ -65,6 +66,7 @@ _MODULES = {
     "train_autoencoder": "_neural",
     "train_field": "_neural",
     "train_invariant": "_neural",
+    "train_map": "_neural",
     "train_through_solver": "_neural",
 }
 

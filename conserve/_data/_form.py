@@ -58,16 +58,24 @@ class Form:
             )
         )
 
-    def ravel(self, state: PyTree, source: str) -> Float[Array, " state"]:
-        """The columns of what `source` returned, which might otherwise broadcast."""
+    def ravel(self, state: PyTree, source: str | None = None) -> Float[Array, " state"]:
+        """The columns of one state, or of what `source` returned for one.
+
+        Any other form is refused, since it might broadcast.
+        """
         if self.is_array and isinstance(state, list | tuple):
             state = jnp.asarray(state)
-        if (given := Form.of(state)) != self:
+        if (given := Form.of(state)) == self:
+            return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(state)])
+        if source is None:
             raise ValueError(
-                f"The {source} returned {given} for a state of {self}. It must return "
-                "one number for each cell of the state, in the same structure."
+                f"Expected one state of {self}, got {given}. Use `jax.vmap` for a "
+                "batch."
             )
-        return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(state)])
+        raise ValueError(
+            f"The {source} returned {given} for a state of {self}. It must return one "
+            "number for each cell of the state, in the same structure."
+        )
 
     def quantities(self) -> Int[np.ndarray, " state"]:
         """A label for each column, which the cells of an image's channel share."""

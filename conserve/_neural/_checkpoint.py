@@ -4,6 +4,7 @@ import json
 import os
 import pathlib
 import zipfile
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -13,14 +14,14 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 from .._atomic import replacing
-from .._devices import host_arrays, is_key
+from .._devices import host_arrays, is_key, to_devices, to_host
 from ._steps import update
 from ._types import Optimiser
 
 FORMAT = "conserve-checkpoint"
 VERSION = 1
 
-Mark = int | str | list
+Mark = int | str | list | None
 
 
 class Checkpoint:
@@ -28,23 +29,30 @@ class Checkpoint:
 
     Args:
         folder: Where it is kept.
-        identity: What the run must match, by name. Lists of numbers are computed,
-            and are compared within rounding; the rest exactly.
+        describe: What a run of a given number of steps must match, by name. Lists of
+            numbers are computed, and are compared within rounding; the rest exactly.
+        steps: The steps that are planned now.
     """
 
-    def __init__(self, folder: str | os.PathLike, identity: dict[str, Mark]) -> None:
+    def __init__(
+        self,
+        folder: str | os.PathLike,
+        describe: Callable[[int], dict[str, Mark]],
+        steps: int,
+    ) -> None:
         self.path = pathlib.Path(folder) / "checkpoint.npz"
-        self.identity = identity
+        self.describe, self.steps = describe, int(steps)
+        self.identity = {"number of steps": self.steps} | describe(self.steps)
         self.path.parent.mkdir(parents=True, exist_ok=True)
 
-    def write(self, state: PyTree, losses: Float[np.ndarray, " done"]) -> None:
+    def write(self, state: PyTree, losses: Float[np.ndarray, "done *members"]) -> None:
         """Replace the checkpoint in one move, so that a crash leaves a whole one."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
         arrays: PyTree = {f"state_{i}": x for i, x in enumerate(host_arrays(state))}
         with replacing(self.path, self.path.with_suffix(".partial")) as file:
             np.savez(file, header=np.array(json.dumps(header)), losses=losses, **arrays)
 
-    def read(self, like: PyTree) -> tuple[PyTree, Float[np.ndarray, " done"]]:
+    def read(self, like: PyTree) -> tuple[PyTree, Float[np.ndarray, "done *members"]]:
         """The saved state and losses; `like` and no losses if nothing is saved."""
         if not self.path.exists():
             return like, np.zeros(0)
@@ -64,9 +72,7 @@ class Checkpoint:
                 f"{self.path} has format version {header['version']}, and this release "
                 f"reads version {VERSION}. Upgrade conserve-jax."
             )
-        for name, ours in self.identity.items():
-            if not _same(ours, header["identity"].get(name)):
-                raise self._refusal(f"is from a run that differs in its {name}")
+        self._compare(header["identity"], len(saved["losses"]))
         leaves, structure = jax.tree.flatten(like)
         for i, (leaf, blank) in enumerate(zip(leaves, host_arrays(like), strict=True)):
             x = saved.get(f"state_{i}")
@@ -80,6 +86,22 @@ class Checkpoint:
             leaves[i] = x
         return structure.unflatten(leaves), saved["losses"]
 
+    def _compare(self, theirs: dict[str, PyTree], done: int) -> None:
+        """Refuse a run that this one would not have passed through."""
+        if done > self.steps:
+            raise self._refusal(
+                "is from a run that differs in its number of steps: it has taken "
+                f"{done} already"
+            )
+        planned = theirs["number of steps"]
+        marks = self.identity if planned == self.steps else self.describe(planned)
+        for name, ours in marks.items():
+            if not _same(ours, theirs.get(name)):
+                hint = ""
+                if name == "optimiser" and planned != self.steps:
+                    hint = f": to go on, keep the schedule of its {planned} steps"
+                raise self._refusal(f"is from a run that differs in its {name}{hint}")
+
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"{self.path} {reason}. Pass another folder as `checkpoint`, or delete the "
@@ -87,14 +109,21 @@ class Checkpoint:
         )
 
 
-@eqx.filter_jit
 def response(
     optimiser: Optimiser, params: PyTree, steps: int
-) -> Float[Array, "counts gradients"]:
+) -> Float[np.ndarray, "counts gradients"]:
     """How far an optimiser moves on set gradients, at 17 points of its schedule.
 
     An optimiser is a pair of closures, so its settings show only in what it does.
     """
+    counts = np.arange(17) * steps // 17
+    return to_host(_response(optimiser, *to_devices((params, counts), None)))
+
+
+@eqx.filter_jit
+def _response(
+    optimiser: Optimiser, params: PyTree, counts: Array
+) -> Float[Array, "counts gradients"]:
     params = jax.tree.map(jnp.ones_like, params)
 
     def move(state: PyTree, size: Array) -> tuple[PyTree, PyTree]:
@@ -119,10 +148,10 @@ def response(
         # Zero shows weight decay, a tiny gradient epsilon, and a huge one clipping.
         return jax.lax.scan(move, state, jnp.array([0, 1e-7, 1e-2, 1e3, 1, 0]))[1]
 
-    moves = jax.lax.map(at, jnp.asarray(np.arange(17) * steps // 17))
+    moves = jax.lax.map(at, counts)
     if isinstance(optimiser, optax.MultiSteps):
         # It may well only accumulate during so few gradients.
-        return jnp.concatenate([moves, response(optimiser.inner_opt, params, steps)])
+        return jnp.concatenate([moves, _response(optimiser.inner_opt, params, counts)])
     return moves
 
 

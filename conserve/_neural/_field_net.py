@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._data._form import Form
 from .._data._trajectories import flatten
 from .._sizes import at_least
 from ._fixed import AbstractPartlyFixed
@@ -49,7 +50,7 @@ class FieldNet(AbstractPartlyFixed):
         key: Draws the initial weights.
 
     Attributes:
-        scale: The standard deviation of each column.
+        scale: The standard deviation of each cell, shaped like a state.
         gain: The typical error of each column's rate, before training.
     """
 
@@ -59,8 +60,9 @@ class FieldNet(AbstractPartlyFixed):
     start: Float[Array, "state features+1"]
     change: Float[Array, "state features+1"]
     network: MLP
-    scale: Float[Array, " state"]
+    scale: PyTree
     gain: Float[Array, " state"]
+    form: Form = eqx.field(static=True)
 
     def __init__(
         self,
@@ -75,7 +77,9 @@ class FieldNet(AbstractPartlyFixed):
         at_least(1, width=width, depth=depth)
         _, ys, us, dys, weights = derivatives(flatten(data))
         assert ys is not None and dys is not None and weights is not None
-        x = np.asarray(_every_feature(invariants, jnp.asarray(ys), us), float)
+        x = np.asarray(
+            _every_feature(invariants, data._form, jnp.asarray(ys), us), float
+        )
         if not np.isfinite(x).all():
             raise ValueError(
                 "The gradient of `invariants` is not finite at some of the observed "
@@ -89,8 +93,8 @@ class FieldNet(AbstractPartlyFixed):
             _regress(design, *column) for column in zip(dys.T, weights.T, strict=True)
         ]
         start, gain = map(np.array, zip(*rows, strict=True))
-        self.invariants = invariants
-        self.mean, self.factor, self.start, self.gain, self.change, self.scale = (
+        self.invariants, self.form = invariants, data._form
+        self.mean, self.factor, self.start, self.gain, self.change, scale = (
             jnp.asarray(a)
             for a in (
                 mean,
@@ -101,36 +105,36 @@ class FieldNet(AbstractPartlyFixed):
                 np.where(ys.std(0), ys.std(0), 1),
             )
         )
+        self.scale = self.form.unravel(scale)
         sizes = [len(mean), *[width] * depth, len(gain)]
         self.network = silent(MLP(sizes, activation, key=key))
 
     def trainable(self) -> PyTree:
         return self.change, self.network
 
-    def __call__(
-        self, t: ArrayLike | None, y: ArrayLike, args: PyTree = None
-    ) -> Float[Array, " state"]:
-        net, y = self.with_fixed_parts(), jnp.asarray(y, float)
-        x = (_features(net.invariants, y, args) - net.mean) * net.factor
+    def __call__(self, t: ArrayLike | None, y: PyTree, args: PyTree = None) -> PyTree:
+        net, y = self.with_fixed_parts(), self.form.ravel(y).astype(float)
+        x = (_features(net.invariants, self.form, y, args) - net.mean) * net.factor
         linear = net.start + net.gain[:, None] * net.change
         rates = jnp.matmul(linear, jnp.append(x, 1), precision="highest")
-        return (rates + net.gain * net.network(x)).astype(y.dtype)
+        return self.form.unravel((rates + net.gain * net.network(x)).astype(y.dtype))
 
 
 def _features(
-    invariants: Callable | None, y: Array, u: ArrayLike | None
+    invariants: Callable | None, form: Form, y: Array, u: ArrayLike | None
 ) -> Float[Array, " features"]:
     parts = [y] if u is None else [y, jnp.ravel(u)]
     if invariants is not None:
-        parts.append(jax.jacrev(lambda y: jnp.asarray(invariants(y)))(y).ravel())
+        h = lambda y: jnp.asarray(invariants(form.unravel(y)))
+        parts.append(jax.jacrev(h)(y).ravel())
     return jnp.concatenate(parts)
 
 
 @eqx.filter_jit
 def _every_feature(
-    invariants: Callable | None, ys: Array, us: ArrayLike | None
+    invariants: Callable | None, form: Form, ys: Array, us: ArrayLike | None
 ) -> Float[Array, "samples features"]:
-    return jax.vmap(lambda y, u: _features(invariants, y, u))(ys, us)
+    return jax.vmap(lambda y, u: _features(invariants, form, y, u))(ys, us)
 
 
 def _regress(

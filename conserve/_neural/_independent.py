@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._devices import no_ambient_mesh
-from ._standardised import of_state
-from ._types import History
+from ._calling import Calling
+from ._ensemble import members, seed_of
+from ._feed import Feed, Task, is_stream
+from ._loop import minimise
+from ._stall import stalled
+from ._standardised import check_foldable, of_state, standardisation
+from ._types import Data, History, Optimiser, Settings, Source
 
 States = Float[np.ndarray, "rows state"]
 Bases = Float[np.ndarray, "rows known state"]
@@ -39,46 +45,98 @@ LEAST_SINGULAR_VALUE = 0.03
 CHECKED_STATES = 512
 
 
+class Runs(NamedTuple):
+    """The whole states, each run's first row and count, and the samples to draw."""
+
+    ys: States
+    firsts: Int[np.ndarray, " runs"]
+    counts: Int[np.ndarray, " runs"]
+    slots: Int[np.ndarray, " slots"]
+    call: Calling
+
+
 @no_ambient_mesh()
 def train_independent(
     module: PyTree,
-    ys: States,
-    slots: Int[np.ndarray, " slots"],
+    data: Source,
+    read: Callable[[Data], Runs],
     known: Callable | None,
-    minimise: Callable[[Callable], tuple[PyTree, History]],
+    optimiser: Optimiser,
+    settings: Settings,
 ) -> tuple[PyTree, History]:
-    """Train `module` on the standardised `ys`, and return it as a module of `ys`.
+    """Train `module` on the standardised states, and return it as one of the data's."""
+    if is_stream(data):
+        raise TypeError(
+            "`independent=True` standardises on all the data, so it takes no iterator. "
+            "Pass one `Trajectories`."
+        )
+    runs, first = read(data), members(module, settings.key)[0]  # pyright: ignore[reportArgumentType]
+    check_foldable(first, settings.frozen)
+    call, varies = runs.call, np.ptp(runs.ys, axis=0) > 0
+    mean, gain, deviation = standardisation(runs.ys, call.form)
+    count = _count(first, call, "module")
+    laws = Calling(call.form)
+    n_laws = 0 if known is None else _count(known, laws, "known")
+    known = laws.on_columns(known) if known is not None and n_laws else None
 
-    `minimise(loss)` runs the training loop, over batches of runs.
-    """
-    ys = np.asarray(ys, float)
-    # A constant column has no unit to be measured in, so nothing may depend on it.
-    varies = np.ptp(ys, axis=0) > 0
-    mean, deviation = ys.mean(0), ys.std(0) * varies
-    gain = varies / np.where(varies, deviation, 1)
-    zs = (ys - mean) * gain
-    bases = _known_bases(known, ys, deviation)
-    count, n_known = _count(module, ys.shape[1], "module"), bases.shape[1]
-    if count + n_known >= varies.sum():
+    def prepare(piece: Data) -> Task:
+        own = runs if piece is data else read(piece)
+        if own.call != call:
+            raise ValueError(
+                f"`validation` must have states of {call.form}, as `data`."
+            )
+        bases = _known_bases(known, own.ys, deviation * varies)
+        loss = eqx.Partial(
+            _loss, call, (own.ys - mean) * gain, bases, varies, own.slots
+        )
+        return Task(loss, (own.firsts, own.counts))
+
+    feed = Feed(data, prepare)
+    _, zs, bases, _, _ = feed.first.loss.args  # pyright: ignore[reportFunctionMemberAccess]
+    if count + bases.shape[1] >= varies.sum():
         raise ValueError(
             f"A state that moves in {varies.sum()} columns has at most "
             f"{max(varies.sum() - 1, 0)} independent invariants, but the module has "
-            f"{count} outputs and {n_known} laws are known. Ask for fewer outputs."
+            f"{count} outputs and {bases.shape[1]} laws are known. Ask for fewer."
         )
-    module, losses = minimise(eqx.Partial(_loss, zs, bases, varies, slots))
+    fold = lambda module: of_state(module, call.form, mean, gain)
+    ensemble = seed_of(settings.key).ndim > 1
+    finish = lambda module: list(map(fold, module)) if ensemble else fold(module)
+    if (callback := settings.callback) is not None:
+        report = lambda step, module, metrics: callback(step, finish(module), metrics)
+        settings = settings._replace(callback=report)
+    module, losses = minimise(module, feed, optimiser, settings)
+    for i, member in enumerate(members(module, settings.key)):
+        if fault := _fault(_for_inference(member, call), runs._replace(ys=zs), bases):
+            warnings.warn(f"Module {i}: " * ensemble + fault, stacklevel=4)
+    return finish(module), losses
 
+
+def _fault(h: Callable, runs: Runs, bases: Bases) -> str | None:
+    """Why the outputs of `h` are not independent laws of the `runs`, if so."""
+    zs = runs.ys
     rows = np.linspace(0, len(zs) - 1, min(len(zs), CHECKED_STATES)).astype(int)
-    gradients = _gradients(module, jnp.asarray(zs[rows]))
-    units = jax.jit(_new_directions)(np.asarray(gradients) * varies, bases[rows])
+    gradients = np.asarray(_gradients(h, jnp.asarray(zs[rows]))) * (np.ptp(zs, 0) > 0)
+    units = jax.jit(_new_directions)(gradients, bases[rows])
     least = np.median(np.linalg.svd(np.nan_to_num(units), compute_uv=False)[:, -1])
     if least < LEAST_SINGULAR_VALUE:
-        warnings.warn(
+        return (
             "The invariants are not independent: the least singular value of their "
             f"unit gradients is {least:.1g} in the median. The system may have fewer "
-            "laws. Ask for fewer outputs, or train for longer.",
-            stacklevel=4,
+            "laws. Ask for fewer outputs, or train for longer."
         )
-    return of_state(module, mean, gain), losses
+    blocks = np.resize(np.arange(len(zs)), (math.ceil(len(zs) / len(rows)), len(rows)))
+    values = np.concatenate([_values(h, jnp.asarray(zs[i])) for i in blocks])
+    return stalled(
+        [values[i : i + n] for i, n in zip(runs.firsts, runs.counts, strict=True)]
+    )
+
+
+def _for_inference(module: Callable, call: Calling) -> Callable:
+    """`module` as a function of the columns, with dropout switched off."""
+    return call.on_columns(
+        call.bind(eqx.nn.inference_mode(module), jax.random.key(0), 0)
+    )
 
 
 def draw(
@@ -92,6 +150,7 @@ def draw(
 
 
 def _loss(
+    call: Calling,
     zs: Array,
     bases: Array,
     varies: Array,
@@ -108,6 +167,7 @@ def _loss(
     folding. The rows of U are the unit gradients, less their parts along known laws'.
     """
     value_key, gradient_key = jax.random.split(key)
+    module = call.on_columns(call.bind(module, key, 2))
     rows, mask = draw(slots, batch, value_key)
     h = jax.vmap(module)(zs[rows.ravel()]).reshape(*rows.shape, -1)
     h = h.astype(jnp.result_type(h, jnp.float32))
@@ -165,7 +225,7 @@ def _known_bases(
 
     As arrays, these also tell a checkpoint which laws were known.
     """
-    if known is None or _count(known, ys.shape[1], "known") == 0:
+    if known is None:
         return np.zeros((len(ys), 0, ys.shape[1]))
     gradients = _gradients(known, jnp.asarray(ys))
     precision = np.sqrt(jnp.finfo(gradients.dtype).eps)
@@ -192,15 +252,21 @@ def _gradients(function: Callable, ys: Array) -> Float[Array, "rows laws state"]
     )
 
 
-def _count(function: Callable | object, state_size: int, name: str) -> int:
+@eqx.filter_jit
+def _values(function: Callable, ys: Array) -> Float[Array, "rows laws"]:
+    return jax.vmap(lambda y: jnp.ravel(jnp.asarray(function(y), float)))(ys)
+
+
+def _count(function: Callable | object, call: Calling, name: str) -> int:
     """The number of outputs of a function of one state."""
     if not callable(function):
         raise TypeError(
             f"`{name}` must be a function of one state, got {function!r}. For several "
             "laws, return a vector."
         )
-    state = jax.ShapeDtypeStruct((state_size,), jnp.result_type(float))
-    shape = jax.eval_shape(lambda y: jnp.asarray(function(y)), state).shape
+    state = jax.ShapeDtypeStruct((call.form.size,), jnp.result_type(float))
+    flat = _for_inference(function, call)
+    shape = jax.eval_shape(lambda y: jnp.asarray(flat(y)), state).shape
     if len(shape) > 1:
         raise ValueError(
             f"`{name}` returned shape {shape} for one state. It must return a scalar "

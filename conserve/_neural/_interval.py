@@ -10,12 +10,14 @@ from typing import NamedTuple
 import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._data._form import Form
 from .._projection._solver import ProjectedSolver, find_projected
 from .._projection._types import Time
-from ._stages import velocity
+from ._calling import replaced
 
 Controller = diffrax.AbstractStepSizeController
 
@@ -28,13 +30,21 @@ class Interval(NamedTuple):
     u: Array | None
     slope: Array | None
 
-    def input(self, elapsed: Time) -> Array | None:
+    def input(self, elapsed: Time | Array) -> Array | None:
         """The inputs, some time after the start."""
         return (
             None
             if self.u is None or self.slope is None
             else self.u + self.slope * elapsed
         )
+
+    def split(self, fraction: Array) -> "Interval":
+        """A sequence of intervals, with each cut in two at `fraction` of its length."""
+        first = self._replace(dt=fraction * self.dt)
+        u = self.input(first.dt[:, None])
+        second = Interval(self.t + first.dt, self.dt - first.dt, u, self.slope)
+        weave = lambda a, b: jnp.stack([a, b], axis=1).reshape(-1, *a.shape[1:])
+        return jax.tree.map(weave, first, second)
 
     def elapsed(self, ts: Array) -> Array:
         """The time from the start to `ts`. One that rounds to an end is put outside."""
@@ -62,9 +72,11 @@ class Local(eqx.Module):
         return jnp.where(t < low, low, jnp.where(t > high, high, t)).astype(t.dtype)
 
 
-def local_field(elapsed: Time, y: Array, local: Local) -> Array:
+def local_field(elapsed: Time, y: PyTree, local: Local) -> PyTree:
     """The user's field, at the data's time and inputs."""
-    return velocity(local.field, local.time(elapsed), y, local.interval.input(elapsed))
+    form = Form.of(y)
+    dy = local.field(local.time(elapsed), y, local.interval.input(elapsed))
+    return form.unravel(form.ravel(dy, "field"))
 
 
 def local_controller(
@@ -93,24 +105,21 @@ def local_solver(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
         return solver
     if given is not solver:
         return eqx.tree_at(find_projected, solver, local_solver(given))
-    return ProjectedSolver(
-        given.solver,
-        eqx.Partial(_local_invariants, given),
-        level=given.level,
+    return replaced(
+        given,
+        invariants=eqx.Partial(_local_invariants, given),
         rate=None if given.rate is None else eqx.Partial(_local_rate, given.rate),
-        damping=given.damping,
-        scale=given.scale,
         with_args=True,
         with_time=True,
     )
 
 
 def _local_invariants(
-    solver: ProjectedSolver, elapsed: Time, y: Array, local: Local
+    solver: ProjectedSolver, elapsed: Time, y: PyTree, local: Local
 ) -> PyTree:
     t = [local.time(elapsed)] * solver.with_time
     return solver.invariants(*t, y, *[local.interval.input(elapsed)] * solver.with_args)
 
 
-def _local_rate(rate: Callable, elapsed: Time, y: Array, local: Local) -> PyTree:
+def _local_rate(rate: Callable, elapsed: Time, y: PyTree, local: Local) -> PyTree:
     return rate(local.time(elapsed), y, local.interval.input(elapsed))

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from .._data._runs import is_tree
 from .._sizes import at_least
 
 
@@ -40,6 +41,19 @@ class MLP(eqx.Module):
         return self.layers[-1](z)
 
 
+def as_state(y: PyTree) -> PyTree:
+    """`y` in JAX arrays. A list of numbers is an array."""
+    return jax.tree.map(jnp.asarray, y) if is_tree(y) else jnp.asarray(y)
+
+
+def _columns(y: PyTree, network: MLP) -> Array:
+    """The cells of an image or a PyTree. A batch is left for `network` to refuse."""
+    leaves = jax.tree.leaves(as_state(y))
+    if len(leaves) == 1 and leaves[0].size != network.layers[0].in_features:
+        return leaves[0]
+    return jnp.concatenate([jnp.ravel(x) for x in leaves])
+
+
 def silent(network: MLP) -> MLP:
     """`network` with an output of zero, so that at first it changes nothing."""
     zero = lambda layer: jax.tree.map(jnp.zeros_like, layer)
@@ -56,7 +70,7 @@ class InvariantNet(eqx.Module):
         ```
 
     Args:
-        state_size: The length of a state.
+        state_size: The cells of a state. An image or a PyTree is flattened.
         n_invariants: The number of outputs.
         width: The units in each hidden layer.
         depth: The number of hidden layers. With none, the network is affine.
@@ -81,8 +95,8 @@ class InvariantNet(eqx.Module):
         sizes = [int(state_size), *[width] * depth, int(n_invariants)]
         self.mlp = MLP(sizes, activation, key=key)
 
-    def __call__(self, y: ArrayLike) -> Float[Array, " invariants"]:
-        return self.mlp(y)
+    def __call__(self, y: PyTree) -> Float[Array, " invariants"]:
+        return self.mlp(_columns(y, self.mlp))
 
 
 class Autoencoder(eqx.Module):
@@ -97,7 +111,7 @@ class Autoencoder(eqx.Module):
         ```
 
     Args:
-        state_size: The length of a state.
+        state_size: The cells of a state. An image or a PyTree is flattened.
         latent_size: The length of a latent state.
         widths: The encoder's hidden layers, which the decoder mirrors. With none, both
             are affine.
@@ -124,17 +138,17 @@ class Autoencoder(eqx.Module):
         self.encoder = MLP(sizes, activation, key=encoder_key)
         self.decoder = MLP(sizes[::-1], activation, key=decoder_key)
 
-    def encode(self, y: ArrayLike) -> Float[Array, " latent"]:
+    def encode(self, y: PyTree) -> Float[Array, " latent"]:
         """The latent state of `y`.
 
         ```python
         z = net.encode(y)
         ```
         """
-        return self.encoder(y)
+        return self.encoder(_columns(y, self.encoder))
 
     def decode(self, z: ArrayLike) -> Float[Array, " state"]:
-        """The state that `z` stands for.
+        """The state that `z` stands for, as a vector of its cells.
 
         ```python
         ys = jax.vmap(net.decode)(zs)
@@ -142,12 +156,12 @@ class Autoencoder(eqx.Module):
         """
         return self.decoder(z)
 
-    def encode_derivative(self, y: ArrayLike, dy: ArrayLike) -> Float[Array, " latent"]:
+    def encode_derivative(self, y: PyTree, dy: PyTree) -> Float[Array, " latent"]:
         """The rate of change of `encode(y)` while `y` changes at the rate `dy`.
 
         ```python
         dz = net.encode_derivative(y, field(t, y, None))
         ```
         """
-        y, dy = jnp.asarray(y, float), jnp.asarray(dy, float)
+        y, dy = (_columns(x, self.encoder).astype(float) for x in (y, dy))
         return jax.jvp(self.encode, (y,), (dy,))[1]

@@ -1,5 +1,6 @@
-"""Solving a field across one window of samples."""
+"""Solving a field, or iterating a map, across one window of samples."""
 
+import abc
 from collections.abc import Callable
 from functools import partial
 from typing import cast
@@ -9,15 +10,76 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._projection._map import ProjectedMap
+from ._calling import Calling, replaced
 from ._interval import Interval, Local, local_controller, local_field, local_solver
-from ._stages import velocity
 
 
-class Rollout(eqx.Module):
+class AbstractRollout(eqx.Module):
+    """Takes a state from each sample's time to the next."""
+
+    call: eqx.AbstractVar[Calling]
+
+    @abc.abstractmethod
+    def __call__(
+        self,
+        module: Callable,
+        intervals: Interval,
+        y0: Float[Array, " state"],
+        key: PRNGKeyArray,
+        *,
+        forward: bool = False,
+    ) -> Float[Array, "times state"]:
+        """The states from `y0` on, which are not finite after a failure.
+
+        An interval of no length is padding. With `forward`, the states are
+        differentiable in forward mode instead of in reverse.
+        """
+
+
+class Iteration(AbstractRollout):
+    """Applies a map once for each interval."""
+
+    call: Calling
+
+    def __call__(
+        self,
+        module: Callable,
+        intervals: Interval,
+        y0: Float[Array, " state"],
+        key: PRNGKeyArray,
+        *,
+        forward: bool = False,
+    ) -> Float[Array, "times state"]:
+        form, step = self.call.form, _without_throwing(module)
+
+        def across(y: Array, each: tuple[Int[Array, ""], Interval]) -> tuple:
+            # Padding repeats the first step, since one past the run's end might fail.
+            real = partial(jnp.where, each[1].dt > 0)
+            u = [] if intervals.u is None else [real(each[1].u, intervals.u[0])]
+            after = self.call.bind(step, key, each[0])(form.unravel(real(y, y0)), *u)
+            y = real(form.ravel(after, "map").astype(y.dtype), y)
+            return y, y
+
+        each = jnp.arange(len(intervals.dt)), intervals
+        return jnp.concatenate([y0[None], jax.lax.scan(across, y0, each)[1]])
+
+
+def _without_throwing(module: PyTree) -> PyTree:
+    """`module`, in which a projection that fails ends its window, not the training."""
+    is_map = lambda x: isinstance(x, ProjectedMap)
+    quiet = lambda x: (
+        replaced(x, step=_without_throwing(x.step), throw=False) if is_map(x) else x
+    )
+    return jax.tree.map(quiet, module, is_leaf=is_map)
+
+
+class Rollout(AbstractRollout):
     """Solves from each sample's time to the next, so that nothing is interpolated."""
 
+    call: Calling
     solver: diffrax.AbstractSolver
     adjoint: diffrax.AbstractAdjoint | None
     controller: diffrax.AbstractStepSizeController | None
@@ -26,16 +88,15 @@ class Rollout(eqx.Module):
 
     def __call__(
         self,
-        field: Callable,
+        module: Callable,
         intervals: Interval,
         y0: Float[Array, " state"],
+        key: PRNGKeyArray,
         *,
         forward: bool = False,
     ) -> Float[Array, "times state"]:
-        """The states from `y0` on, which are not finite where the solve failed.
-
-        With `forward`, they are differentiable in forward mode instead of in reverse.
-        """
+        # One mask of any dropout throughout, since a solver needs a smooth field.
+        field = self.call.bind(module, key, 0)
         # `isinstance` would also be true of a wrapper around such a solver.
         explicit = issubclass(type(self.solver), diffrax.AbstractERK)
         plain = explicit and self.adjoint is None and self.controller is None
@@ -66,7 +127,7 @@ class Rollout(eqx.Module):
             t0=jnp.zeros_like(interval.dt),
             t1=interval.dt,
             dt0=interval.dt / self.substeps,
-            y0=y,
+            y0=self.call.form.unravel(y),
             args=Local(field, interval, jumps),
             stepsize_controller=controller,
             adjoint=diffrax.ForwardMode() if forward else adjoint,
@@ -75,7 +136,8 @@ class Rollout(eqx.Module):
             throw=False,
         )
         succeeded = solution.result == diffrax.RESULTS.successful
-        return jnp.where(succeeded, jnp.asarray(solution.ys)[0], jnp.nan)
+        end = self.call.form.ravel(jax.tree.map(lambda x: x[0], solution.ys))
+        return jnp.where(succeeded, end, jnp.nan)
 
     def _fixed_steps(self, field: Callable, interval: Interval, y: Array) -> Array:
         """The solver's own steps, without the bookkeeping that adaptivity needs."""
@@ -95,7 +157,7 @@ class Rollout(eqx.Module):
                 i, weights, fraction = column
                 t = interval.t + elapsed + fraction * h
                 u = interval.input(elapsed + fraction * h)
-                slope = velocity(field, t, y + h * sums[i], u)
+                slope = self.call.velocity(field, t, y + h * sums[i], u)
                 return sums + weights[:, None] * slope.astype(y.dtype), None
 
             sums = jnp.zeros((stages + 1, len(y)), y.dtype)

@@ -1,5 +1,6 @@
-"""The stages that need no solver."""
+"""The stages that compare one state at a time."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -8,21 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._data._trajectories import Samples, flatten
+from .._data._form import Form
+from .._data._samples import Samples
+from .._data._trajectories import flatten
 from .._projection._field import ProjectedField
-from .._sizes import at_least
-from ._independent import draw, train_independent
-from ._loop import train
-from ._losses import square_ratio_loss
-from ._standardised import check_foldable
-from ._types import Data, Folder, Frozen, History, Mesh, Module, Optimiser
+from .._projection._map import ProjectedMap
+from ._calling import Calling
+from ._feed import Feed, Task
+from ._loop import minimise
+from ._types import (
+    Callback,
+    Data,
+    Folder,
+    Frozen,
+    History,
+    Keys,
+    Mesh,
+    Module,
+    Optimiser,
+    Settings,
+    Source,
+)
 
 
 def projected_invariants(module: PyTree) -> list[PyTree]:
-    """The `invariants` and `scale` of every `ProjectedField` in `module`."""
-    is_projected = lambda x: isinstance(x, ProjectedField)
-    fields = filter(is_projected, jax.tree.leaves(module, is_leaf=is_projected))
-    return [(f.invariants, f.scale, projected_invariants(f.field)) for f in fields]
+    """All but the dynamics of each `ProjectedField` and `ProjectedMap` in `module`."""
+    is_projected = lambda x: isinstance(x, ProjectedField | ProjectedMap)
+    parts = []
+    for owner in filter(is_projected, jax.tree.leaves(module, is_leaf=is_projected)):
+        for field in dataclasses.fields(owner):
+            part = getattr(owner, field.name)
+            if field.name in ("field", "step", "rate"):
+                parts.append(projected_invariants(part))
+            elif not field.metadata.get("static"):
+                parts.append(part)
+    return parts
 
 
 def complete_rows(samples: Samples) -> Int[np.ndarray, " rows"]:
@@ -42,124 +63,24 @@ def complete_rows(samples: Samples) -> Int[np.ndarray, " rows"]:
     return rows
 
 
-def velocity(
-    field: Callable, t: Array, y: Float[Array, " state"], u: Array | None
-) -> Float[Array, " state"]:
-    """`field` at one state. A wrong shape would otherwise broadcast silently."""
-    return _like(y, field(t, y, u), "field")
-
-
-def label(progress: bool | str, default: str) -> bool | str:
-    """`progress`, with a stage's own label unless the user gave one."""
-    return default if progress is True else progress
-
-
-def train_invariant(
-    module: Module,
-    data: Data,
-    optimiser: Optimiser,
-    *,
-    key: PRNGKeyArray,
-    steps: int = 5000,
-    batch_size: int = 10,
-    samples_per_run: int = 256,
-    independent: bool = False,
-    known: Callable | None = None,
-    frozen: Frozen[Module] | None = None,
-    checkpoint: Folder | None = None,
-    mesh: Mesh | None = None,
-    progress: bool | str = True,
-) -> tuple[Module, History]:
-    """Train `module(y)` to be conserved, on the square ratio loss.
-
-    Example:
-        ```python
-        h = conserve.InvariantNet(data.state_size, 1, key=key)
-        h, losses = conserve.train_invariant(h, data, optax.adam(1e-3), key=key)
-        ```
-
-    Args:
-        module: Maps one state to a scalar or a vector, as an `InvariantNet` does.
-        data: `Trajectories`, of two runs or more. Samples with a gap are left out.
-        optimiser: An optax optimiser.
-        key: Draws the batches.
-        steps: The number of updates.
-        batch_size: The runs in a batch.
-        samples_per_run: A longer run gives this many samples, drawn anew at each step
-            from all along it.
-        independent: Train each output to be a law of its own, with gradients of full
-            rank, whatever the columns' units and zeros. `module` is then given the
-            standardised state, and the result takes the data's. An `InvariantNet`
-            stays one; any other module comes back wrapped, as the result's `.module`.
-        known: With `independent`, a function from one state to the laws that are known
-            already, a scalar or a vector. The outputs are kept independent of them.
-        frozen: Picks the parts of `module` that stay as they are.
-        checkpoint: A folder to save in, and to resume from.
-        mesh: A `jax.sharding.Mesh`, among whose devices each batch is split.
-        progress: Whether to show a bar when stderr is a terminal, or the bar's label.
-
-    Returns:
-        The trained module, and each step's loss.
-    """
-    at_least(2, batch_size=batch_size, samples_per_run=samples_per_run)
-    if known is not None and not independent:
-        raise ValueError(
-            "`known` only has an effect with `independent=True`. Add that."
-        )
-    samples = flatten(data)
-    rows = complete_rows(samples)
-    _, firsts, counts = np.unique(
-        samples.run[rows], return_index=True, return_counts=True
-    )
-    firsts, counts = firsts[counts > 1], counts[counts > 1]
-    if len(counts) < 2:
-        raise ValueError(
-            "The square ratio loss compares runs, so it needs at least two with two "
-            f"whole samples each; the data has {len(counts)}. Add runs that start from "
-            "other states."
-        )
-    slots = np.arange(min(samples_per_run, counts.max()))
-    minimise = lambda loss: train(
-        module,
-        loss,
-        (firsts, counts),
-        optimiser,
-        key=key,
-        steps=steps,
-        batch_size=batch_size,
-        frozen=frozen,
-        checkpoint=checkpoint,
-        mesh=mesh,
-        progress=label(progress, "invariant"),
-    )
-    if not independent:
-        return minimise(eqx.Partial(_invariant_loss, samples.ys[rows], slots))
-    check_foldable(module, frozen)
-    return train_independent(module, samples.ys[rows], slots, known, minimise)
-
-
-def _invariant_loss(
-    ys: Array, slots: Array, module: Callable, batch: tuple, key: PRNGKeyArray
-) -> Float[Array, ""]:
-    rows, mask = draw(slots, batch, key)
-    # One batch axis, not two: XLA's CPU products are much faster on plain matrices.
-    h = jax.vmap(module)(ys[rows].reshape(rows.size, -1))
-    return square_ratio_loss(h.reshape(*rows.shape, -1), mask)
-
-
 def train_field(
     module: Module,
-    data: Data,
+    data: Source,
     optimiser: Optimiser,
     *,
-    key: PRNGKeyArray,
+    key: Keys,
     steps: int = 50_000,
     batch_size: int = 100,
     loss: Callable[[Array], Array] = jnp.square,
-    frozen: Frozen[Module] | None = projected_invariants,
+    frozen: Frozen | None = projected_invariants,
     checkpoint: Folder | None = None,
     mesh: Mesh | None = None,
     progress: bool | str = True,
+    validation: Data | None = None,
+    patience: int | None = None,
+    callback: Callback | None = None,
+    every: int = 250,
+    with_key: bool = False,
 ) -> tuple[Module, History]:
     """Train a vector field on the observed derivatives.
 
@@ -176,35 +97,39 @@ def train_field(
     Args:
         module: A vector field, called as `module(t, y, u)`. `u` is the vector of the
             data's inputs at the time `t`, or `None` if they have none.
-        data: `Trajectories`. A gap in a state leaves out the sample, and one in a
-            derivative only that cell.
+        data: `Trajectories`, or an iterable of them. A gap in a state leaves out the
+            sample, and one in a derivative only that cell.
         optimiser: An optax optimiser.
-        key: Draws the batches.
+        key: Draws the batches. A vector of keys trains a list of modules at once.
         steps: The number of updates.
         batch_size: The samples in a batch.
         loss: Applied to the residuals elementwise, and then averaged.
         frozen: Picks the parts of `module` that stay as they are. The default is the
-            invariants of every `ProjectedField` in it; `None` trains them too.
+            invariants of every `ProjectedField` that it holds; `None` trains them too.
+            One that is built inside `__call__` is not seen, and its invariants are
+            trained: build it in `__init__`, or pass `frozen=lambda m: m.invariants`.
         checkpoint: A folder to save in, and to resume from.
         mesh: A `jax.sharding.Mesh`, among whose devices each batch is split.
         progress: Whether to show a bar when stderr is a terminal, or the bar's label.
+        validation: Held-out `Trajectories`. The best weights on them are returned.
+        patience: Stop early, after this many validations in a row that are no better.
+        callback: `callback(step, module, metrics)`, for logging, as in `train`.
+        every: The steps between validations, and between calls of `callback`.
+        with_key: Whether to call the module with a new `key=` each step, for dropout.
 
     Returns:
         The trained module, and each step's loss.
     """
-    return train(
-        module,
-        eqx.Partial(_field_loss, loss),
-        derivatives(flatten(data)),
-        optimiser,
-        key=key,
-        steps=steps,
-        batch_size=batch_size,
-        frozen=frozen,
-        checkpoint=checkpoint,
-        mesh=mesh,
-        progress=label(progress, "field"),
-    )
+    settings = Settings(
+        key, steps, batch_size, frozen, checkpoint, mesh, progress,
+        validation, patience, callback, every,
+    )  # fmt: skip
+
+    def prepare(data: Data) -> Task:
+        items, call = derivatives(flatten(data)), Calling(data._form, with_key)
+        return Task(eqx.Partial(_field_loss, call, loss), items, form=call.form)
+
+    return minimise(module, Feed(data, prepare), optimiser, settings.labelled("field"))
 
 
 def derivatives(samples: Samples) -> tuple[np.ndarray | None, ...]:
@@ -237,26 +162,32 @@ def derivatives(samples: Samples) -> tuple[np.ndarray | None, ...]:
 
 
 def _field_loss(
-    loss: Callable, field: Callable, batch: tuple, key: PRNGKeyArray
+    call: Calling, loss: Callable, field: Callable, batch: tuple, key: PRNGKeyArray
 ) -> Float[Array, ""]:
     ts, ys, us, dys, weights = batch
-    predicted = jax.vmap(lambda t, y, u: velocity(field, t, y, u))(ts, ys, us)
+    velocity = lambda i, t, y, u: call.velocity(call.bind(field, key, i), t, y, u)
+    predicted = jax.vmap(velocity)(jnp.arange(len(ts)), ts, ys, us)
     return jnp.mean(loss(weights * (predicted - dys)), where=weights > 0)
 
 
 def train_autoencoder(
     module: Module,
-    data: Data,
+    data: Source,
     optimiser: Optimiser,
     *,
-    key: PRNGKeyArray,
+    key: Keys,
     steps: int = 20_000,
     batch_size: int = 100,
     loss: Callable[[Array], Array] = jnp.square,
-    frozen: Frozen[Module] | None = None,
+    frozen: Frozen | None = None,
     checkpoint: Folder | None = None,
     mesh: Mesh | None = None,
     progress: bool | str = True,
+    validation: Data | None = None,
+    patience: int | None = None,
+    callback: Callback | None = None,
+    every: int = 250,
+    with_key: bool = False,
 ) -> tuple[Module, History]:
     """Train `module.decode(module.encode(y))` to give back `y`.
 
@@ -270,9 +201,9 @@ def train_autoencoder(
 
     Args:
         module: Has `encode` and `decode` methods for one state, as an `Autoencoder`.
-        data: `Trajectories`. Samples with a gap are left out.
+        data: `Trajectories`, or an iterable of them. Samples with a gap are left out.
         optimiser: An optax optimiser.
-        key: Draws the batches.
+        key: Draws the batches. A vector of keys trains a list of modules at once.
         steps: The number of updates.
         batch_size: The samples in a batch.
         loss: Applied to the residuals elementwise, and then averaged.
@@ -280,37 +211,37 @@ def train_autoencoder(
         checkpoint: A folder to save in, and to resume from.
         mesh: A `jax.sharding.Mesh`, among whose devices each batch is split.
         progress: Whether to show a bar when stderr is a terminal, or the bar's label.
+        validation: Held-out `Trajectories`. The best weights on them are returned.
+        patience: Stop early, after this many validations in a row that are no better.
+        callback: `callback(step, module, metrics)`, for logging, as in `train`.
+        every: The steps between validations, and between calls of `callback`.
+        with_key: Whether to call the module with a new `key=` each step, for dropout.
 
     Returns:
         The trained module, and each step's loss.
     """
-    samples = flatten(data)
-    return train(
-        module,
-        eqx.Partial(_reconstruction_loss, loss),
-        samples.ys[complete_rows(samples)],
-        optimiser,
-        key=key,
-        steps=steps,
-        batch_size=batch_size,
-        frozen=frozen,
-        checkpoint=checkpoint,
-        mesh=mesh,
-        progress=label(progress, "autoencoder"),
-    )
+    settings = Settings(
+        key, steps, batch_size, frozen, checkpoint, mesh, progress,
+        validation, patience, callback, every,
+    ).labelled("autoencoder")  # fmt: skip
+
+    def prepare(data: Data) -> Task:
+        samples, call = flatten(data), Calling(data._form, with_key)
+        misfit = eqx.Partial(_reconstruction_loss, call, loss)
+        return Task(misfit, samples.ys[complete_rows(samples)], form=call.form)
+
+    return minimise(module, Feed(data, prepare), optimiser, settings)
 
 
 def _reconstruction_loss(
-    loss: Callable, module: PyTree, ys: Array, key: PRNGKeyArray
+    call: Calling, loss: Callable, module: PyTree, ys: Array, key: PRNGKeyArray
 ) -> Float[Array, ""]:
-    rebuild = lambda y: _like(y, module.decode(module.encode(y)), "decoder")
-    return jnp.mean(loss(jax.vmap(rebuild)(ys) - ys))
+    def rebuild(i: Array, y: Array) -> Array:
+        z = call.bind(module.encode, key, 2 * i)(call.form.unravel(y))
+        rebuilt = call.bind(module.decode, key, 2 * i + 1)(z)
+        # A dense decoder knows nothing of the state's form, and gives its columns.
+        if Form.of(rebuilt) == Form.of(y):
+            return rebuilt
+        return call.form.ravel(rebuilt, "decoder")
 
-
-def _like(y: Array, output: PyTree, name: str) -> Array:
-    if jnp.shape(output) != y.shape:
-        raise ValueError(
-            f"The {name} returned shape {jnp.shape(output)} for a state of shape "
-            f"{y.shape}. It must return one number for each column of the data."
-        )
-    return jnp.asarray(output)
+    return jnp.mean(loss(jax.vmap(rebuild)(jnp.arange(len(ys)), ys) - ys))

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from .._data._form import Form
 from ._networks import InvariantNet
 
 Columns = Float[np.ndarray, " state"]
@@ -19,21 +20,34 @@ class Standardised(eqx.Module):
     module: Callable
     mean: tuple[float, ...]
     gain: tuple[float, ...]
+    form: Form = eqx.field(static=True)
 
-    def __call__(self, y: ArrayLike) -> Array:
-        y = jnp.asarray(y)
-        if y.shape != (len(self.mean),):
-            raise ValueError(
-                f"Expected one vector of shape ({len(self.mean)},), got shape "
-                f"{y.shape}. Use `jax.vmap` for a batch."
-            )
-        return self.module((y - jnp.array(self.mean)) * jnp.array(self.gain))
+    def __call__(self, y: PyTree, **kwargs: PyTree) -> Array:
+        z = (self.form.ravel(y) - jnp.array(self.mean)) * jnp.array(self.gain)
+        return self.module(self.form.unravel(z), **kwargs)
 
 
-def of_state(module: PyTree, mean: Columns, gain: Columns) -> PyTree:
+def standardisation(
+    ys: Float[np.ndarray, "rows state"], form: Form
+) -> tuple[Columns, Columns, Columns]:
+    """Each column's mean, gain and deviation.
+
+    The cells of an image's channel share theirs, so that a convolution stays one.
+    """
+    quantities = form.quantities()
+    pooled = lambda x: (np.bincount(quantities, x) / np.bincount(quantities))[
+        quantities
+    ]
+    # A constant has no unit to be measured in, so nothing may depend on it.
+    varies, mean = pooled(np.ptp(ys, axis=0)) > 0, pooled(ys.mean(0))
+    deviation = np.sqrt(pooled(ys.var(0) + (ys.mean(0) - mean) ** 2)) * varies
+    return mean, varies / np.where(varies, deviation, 1), deviation
+
+
+def of_state(module: PyTree, form: Form, mean: Columns, gain: Columns) -> PyTree:
     """The module `y ↦ module((y - mean) * gain)`. An `InvariantNet` stays one."""
     if type(module) is not InvariantNet:
-        return Standardised(module, tuple(mean.tolist()), tuple(gain.tolist()))
+        return Standardised(module, tuple(mean.tolist()), tuple(gain.tolist()), form)
     weight, bias = _first_layer(module)
     # The bias is that of the rounded weight, so that the two cancel at the mean.
     folded = (np.asarray(weight, float) * gain).astype(weight.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ._interval import Interval
-from ._rollout import Rollout
+from ._rollout import AbstractRollout
 
 Flags = Bool[Array, " batch"]
 Spans = tuple[Int[Array, "*windows"], Int[Array, "*windows"]]
@@ -21,6 +21,7 @@ class Windows(eqx.Module):
     """The loss on a batch of windows, each given by its first and last sample.
 
     A solution further than `reach` from the data has blown up, even if it is finite.
+    The share of such windows is the auxiliary output.
     """
 
     ts: Table
@@ -31,25 +32,93 @@ class Windows(eqx.Module):
     reach: Table
     size: int
     free_starts: bool
-    rollout: Rollout
+    rollout: AbstractRollout
     loss: Callable
 
     def __call__(
         self, field: PyTree, batch: Spans, key: PRNGKeyArray
-    ) -> Float[Array, ""]:
-        if not self.free_starts:
+    ) -> tuple[Float[Array, ""], dict[str, Array]]:
+        if self.free_starts:
+            arrays, static = eqx.partition(field, eqx.is_array)
+            fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
+            y0, r = jax.vmap(lambda span: self._start(fixed, span, key))(batch)
+            value, sound = self._loss(batch, y0, key, field, self.within_reach(r))
+        else:
             y0 = jnp.asarray(self.ys[batch[0]])
-            attempt = eqx.Partial(self._loss, batch, y0)
-            return _without_failures(field, attempt, jnp.ones(len(y0), bool))
-        arrays, static = eqx.partition(field, eqx.is_array)
-        fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
-        y0, sound = jax.vmap(lambda span: self._start(fixed, span))(batch)
-        return self._loss(batch, y0, field, sound)[0]
+            attempt = eqx.Partial(self._loss, batch, y0, key)
+            value, sound = _without_failures(field, attempt, jnp.ones(len(y0), bool))
+        return value, {"left_out": jnp.mean(~sound)}
+
+    def score(
+        self,
+        extent: Float[Array, " state"],
+        field: PyTree,
+        batch: Spans,
+        key: PRNGKeyArray,
+    ) -> tuple[Float[Array, ""], dict[str, Array]]:
+        """The loss on held-out data, where a failed window misses by their `extent`.
+
+        If it were left out, a module would gain by failing on the hard windows.
+        """
+        if self.free_starts:
+            r = jax.vmap(lambda span: self._start(field, span, key)[1])(batch)
+        else:
+            solve = lambda span, y0: self.residuals(field, span, y0, key)[0]
+            r = jax.vmap(solve)(batch, jnp.asarray(self.ys[batch[0]]))
+        sound = self.within_reach(r)
+        r = jnp.where(sound[:, None, None], r, extent)
+        seen = jax.vmap(self._seen)(batch).at[:, 0].min(self.free_starts)
+        return jnp.mean(self.loss(r), where=seen), {"left_out": jnp.mean(~sound)}
+
+    def extent(self) -> Float[np.ndarray, " state"]:
+        """The range of each column, on the host."""
+        return np.nanmax(self.ys, axis=0) - np.nanmin(self.ys, axis=0)
+
+    def within_reach(
+        self, residuals: Float[Array, "*batch window state"]
+    ) -> Bool[Array, "*batch"]:
+        """Whether a window has neither failed nor blown up."""
+        return jnp.all(jnp.abs(residuals) <= self.reach, axis=(-2, -1))
+
+    def rows(self, span: Spans) -> Int[Array, " window"]:
+        """A window's samples. The last is repeated where its run ends."""
+        return jnp.minimum(span[0] + jnp.arange(self.size), span[1])
+
+    def residuals(
+        self,
+        field: Callable,
+        span: Spans,
+        y0: Array,
+        key: PRNGKeyArray,
+        *,
+        forward: bool = False,
+        split: Array | None = None,
+    ) -> tuple[Float[Array, "window state"], Bool[Array, "window state"]]:
+        """The solution from `y0` less the data, and which cells were observed.
+
+        With `split`, each interval is solved in two parts, cut at that fraction.
+        """
+        rows, seen = self.rows(span), self._seen(span)
+        dts = jnp.where(rows[1:] > rows[:-1], self.dts[rows[:-1]], 0)
+        pick = lambda x: jnp.asarray(x)[rows[:-1]]
+        ts, us, slopes = jax.tree.map(pick, (self.ts, self.us, self.slopes))
+        intervals = Interval(ts, dts, us, slopes)
+        intervals = intervals if split is None else intervals.split(split)
+        key = jax.random.fold_in(key, span[0])
+        ys = self.rollout(field, intervals, y0, key, forward=forward)
+        ys = ys if split is None else ys[::2]
+        # A failure must show even where nothing was observed.
+        return jnp.where(seen, ys - self.ys[rows], 0 * ys), seen
+
+    def _seen(self, span: Spans) -> Bool[Array, "window state"]:
+        inside = span[0] + jnp.arange(self.size) <= span[1]
+        return inside[:, None] & ~jnp.isnan(self.ys[self.rows(span)])
 
     def _loss(
         self,
         batch: Spans,
         y0: Float[Array, "batch state"],
+        key: PRNGKeyArray,
         field: Callable,
         sound: Flags,
     ) -> tuple[Float[Array, ""], Flags]:
@@ -58,44 +127,29 @@ class Windows(eqx.Module):
         # a sound one stands in for it.
         stand_in = lambda x: jnp.where(sound, x.T, x[jnp.argmax(sound), ..., None]).T
         batch, y0 = jax.tree.map(stand_in, (batch, y0))
-        residuals, seen = jax.vmap(lambda *a: self._residuals(field, *a))(batch, y0)
+        residuals, seen = jax.vmap(lambda *a: self.residuals(field, *a, key))(batch, y0)
         seen = seen & sound[:, None, None]
         if not self.free_starts:
             seen = seen.at[:, 0].set(False)
-        within = jnp.all(jnp.abs(residuals) <= self.reach, axis=(1, 2))
-        return jnp.mean(self.loss(residuals), where=seen), sound & within
-
-    def _residuals(
-        self, field: Callable, span: Spans, y0: Array, forward: bool = False
-    ) -> tuple[Float[Array, "window state"], Bool[Array, "window state"]]:
-        first, last = span
-        rows = first + jnp.arange(self.size)
-        inside, rows = rows <= last, jnp.minimum(rows, last)
-        dts = jnp.where(inside[1:], self.dts[rows[:-1]], 0)
-        pick = lambda x: jnp.asarray(x)[rows[:-1]]
-        ts, us, slopes = jax.tree.map(pick, (self.ts, self.us, self.slopes))
-        ys = self.rollout(field, Interval(ts, dts, us, slopes), y0, forward=forward)
-        seen = inside[:, None] & ~jnp.isnan(self.ys[rows])
-        # A failure must show even where nothing was observed.
-        return jnp.where(seen, ys - self.ys[rows], 0 * ys), seen
+        sound = sound & self.within_reach(residuals)
+        return jnp.mean(self.loss(residuals), where=seen), sound
 
     def _start(
-        self, field: Callable, span: Spans
-    ) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
-        """A window's fitted initial state, and whether the solve from it succeeds."""
-        residuals = lambda y0: self._residuals(field, span, y0, forward=True)[0]
-        y0, r = _best_start(
-            residuals, self.loss, jnp.asarray(self.ys[span[0]]), self.size
-        )
-        return y0, jnp.all(jnp.abs(r) <= self.reach)
+        self, field: Callable, span: Spans, key: PRNGKeyArray
+    ) -> tuple[Float[Array, " state"], Float[Array, "window state"]]:
+        """A window's fitted initial state, and the residuals from it."""
+        residuals = lambda y0: self.residuals(field, span, y0, key, forward=True)[0]
+        y0 = jnp.asarray(self.ys[span[0]])
+        return _best_start(residuals, self.loss, y0, self.size)
 
 
 @eqx.filter_custom_vjp
 def _without_failures(
     field: Callable, attempt: Callable, sound: Flags
-) -> Float[Array, ""]:
-    """The loss of the windows that an `attempt(field, sound)` leaves sound."""
-    return attempt(field, attempt(field, sound)[1])[0].astype(float)
+) -> tuple[Float[Array, ""], Flags]:
+    """The loss of the windows that an `attempt(field, sound)` leaves, and those."""
+    value, sound = attempt(field, attempt(field, sound)[1])
+    return value.astype(float), sound
 
 
 @_without_failures.def_fwd
@@ -116,13 +170,13 @@ def _forward(
         return value.astype(float), grads, sound, again
 
     first = jnp.zeros(()), zeros, sound, True
-    value, grads, _, _ = jax.lax.while_loop(lambda carry: carry[3], retry, first)
-    return value, grads
+    value, grads, sound, _ = jax.lax.while_loop(lambda carry: carry[3], retry, first)
+    return (value, sound), grads
 
 
 @_without_failures.def_bwd
-def _backward(grads: PyTree, cotangent: Array, *_: PyTree) -> PyTree:
-    return jax.tree.map(lambda g: cotangent.astype(g.dtype) * g, grads)
+def _backward(grads: PyTree, cotangents: tuple, *_: PyTree) -> PyTree:
+    return jax.tree.map(lambda g: cotangents[0].astype(g.dtype) * g, grads)
 
 
 def _best_start(

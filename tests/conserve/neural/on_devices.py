@@ -46,10 +46,16 @@ def results(mesh, folder=None):
         last = conserve.train_through_solver(
             field.field, data, sgd, window=3, free_starts=True, **options
         )
+    shards = {
+        "validation": data[:3],
+        "every": 8,
+        "key": jax.random.split(options["key"]),
+    }
+    several = conserve.train_field([field] * 2, [data, data], sgd, **options | shards)
     if folder:
         again = functools.partial(conserve.train_field, field, data, sgd, **options)
         assert eqx.tree_equal(again(checkpoint=folder), again(checkpoint=folder))
-    leaves = jax.tree.leaves((field, first, second, last))
+    leaves = jax.tree.leaves((field, first, second, last, several))
     return np.concatenate([np.ravel(x) for x in leaves if eqx.is_array(x)])
 
 

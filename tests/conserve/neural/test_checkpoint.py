@@ -1,10 +1,12 @@
 import json
 import pathlib
+import runpy
 import shutil
 import signal
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ import pytest
 from conserve._neural import _loop, train
 
 HERE = pathlib.Path(__file__).parent
+RELEASED = runpy.run_path(str(HERE / "released" / "write.py"))
 ADAM = optax.adam(1e-3)
 
 
@@ -99,6 +102,43 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
         np.testing.assert_allclose(resumed, unbroken, rtol=1e-4)
 
 
+def test_a_finished_run_goes_on_as_if_it_had_been_planned_so(tmp_path):
+    for steps in (300, 620, 900):
+        result = fit(tmp_path, steps=steps)
+    assert_equal(result, fit(None))
+    decaying = optax.adam(optax.cosine_decay_schedule(1e-3, 1000))
+    with pytest.raises(ValueError, match="keep the schedule of its 900 steps"):
+        fit(tmp_path, steps=1000, optimiser=decaying)
+
+
+def test_the_best_weights_and_an_early_stop_are_resumed(tmp_path, monkeypatch):
+    options = {"validation": np.full((3, 2), 0.1), "every": 100, "patience": 3}
+    unbroken = fit(None, **options)
+    assert 300 <= len(unbroken[1]) < 900
+    for _ in range(2):
+        interrupt(tmp_path, monkeypatch, **options)
+    for _ in range(2):
+        assert_equal(fit(tmp_path, **options), unbroken)
+    with pytest.raises(ValueError, match="differs in its validation data"):
+        fit(tmp_path)
+
+
+def test_an_iterator_is_wound_forward_to_the_saved_step(tmp_path):
+    pieces = lambda: (np.arange(14.0).reshape(7, 2) + i for i in range(9))
+    fit(tmp_path, items=pieces(), steps=7)
+    resumed = fit(tmp_path, items=pieces(), steps=20)
+    assert_equal(resumed, fit(None, items=pieces(), steps=20))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", RELEASED["STAGES"])
+def test_every_stage_goes_on_from_the_checkpoint_of_a_release(stage, tmp_path):
+    shutil.copy(HERE / "released" / f"{stage}.npz", tmp_path / "checkpoint.npz")
+    run = RELEASED["run"]
+    resumed, unbroken = run(stage, 6, tmp_path), run(stage, 6, None)
+    assert eqx.tree_equal(resumed, unbroken, rtol=1e-4, atol=1e-6)
+
+
 LATE_DROP = optax.piecewise_constant_schedule(1e-3, {700: 0.1})
 
 
@@ -107,7 +147,7 @@ LATE_DROP = optax.piecewise_constant_schedule(1e-3, {700: 0.1})
     [
         ({"items": np.arange(1.0, 15).reshape(7, 2)}, "data"),
         ({"key": jax.random.key(1)}, "key"),
-        ({"steps": 901}, "number of steps"),
+        ({"steps": 899}, "number of steps"),
         ({"batch_size": 3}, "batch size"),
         ({"module": np.ones(2, np.float32)}, "initial module"),
         ({"optimiser": optax.adam(LATE_DROP)}, "optimiser"),

@@ -54,7 +54,8 @@ def test_two_processes_give_the_result_of_one_device(on_one_device, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "stage", ["invariant", "independent", "field", "through_solver", "autoencoder"]
+    "stage",
+    ["invariant", "independent", "field", "through_solver", "autoencoder", "map"],
 )
 def test_the_steps_lower_for_cuda_with_no_call_to_the_host(
     stage, rotation, monkeypatch
@@ -78,6 +79,7 @@ def test_the_steps_lower_for_cuda_with_no_call_to_the_host(
         "independent": ("invariant", net, {"independent": True}),
         "field": (stage, field, {}),
         "through_solver": (stage, field, {"free_starts": True}),
+        "map": (stage, conserve.ProjectedMap(eqx.Partial(field, 0.0), net), {}),
         "autoencoder": (stage, conserve.ProjectedAutoencoder(latent, net), {}),
     }[stage]
     with pytest.raises(Exported) as caught:

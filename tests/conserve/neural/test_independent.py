@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import conserve
+from conserve._neural._stall import stalled
 
 KEY = jax.random.key(0)
 ADAM = optax.adam(optax.cosine_decay_schedule(2e-2, 4000), b2=0.99)
@@ -40,6 +41,7 @@ def ratios(values):
     return values.var(1).mean(0) / values.var((0, 1))
 
 
+@pytest.mark.filterwarnings("error")
 def test_two_outputs_learn_two_laws_in_any_units():
     rescale = lambda ys: ys * [1e-9, 1e6, 1] + [0, -3e6, 50]
     h, rescaled = (train(network(2), ys) for ys in (helices(0), rescale(helices(0))))
@@ -82,6 +84,23 @@ def test_any_module_learns_a_law_other_than_the_known_one(x64, tmp_path):
 def test_an_impossible_request_is_refused(outputs, options, message):
     with pytest.raises(ValueError, match=message):
         train(network(outputs), helices(0), **options)
+
+
+def test_training_that_stalls_is_reported():
+    # A linear law is the height. Nothing linear is left for the second output.
+    linear = conserve.InvariantNet(3, 2, depth=0, key=KEY)
+    with pytest.warns(UserWarning, match="stalled.*for output"):
+        train(linear, helices(0), steps=1000)
+
+
+def test_noise_is_no_stall_but_slow_and_unresolved_motion_are():
+    rng = np.random.default_rng(0)
+    level, white = rng.normal(size=(2, 30, 50, 1))
+    level, drift = level[:, :1], np.linspace(0, 1, 50)[:, None]
+    assert stalled(list(level + 0.5 * white)) is None
+    assert stalled(list(level + 0.1 * drift)) is None
+    assert "output 0" in stalled(list(level + drift + 0.05 * white))
+    assert "output 0" in stalled(list(level + 2 * white))
 
 
 def test_outputs_that_stay_dependent_are_reported():

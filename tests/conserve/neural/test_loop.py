@@ -79,6 +79,29 @@ def test_an_optimiser_may_ask_for_the_loss():
     assert fit(optimiser=optimiser)[0] == pytest.approx(2.5)
 
 
+def test_a_failed_step_never_reaches_the_optimiser():
+    loss = lambda w, x, key: jnp.sum((w - 1) ** 2 + jnp.sqrt(x + 0 * w))
+    # A NaN in a mean of ten losses would count as a plateau, and freeze the weight.
+    plateau = optax.contrib.reduce_on_plateau(1e-6, 1, 0, 1e-9, accumulation_size=10)
+    optimiser = optax.chain(optax.sgd(0.01), plateau)
+    items = np.array([0.0, 1, 1, 1, 1, 1])
+    w, history = fit(loss, items, optimiser, batch_size=1, steps=120)
+    assert np.isnan(history).sum() == 20 and w == pytest.approx(1 - 0.98**100, 1e-5)
+
+
+@pytest.mark.parametrize("opaque", [True, False])
+def test_sam_descends_from_its_adversarial_point(opaque, tmp_path):
+    uphill = optax.chain(optax.contrib.normalize(), optax.sgd(0.1))
+    sam = optax.contrib.sam(SGD, uphill, opaque_mode=opaque)
+    options = {"steps": 2 - opaque, "checkpoint": tmp_path if opaque else None}
+    w, _ = fit(optimiser=optax.chain(optax.clip(10.0), sam), **options)
+    assert w == pytest.approx(0.25 * 2 * (2.5 + 0.1))
+
+
+def test_sophia_gets_the_objective_for_its_hessian():
+    assert fit(optimiser=optax.contrib.sophia(0.1))[0] == pytest.approx(2.5, abs=0.1)
+
+
 def test_other_values_keys_and_step_counts_compile_nothing():
     scaled = eqx.debug.assert_max_traces(
         lambda c, *args: c * distance(*args), max_traces=1
@@ -111,6 +134,12 @@ def test_no_steps_change_nothing():
         ({"batch_size": 0}, ValueError, "`batch_size`"),
         ({"optimiser": optax.adam}, TypeError, r"optax\.adam\(1e-3\)"),
         ({"items": (ITEMS, ITEMS[1:])}, ValueError, "common leading axis"),
+        ({"patience": 2}, ValueError, "Pass `validation`"),
+        ({"every": 0}, ValueError, "`every`"),
+        ({"validation": iter([ITEMS])}, TypeError, "cannot be an iterator"),
+        ({"items": iter([])}, ValueError, "yields no data"),
+        ({"has_aux": True}, TypeError, "a pair"),
+        ({"key": jax.random.split(KEY)}, ValueError, "list of as many modules"),
         ({"mesh": 2}, TypeError, "make_mesh"),
     ],
 )

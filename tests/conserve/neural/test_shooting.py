@@ -19,12 +19,14 @@ GUESS = np.array([[0.1, 0.7], [-0.6, -0.2]])
 
 
 def fit(field, data, **options):
+    options = {"check": False} | options
     return conserve.train_through_solver(
         field, data, ADAM, key=KEY, steps=500, **options
     )
 
 
 def loss_and_gradient(field, data, **options):
+    options = {"check": False} | options
     after, [loss] = conserve.train_through_solver(
         field, data, SGD, key=KEY, steps=1, batch_size=1000, **options
     )
@@ -118,14 +120,33 @@ class Explosive(eqx.Module):
 def test_windows_that_diverge_leave_the_gradient_of_the_others(options):
     ts, field = np.arange(4) / 10, Explosive(jnp.array(1.0))
     ys = np.array([1, 0.5, 1e3, -1])[:, None, None] * (1 + ts[:, None])
-    results = [
-        loss_and_gradient(field, conserve.Trajectories(ts, y), **options)
-        for y in (ys, ys[:2])
-    ]
-    np.testing.assert_allclose(*results, rtol=1e-3)
+    log, data = [], conserve.Trajectories(ts, ys, labels="a b c d".split())
+    with pytest.warns(UserWarning, match="6 of the 12 .* all of those in runs c, d"):
+        callback = lambda step, field, metrics: log.append(metrics["aux"])
+        result = loss_and_gradient(
+            field, data, callback=callback, check=True, **options
+        )
+    assert log == [{"left_out": 0.5}]
+    expected = loss_and_gradient(field, data[:2], **options)
+    np.testing.assert_allclose(result, expected, rtol=1e-3)
     with pytest.raises(FloatingPointError, match="shorter `window`"):
         bad = conserve.Trajectories(ts, ys[2:])
         loss_and_gradient(field, bad, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_field_that_is_fitted_to_its_steps_error_is_reported(rotation, linear):
+    data, options = rotation(2.5 * np.arange(12)), {"window": 3, "check": True}
+    with pytest.warns(UserWarning, match="error of the solver's step.*`substeps`"):
+        field, losses = fit(linear(ROTATION), data, **options)
+    assert losses[-1] < 1e-8 and abs(np.trace(field.matrix)) > 0.03
+    field, _ = fit(linear(ROTATION), data, substeps=4, **options)
+    np.testing.assert_allclose(field.matrix, ROTATION, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_check_of_the_step_follows_the_inputs():
+    fit(Driven(jnp.zeros(2)), driven(False), window=3, substeps=2, check=True)
 
 
 class Forced(eqx.Module):

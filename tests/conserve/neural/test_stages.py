@@ -90,6 +90,22 @@ def test_projections_are_frozen_at_any_depth_unless_asked(rotation, linear):
     np.testing.assert_allclose(weights / weights[0], [1, 1, 0], atol=0.01)
 
 
+class BuiltInCall(eqx.Module):
+    field: eqx.Module
+    invariants: Quadratic
+
+    def __call__(self, t, y, args):
+        return conserve.ProjectedField(self.field, self.invariants)(t, y, args)
+
+
+def test_a_projection_built_in_a_call_is_frozen_only_by_hand(rotation, linear):
+    module = BuiltInCall(linear(ROTATION / 2), Quadratic(jnp.array([1, 0.5, 0.2])))
+    data = rotation(TS, derivatives=True)
+    assert not eqx.tree_equal(train_field(module, data).invariants, module.invariants)
+    trained = train_field(module, data, frozen=lambda m: m.invariants)
+    assert eqx.tree_equal(trained.invariants, module.invariants)
+
+
 def test_a_field_is_learned_in_an_autoencoders_latent_space(rotation, linear):
     plane, basis = rotation(TS, derivatives=True), np.array([[1, 0, 1], [0, 1, -1]])
     ys = np.stack(plane.ys) @ basis

@@ -1,0 +1,69 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.linalg
+
+import conserve
+
+KEY = jax.random.key(0)
+ADAM = optax.adam(optax.cosine_decay_schedule(0.05, 600))
+SGD = optax.sgd(1e-3)
+TS = np.arange(8) / 2
+TURN = scipy.linalg.expm(np.array([[0, 1], [-1, 0]]) / 2)
+
+
+def matrix(values):
+    return eqx.Partial(jnp.matmul, jnp.asarray(values, float))
+
+
+def test_the_loss_is_that_of_the_iterates_at_the_observed_cells(rotation, dtype):
+    data = rotation(TS, noise=0.1, missing=0.2, origin=1.7e9)
+    a, squares = np.array([[0.9, 0.3], [-0.5, 0.7]]), []
+    for ys in data.ys:
+        for i in np.flatnonzero(~np.isnan(ys).any(1)):
+            for k, y in enumerate(ys[i + 1 : i + 3], start=1):
+                squares.extend((np.linalg.matrix_power(a, k) @ ys[i] - y) ** 2)
+    options = {"key": KEY, "steps": 1, "batch_size": 99, "check": False}
+    _, [loss] = conserve.train_map(matrix(a), data, SGD, **options)
+    assert loss == pytest.approx(np.nanmean(squares), rel=100 * float(jnp.finfo(dtype).eps))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_projected_map_is_learned_with_its_invariants_frozen(rotation):
+    h = eqx.Partial(lambda weights, y: weights @ y**2, jnp.ones(2))
+    step = conserve.ProjectedMap(matrix(np.eye(2)), h)
+    step, _ = conserve.train_map(step, rotation(TS), ADAM, key=KEY, steps=600)
+    assert eqx.tree_equal(step.invariants, h) and step.throw
+    np.testing.assert_allclose(step(jnp.array([1.0, 0])), TURN[:, 0], atol=1e-3)
+
+
+def test_the_map_gets_the_inputs_at_the_start_of_its_step():
+    us = np.random.default_rng(0).normal(size=(3, 8, 1))
+    data = conserve.Trajectories(TS, 2 * (us.cumsum(1) - us), inputs=us)
+    step = eqx.Partial(lambda gain, y, u: y + gain * u, jnp.zeros(()))
+    step, _ = conserve.train_map(step, data, ADAM, key=KEY, steps=600, check=False)
+    assert step.args[0] == pytest.approx(2, abs=1e-3)
+
+
+def test_a_failed_window_is_reported_and_counts_against_validation():
+    data = conserve.Trajectories(TS, [np.ones((8, 1)), -np.ones((8, 1))])
+    step, log = eqx.Partial(lambda a, y: a * jnp.sqrt(y), jnp.ones(())), []
+    options = {"validation": data, "callback": lambda *x: log.append(x[2])}
+    with pytest.warns(UserWarning, match="7 of the 14 .* all of those in run 1"):
+        conserve.train_map(step, data, SGD, key=KEY, steps=1, **options)
+    assert (log[0]["loss"], log[0]["validation_loss"]) == (0, pytest.approx(2**2 / 2))
+
+
+def test_uneven_times_and_a_wrong_shape_are_refused(rotation):
+    step, options = matrix(TURN), {"optimiser": SGD, "key": KEY}
+    with pytest.raises(ValueError, match=r"run 0 steps by 1 at t = 0\.5"):
+        conserve.train_map(step, rotation(np.delete(TS, 2)), **options)
+    with pytest.raises(ValueError, match="run 2 steps by 1 "):
+        conserve.train_map(step, rotation(np.outer([1, 1, 2], TS), 3), **options)
+    with pytest.raises(ValueError, match="evenly spaced"):
+        conserve.train_map(step, rotation(TS), validation=rotation(2 * TS), **options)
+    with pytest.raises(ValueError, match=r"map returned shape \(1,\)"):
+        conserve.train_map(matrix(TURN[:1]), rotation(TS), **options)
