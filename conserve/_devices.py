@@ -137,6 +137,17 @@ def constrain(tree: PyTree, mesh: Mesh | None, *axes: str) -> PyTree:
     return jax.lax.with_sharding_constraint(tree, sharding)
 
 
+def slow_in_loops(module: PyTree, leading_axes: int = 0) -> bool:
+    """Whether `module` seems to convolve images on a CPU, going by its arrays' axes.
+
+    XLA lays a convolution out for its fast CPU kernels only outside loops.
+    """
+    arrays = filter(eqx.is_array, jax.tree.leaves(module))
+    return jax.default_backend() == "cpu" and any(
+        x.ndim >= leading_axes + 4 for x in arrays
+    )
+
+
 def is_key(x: PyTree) -> bool:
     """Whether `x` is an array of JAX keys, which NumPy cannot hold."""
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)

@@ -35,7 +35,7 @@ def diagnose(
     size = min(settings.batch_size, count)
     batches = np.resize(rows, (-(-count // size), size))
     runs = flatten(data).run[task.items[0][rows]]
-    on_device = to_devices((windows, windows.extent()), None)
+    windows, extent = to_devices((windows, windows.extent()), None)
     trained = members(module, settings.key)
     key = jax.random.wrap_key_data(
         to_devices(np.zeros(2, np.uint32), None), impl="threefry2x32"
@@ -45,7 +45,7 @@ def diagnose(
         member, parts = to_devices(member, None), []
         for batch in batches:
             spans = to_devices(tuple(x[batch] for x in task.items), None)
-            parts.append(to_host(_measure(*on_device, member, spans, key, halve)))
+            parts.append(to_host(_measure(windows, extent, member, spans, key, halve)))
         sound, sums = (np.concatenate(x)[:count] for x in zip(*parts, strict=True))
         messages = (
             _left_out(name, sound, runs, data.labels),
@@ -96,7 +96,7 @@ def _left_out(
     partly = np.isin(failing, runs[sound])
     places = [
         f"{share} of those in {'runs' if len(x) > 1 else 'run'} "
-        + ", ".join(labels[i] for i in x[:10])
+        + ", ".join(labels[i] for i in map(int, x[:10]))
         + f" and {len(x) - 10} more" * (len(x) > 10)
         for share, x in (("all", failing[~partly]), ("some", failing[partly]))
         if len(x)

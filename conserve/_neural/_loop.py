@@ -20,6 +20,7 @@ from .._devices import (
     leads,
     no_ambient_mesh,
     require_agreement,
+    slow_in_loops,
     to_devices,
     to_host,
 )
@@ -113,6 +114,7 @@ class _Run:
         state = self.params, initialise(optimiser, self.params, bool(shape))
         self.latest = _Position(to_devices(state, self.mesh), best, 0)
         self.history = np.empty((*shape, settings.steps))
+        self.chunk = 1 if slow_in_loops(whole, len(shape)) else CHUNK
         self.stopped = False
         # The step of the last report, and the sum of `aux` since.
         self.reported, self.sums = 0, None
@@ -155,7 +157,7 @@ class _Run:
             problem = self._place(task)
             while True:
                 step = self.latest.step
-                count = min(steps - step, CHUNK - step % CHUNK, every - step % every)
+                count = min(steps - step, *(n - step % n for n in (self.chunk, every)))
                 if not (batches := list(itertools.islice(order, count))):
                     break
                 self._take(problem, np.stack(batches, axis=-2))
@@ -189,7 +191,9 @@ class _Run:
         self, problem: Problem, indices: Indices
     ) -> tuple[State, History, PyTree, bool]:
         count = indices.shape[-2]
-        padded = np.zeros((*indices.shape[:-2], CHUNK, indices.shape[-1]), np.int32)
+        padded = np.zeros(
+            (*indices.shape[:-2], self.chunk, indices.shape[-1]), np.int32
+        )
         padded[..., :count, :] = indices
         span = np.array([self.latest.step, count], np.int32)
         chunk = to_devices((padded, span), self.mesh)

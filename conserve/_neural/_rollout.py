@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._devices import slow_in_loops
 from .._projection._map import ProjectedMap
 from ._calling import Calling, replaced
 from ._interval import Interval, Local, local_controller, local_field, local_solver
@@ -58,13 +59,14 @@ class Iteration(AbstractRollout):
         def across(y: Array, each: tuple[Int[Array, ""], Interval]) -> tuple:
             # Padding repeats the first step, since one past the run's end might fail.
             real = partial(jnp.where, each[1].dt > 0)
-            u = [] if intervals.u is None else [real(each[1].u, intervals.u[0])]
+            u = [] if intervals.u is None else [intervals.u[real(each[0], 0)]]
             after = self.call.bind(step, key, each[0])(form.unravel(real(y, y0)), *u)
             y = real(form.ravel(after, "map").astype(y.dtype), y)
             return y, y
 
         each = jnp.arange(len(intervals.dt)), intervals
-        return jnp.concatenate([y0[None], jax.lax.scan(across, y0, each)[1]])
+        _, ys = jax.lax.scan(across, y0, each, unroll=slow_in_loops(module))
+        return jnp.concatenate([y0[None], ys])
 
 
 def _without_throwing(module: PyTree) -> PyTree:

@@ -70,7 +70,10 @@ def advance(
             gradient.eval_shape(state[0], zero)[0][1]
         )
         carry = state, jnp.zeros(len(indices)), sums
-        state, losses, sums = jax.lax.fori_loop(zero, count, step, carry)
+        if len(indices) == 1:
+            state, losses, sums = step(zero, carry)
+        else:
+            state, losses, sums = jax.lax.fori_loop(zero, count, step, carry)
         return state, losses, sums, _finite(state[0])
 
     each = _over_members(run, problem.seed.ndim > 1)

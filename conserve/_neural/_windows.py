@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._devices import slow_in_loops
 from ._interval import Interval
 from ._rollout import AbstractRollout
 
@@ -39,14 +40,14 @@ class Windows(eqx.Module):
         self, field: PyTree, batch: Spans, key: PRNGKeyArray
     ) -> tuple[Float[Array, ""], dict[str, Array]]:
         if self.free_starts:
-            arrays, static = eqx.partition(field, eqx.is_array)
-            fixed = eqx.combine(jax.lax.stop_gradient(arrays), static)
+            fixed = _constant(field)
             y0, r = jax.vmap(lambda span: self._start(fixed, span, key))(batch)
             value, sound = self._loss(batch, y0, key, field, self.within_reach(r))
         else:
             y0 = jnp.asarray(self.ys[batch[0]])
             attempt = eqx.Partial(self._loss, batch, y0, key)
-            value, sound = _without_failures(field, attempt, jnp.ones(len(y0), bool))
+            sift = _in_two_passes if slow_in_loops(field) else _without_failures
+            value, sound = sift(field, attempt, jnp.ones(len(y0), bool))
         return value, {"left_out": jnp.mean(~sound)}
 
     def score(
@@ -127,7 +128,9 @@ class Windows(eqx.Module):
         # a sound one stands in for it.
         stand_in = lambda x: jnp.where(sound, x.T, x[jnp.argmax(sound), ..., None]).T
         batch, y0 = jax.tree.map(stand_in, (batch, y0))
-        residuals, seen = jax.vmap(lambda *a: self.residuals(field, *a, key))(batch, y0)
+        residuals, seen = jax.vmap(lambda s, y: self.residuals(field, s, y, key))(
+            batch, y0
+        )
         seen = seen & sound[:, None, None]
         if not self.free_starts:
             seen = seen.at[:, 0].set(False)
@@ -143,13 +146,20 @@ class Windows(eqx.Module):
         return _best_start(residuals, self.loss, y0, self.size)
 
 
-@eqx.filter_custom_vjp
-def _without_failures(
+def _constant(module: PyTree) -> PyTree:
+    arrays, static = eqx.partition(module, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), static)
+
+
+def _in_two_passes(
     field: Callable, attempt: Callable, sound: Flags
 ) -> tuple[Float[Array, ""], Flags]:
     """The loss of the windows that an `attempt(field, sound)` leaves, and those."""
-    value, sound = attempt(field, attempt(field, sound)[1])
+    value, sound = attempt(field, attempt(_constant(field), sound)[1])
     return value.astype(float), sound
+
+
+_without_failures = eqx.filter_custom_vjp(_in_two_passes)
 
 
 @_without_failures.def_fwd

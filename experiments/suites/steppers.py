@@ -18,8 +18,11 @@ from ..tables import table
 from . import trials
 
 METHODS = ("plain", "penalty-1", "penalty-30", "penalty-1000", "projected")
-STEPS, BATCH, WINDOW = 1500, 8, 3
+BATCH, WINDOW = 8, 3
 RUNS, SAMPLES, ROLLOUTS = 40, 50, 20
+# On the training data, as a share of their spread. Without it the plain stepper never
+# sees the shortest waves, and amplifies them.
+NOISE = 0.01
 SHORT, LONG = 100, 1000
 # A rollout is bounded while it stays within this many times the data's largest value.
 BOUND = 3
@@ -28,17 +31,26 @@ State = Float[Array, "channels *sites"]
 
 
 class System(NamedTuple):
-    """A periodic field. A change in `invariants` is a distance per site, as errors are."""
+    """A periodic field, and its stepper.
 
-    shape: tuple[int, ...]
-    dt: float
-    kernel: int
+    Attributes:
+        invariants: The mean, and a norm. A change in either is a distance per site.
+        highest: The highest wavenumber of a start.
+        size: The typical size of a start's values.
+    """
+
     rates: Callable[[np.ndarray], np.ndarray]
     invariants: Callable[[State], Float[Array, "2"]]
+    shape: tuple[int, ...]
+    dt: float
+    highest: int
+    size: float
+    kernel: int
+    steps: int
 
 
 def kdv(u: np.ndarray) -> np.ndarray:
-    """u_t = -6 u u_x - u_xxx on a ring of length 32, by Galerkin's method in Fourier modes."""
+    """u_t = -6 u u_x - u_xxx on a ring of length 32, by the Fourier-Galerkin method."""
     size = u.shape[-1]
     modes = np.arange(size // 2 + 1)
     ik = 2j * np.pi / 32 * modes * (3 * modes < size)
@@ -70,24 +82,33 @@ def mass_and_energy(y: State) -> Float[Array, "2"]:
 
 
 SYSTEMS = {
-    "kdv": System((1, 64), 0.1, 5, kdv, mass_and_norm),
-    "shallow-water": System((3, 16, 16), 0.5, 3, shallow_water, mass_and_energy),
+    "kdv": System(
+        kdv, mass_and_norm, (1, 64), dt=0.1, highest=5, size=0.3, kernel=5, steps=4000
+    ),
+    "shallow-water": System(
+        shallow_water,
+        mass_and_energy,
+        (3, 16, 16),
+        dt=0.5,
+        highest=2,
+        size=0.05,
+        kernel=3,
+        steps=1000,
+    ),
 }
-# The highest wavenumber of a start, and the typical size of its values.
-STARTS = {"kdv": (5, 0.3), "shallow-water": (2, 0.05)}
 
 
 @functools.cache
 def simulate(name: str, runs: int, samples: int, seed: int) -> np.ndarray:
     """`(runs, samples, *shape)` states, from smooth random starts."""
-    system, (highest, size) = SYSTEMS[name], STARTS[name]
+    system = SYSTEMS[name]
     rng, axes = np.random.default_rng(seed), tuple(range(2, len(system.shape) + 1))
     waves = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in system.shape[1:]))
     noise = np.fft.fftn(rng.normal(size=(runs, *system.shape)), axes=axes)
     y0 = np.fft.ifftn(
-        noise * (np.linalg.norm(waves, axis=0) <= highest), axes=axes
+        noise * (np.linalg.norm(waves, axis=0) <= system.highest), axes=axes
     ).real
-    y0 *= size / y0.std()
+    y0 *= system.size / y0.std()
     ts = system.dt * np.arange(samples)
     rates = lambda t, y: system.rates(y.reshape(y0.shape)).ravel()
     solution = solve_ivp(
@@ -103,7 +124,8 @@ class Stepper(eqx.Module):
     size: float
 
     def __init__(self, name: str, key: PRNGKeyArray, width: int = 16) -> None:
-        system, self.size = SYSTEMS[name], STARTS[name][1]
+        system = SYSTEMS[name]
+        self.size = system.size
         channels, *sites = system.shape
         sizes = (channels, width), (width, width), (width, channels)
         options = {"padding": "SAME", "padding_mode": "CIRCULAR"}
@@ -116,12 +138,12 @@ class Stepper(eqx.Module):
         z = y / self.size
         for layer in self.layers[:-1]:
             z = jax.nn.gelu(layer(z))
-        return y + self.size * self.layers[-1](z)
+        return y + self.size / 10 * self.layers[-1](z)
 
 
 def rollout(step: Callable, y0: State, count: int) -> Float[Array, "count ..."]:
     """The `count` states after `y0`."""
-    return jax.lax.scan(lambda y, _: (step(y),) * 2, y0, length=count)[1]
+    return jax.lax.scan(lambda y, _: (step(y),) * 2, y0, length=count, unroll=True)[1]
 
 
 def penalised(
@@ -145,9 +167,11 @@ def _adam(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(1e-2, steps), b2=0.99)
 
 
-def trial(method: str, name: str, seed: int, steps: int) -> trials.Outcome:
+def trial(method: str, name: str, seed: int, effort: float) -> trials.Outcome:
     """Train one stepper, and score it on new starts. A plain one is also projected."""
     system, ys = SYSTEMS[name], simulate(name, RUNS, SAMPLES, 2 * seed)
+    ys = ys + NOISE * ys.std() * np.random.default_rng([seed, 1]).normal(size=ys.shape)
+    steps = round(effort * system.steps)
     first, second = jax.random.split(jax.random.key(seed))
     project = lambda step: conserve.ProjectedMap(step, system.invariants, throw=False)
     step = Stepper(name, first)
@@ -162,37 +186,45 @@ def trial(method: str, name: str, seed: int, steps: int) -> trials.Outcome:
         data = conserve.Trajectories(system.dt * np.arange(SAMPLES), ys)
         step = project(step) if method == "projected" else step
         step, _ = conserve.train_map(step, data, _adam(steps), window=WINDOW, **options)
-    truth = jnp.asarray(simulate(name, ROLLOUTS, SHORT + 1, 2 * seed + 1))
-    bound = jnp.asarray(BOUND * np.abs(ys).max())
+    truth = simulate(name, ROLLOUTS, SHORT + 1, 2 * seed + 1)
+    bound = BOUND * np.abs(ys).max()
     steppers = {method: step}
     if method == "plain":
         steppers["projected afterwards"] = project(step)
     return {
-        label: np.asarray(score(each, system.invariants, truth, bound), float).tolist()
+        label: score(each, system.invariants, truth, bound).tolist()
         for label, each in steppers.items()
     }
 
 
-@eqx.filter_jit
 def score(
-    step: Callable, invariants: Callable, truth: Array, bound: Array
-) -> Float[Array, "rollouts 3"]:
+    step: Callable, invariants: Callable, truth: np.ndarray, bound: float
+) -> Float[np.ndarray, "rollouts 3"]:
     """Each rollout's relative error and drift, and whether it stays bounded."""
+    ys, mean = jnp.asarray(truth[:, 0]), lambda x: x.reshape(len(x), -1).mean(1)
+    first, squares, bounded = _each(invariants, ys), 0.0, True
+    with np.errstate(over="ignore", invalid="ignore"):
+        for i in range(1, LONG + 1):
+            ys = _each(step, ys)
+            bounded &= mean(np.abs(np.asarray(ys)) <= bound) == 1
+            if i <= SHORT:
+                squares += mean((np.asarray(ys) - truth[:, i]) ** 2) / SHORT
+    drift = np.abs(_each(invariants, ys) - first).max(1) / first[:, 1]
+    scores = np.column_stack([np.sqrt(squares / mean(truth**2)), drift, bounded])
+    return np.where(np.isnan(scores), np.inf, scores)
 
-    def one(true: Array) -> Array:
-        ys, size = rollout(step, true[0], LONG), invariants(true[0])[1]
-        error = jnp.sqrt(jnp.mean((ys[:SHORT] - true[1:]) ** 2) / jnp.mean(true**2))
-        drift = jnp.abs(invariants(ys[-1]) - invariants(true[0])).max() / size
-        scores = jnp.stack([error, drift, jnp.all(jnp.abs(ys) <= bound)])
-        return jnp.where(jnp.isnan(scores), jnp.inf, scores)
 
-    return jax.vmap(one)(truth)
+@eqx.filter_jit
+def _each(function: Callable, ys: Array) -> Array:
+    return jax.vmap(function)(ys)
 
 
 def _cells(label: str, seeds: Sequence[trials.Outcome]) -> list[str]:
     # A trial that raised counts as the worst possible.
     worst = [[np.inf, np.inf, 0]] * ROLLOUTS
-    error, drift, bounded = np.moveaxis([x.get(label, worst) for x in seeds], -1, 0)
+    error, drift, bounded = np.array([x.get(label, worst) for x in seeds]).transpose(
+        2, 0, 1
+    )
     errors = np.median(error, axis=1)
     cells = (
         f"{np.median(errors):.2g} ({errors.min():.2g} to {errors.max():.2g})",
@@ -207,13 +239,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = trials.parser("steppers", __doc__, METHODS)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
     parser.add_argument("--seeds", nargs="+", type=int, default=range(3))
-    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--effort", type=float, default=1.0, help="scales the steps")
     options = parser.parse_args(arguments)
     function = "experiments.suites.steppers:trial"
     cases = [(method, name) for name in options.systems for method in METHODS]
     done = trials.compared(
         {
-            (*case, seed): trials.Trial(function, (*case, seed, options.steps))
+            (*case, seed): trials.Trial(function, (*case, seed, options.effort))
             for case in cases
             for seed in options.seeds
         },

@@ -28,7 +28,9 @@ def test_the_loss_is_that_of_the_iterates_at_the_observed_cells(rotation, dtype)
                 squares.extend((np.linalg.matrix_power(a, k) @ ys[i] - y) ** 2)
     options = {"key": KEY, "steps": 1, "batch_size": 99, "check": False}
     _, [loss] = conserve.train_map(matrix(a), data, SGD, **options)
-    assert loss == pytest.approx(np.nanmean(squares), rel=100 * float(jnp.finfo(dtype).eps))
+    assert loss == pytest.approx(
+        np.nanmean(squares), rel=100 * float(jnp.finfo(dtype).eps)
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -55,6 +57,19 @@ def test_a_failed_window_is_reported_and_counts_against_validation():
     with pytest.warns(UserWarning, match="7 of the 14 .* all of those in run 1"):
         conserve.train_map(step, data, SGD, key=KEY, steps=1, **options)
     assert (log[0]["loss"], log[0]["validation_loss"]) == (0, pytest.approx(2**2 / 2))
+
+
+def test_a_convolution_of_images_takes_the_same_steps_outside_loops():
+    ys = np.random.default_rng(0).uniform(0.5, 1, (2, 8, 1, 4, 4))
+    data = conserve.Trajectories(TS, ys * np.array([1, -1]).reshape(2, 1, 1, 1, 1))
+    conv = eqx.nn.Conv2d(1, 1, 3, padding=1, key=KEY)
+    step = eqx.Partial(lambda conv, y: 1 + conv(jnp.sqrt(y)) / 4, conv)
+    flat = jax.tree.map(jnp.ravel, conv)
+    like = lambda x: x.reshape((1, 1, 3, 3) if x.size > 1 else (1, 1, 1))
+    looped = eqx.Partial(lambda conv, y: step.func(jax.tree.map(like, conv), y), flat)
+    options = {"key": KEY, "steps": 5, "check": False}
+    losses = [conserve.train_map(f, data, ADAM, **options)[1] for f in (step, looped)]
+    np.testing.assert_allclose(*losses, rtol=1e-4, equal_nan=False)
 
 
 def test_uneven_times_and_a_wrong_shape_are_refused(rotation):

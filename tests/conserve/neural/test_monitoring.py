@@ -77,7 +77,7 @@ def test_validation_takes_each_item_once_in_batches_near_the_size(size, batch_si
 
 def test_an_iterator_is_read_no_further_than_the_steps_need():
     batches = (ITEMS + i for i in range(100))
-    w, losses = fit(items=batches, steps=20)
+    w, _ = fit(items=batches, steps=20)
     expected = 0.0
     for i in range(20):
         expected += 0.1 * (2.5 + i - expected)

@@ -120,7 +120,7 @@ class Explosive(eqx.Module):
 def test_windows_that_diverge_leave_the_gradient_of_the_others(options):
     ts, field = np.arange(4) / 10, Explosive(jnp.array(1.0))
     ys = np.array([1, 0.5, 1e3, -1])[:, None, None] * (1 + ts[:, None])
-    log, data = [], conserve.Trajectories(ts, ys, labels="a b c d".split())
+    log, data = [], conserve.Trajectories(ts, ys, labels=["a", "b", "c", "d"])
     with pytest.warns(UserWarning, match="6 of the 12 .* all of those in runs c, d"):
         callback = lambda step, field, metrics: log.append(metrics["aux"])
         result = loss_and_gradient(

@@ -20,7 +20,7 @@ def test_a_soliton_of_kdv_travels_at_its_speed():
 
 @pytest.mark.slow
 def test_a_projected_stepper_keeps_the_invariants_that_a_penalised_one_loses():
-    drift = lambda method: np.median(steppers.trial(method, "kdv", 0, 100)[method], 0)[
+    drift = lambda method: np.median(steppers.trial(method, "kdv", 0, 0.05)[method], 0)[
         1
     ]
     assert drift("projected") < 1e-3 < drift("penalty-1")
