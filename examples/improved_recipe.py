@@ -1,6 +1,7 @@
 """ConCerNet with networks alone, from the public stages. It learns a rigid body."""
 
 import pathlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -41,9 +42,9 @@ def recipe(
         shape = {"width": 64, "depth": depth, "activation": jax.nn.silu}
         h = conserve.InvariantNet(size, n_invariants, **shape, key=next(keys))
         options = stage(f"invariants-{depth}", 1e-2, 4000)
-        laws = h = conserve.train_invariant(
-            h, data, independent=True, batch_size=32, samples_per_run=samples, **options
-        )[0]
+        options |= {"independent": True, "batch_size": 32, "samples_per_run": samples}
+        with warnings.catch_warnings(action=None if depth else "ignore"):
+            laws = h = conserve.train_invariant(h, data, **options)[0]
         runs = data.map(h).ys
         if np.all(sum(y.var(0) - 0.6 * np.diff(y, axis=0).var(0) for y in runs) < 0):
             break

@@ -30,6 +30,10 @@ class Calling:
             return replaced(module, field=self.bind(module.field, key, item))
         return eqx.Partial(module, key=jax.random.fold_in(key, item))
 
+    def for_inference(self, module: Callable) -> Callable:
+        """`module`, with any dropout switched off."""
+        return eqx.nn.inference_mode(module) if self.with_key else module
+
     def on_columns(self, function: Callable) -> Callable:
         """A function of one state, as one of its columns."""
         return eqx.Partial(_on_columns, self.form, function)

@@ -65,7 +65,7 @@ def _measure(
     halve: bool,
 ) -> tuple[Bool[Array, " batch"], Float[Array, "batch 3"]]:
     """Which windows are sound; and their summed misfit, step error and motion."""
-    module = eqx.nn.inference_mode(module)
+    module = windows.rollout.call.for_inference(module)
 
     def one(span: Spans) -> tuple[Array, Array]:
         y0 = jnp.asarray(windows.ys[span[0]])

@@ -134,9 +134,7 @@ def _fault(h: Callable, runs: Runs, bases: Bases) -> str | None:
 
 def _for_inference(module: Callable, call: Calling) -> Callable:
     """`module` as a function of the columns, with dropout switched off."""
-    return call.on_columns(
-        call.bind(eqx.nn.inference_mode(module), jax.random.key(0), 0)
-    )
+    return call.on_columns(call.bind(call.for_inference(module), jax.random.key(0), 0))
 
 
 def draw(

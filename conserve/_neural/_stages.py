@@ -1,6 +1,5 @@
 """The stages that compare one state at a time."""
 
-import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -33,16 +32,15 @@ from ._types import (
 
 
 def projected_invariants(module: PyTree) -> list[PyTree]:
-    """All but the dynamics of each `ProjectedField` and `ProjectedMap` in `module`."""
+    """The invariants, scale and bounds of each projected field or map in `module`."""
     is_projected = lambda x: isinstance(x, ProjectedField | ProjectedMap)
     parts = []
     for owner in filter(is_projected, jax.tree.leaves(module, is_leaf=is_projected)):
-        for field in dataclasses.fields(owner):
-            part = getattr(owner, field.name)
-            if field.name in ("field", "step", "rate"):
-                parts.append(projected_invariants(part))
-            elif not field.metadata.get("static"):
-                parts.append(part)
+        inner = owner.field if isinstance(owner, ProjectedField) else owner.step
+        bounds = [getattr(owner, name, None) for name in ("lower", "upper")]
+        parts.append(
+            (owner.invariants, owner.scale, bounds, projected_invariants(inner))
+        )
     return parts
 
 
