@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._calibrate import Calibration as Calibration
+    from ._calibrate import calibrate as calibrate
     from ._data._structure import Grid as Grid
     from ._data._structure import Particles as Particles
     from ._data._trajectories import Trajectories as Trajectories
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "Autoencoder": "_neural._networks",
     "Balance": "_discover",
+    "Calibration": "_calibrate",
     "Discovery": "_discover",
     "Evidence": "_discover",
     "FieldNet": "_neural._field_net",
@@ -52,6 +55,7 @@ _MODULES = {
     "ProjectedMap": "_projection._map",
     "ProjectedSolver": "_projection._solver",
     "Trajectories": "_data._trajectories",
+    "calibrate": "_calibrate",
     "discover": "_discover",
     "fit": "_fit",
     "load": "_io._save",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 
 class Samples(NamedTuple):
@@ -21,6 +21,16 @@ class Samples(NamedTuple):
     starts: Int[np.ndarray, " edges"]
     us: Float[np.ndarray, "samples inputs"]
     slopes: Float[np.ndarray, "samples inputs"]
+
+    @property
+    def last(self) -> Bool[np.ndarray, " samples"]:
+        """Whether each sample is the last of its run."""
+        return np.append(self.run[1:] != self.run[:-1], True)
+
+    @property
+    def dt(self) -> Float[np.ndarray, " samples"]:
+        """The time to the next sample; zero at the end of a run."""
+        return np.append(np.diff(self.ts), 0.0) * ~self.last
 
     def take(
         self, rows: np.ndarray, run: Int[np.ndarray, " taken"] | None = None

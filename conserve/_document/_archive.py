@@ -7,6 +7,7 @@ import os
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -58,8 +59,13 @@ def pack(document: Document, kind: str = FORMAT, version: int = VERSION) -> byte
     return raw.getvalue()
 
 
-def unpack(file: io.BufferedIOBase, kind: str = FORMAT, newest: int = VERSION) -> Node:
-    """The document in `file`, whose arrays are read when they are asked for."""
+def unpack(
+    file: io.BufferedIOBase, kinds: Mapping[str, int] = {FORMAT: VERSION}
+) -> Node:
+    """The document in `file`, whose arrays are read when they are asked for.
+
+    `kinds` are the formats that it may have, each with its newest version.
+    """
     _check_limit("bytes", file.seek(0, os.SEEK_END))
     file.seek(0)
     if not b"PK\x03\x04".startswith(file.read(4)):
@@ -92,8 +98,9 @@ def unpack(file: io.BufferedIOBase, kind: str = FORMAT, newest: int = VERSION) -
         header = json.loads(text)
     except (ValueError, RecursionError):
         raise damaged(f"{_HEADER} is not JSON") from None
-    if not isinstance(header, dict) or header.get("format") != kind:
+    if not isinstance(header, dict) or header.get("format") not in list(kinds):
         raise ValueError(_FOREIGN)
+    newest = kinds[header["format"]]
     root = Node(header, "", lambda name: _array(read(name), name))
     if (version := root["version"].integer(1, math.inf)) > newest:
         raise ValueError(

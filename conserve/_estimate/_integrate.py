@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ._field import DIFFERENCE, AbstractField
-from ._steppers import Bundle, Jacobians, Steps, dormand_prince, rosenbrock
+from ._steppers import Bundle, Jacobians, Steps, dormand_prince, rosenbrock, step_factor
 
 Rows = Float[np.ndarray, "intervals latent"]
 Inputs = Float[np.ndarray, "intervals inputs"]
@@ -24,9 +24,6 @@ _STIFF = 30.0
 _MAX_STEPS, _ESCAPE = 150, 1e4
 # Between the times of a rollout, which lie further apart, so many are allowed.
 _MAX_ROLLOUT_STEPS = 600
-# The step size controller of Hairer, Nørsett and Wanner, "Solving Ordinary Differential
-# Equations I", §II.4.
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _ERROR_ORDER = 0.9, 0.2, 5.0, 5
 # The explicit method's error estimate is about this, times (h · rate)⁵.
 _ERROR_CONSTANT = 1e-3
 
@@ -89,7 +86,7 @@ def flow(
     _, first_slope, first_jacobian = everywhere = linearise(np.arange(count))
     rate = np.sqrt(np.linalg.norm(first_jacobian @ first_jacobian, axis=(1, 2)))
     failed, stiff = ~np.isfinite(rate), rate * dt > _STIFF
-    turn = (tolerance.min() / _ERROR_CONSTANT) ** (1 / _ERROR_ORDER)
+    turn = (tolerance.min() / _ERROR_CONSTANT) ** (1 / 5)
     left, wanted = dt.copy(), np.where(stiff, dt, np.minimum(dt, turn / rate))
     errors = np.zeros((size, count))
     by_start = np.tile(np.eye(size), (count, 1, 1))
@@ -114,8 +111,7 @@ def flow(
             end, error = stepper(functools.partial(f, rows), bundle, slope, jacobian, h)
             excess = np.max(np.abs(error[:size]) / tolerance[:, None], axis=0)
             excess[~np.isfinite(excess + end.sum(axis=(0, 1)))] = np.inf
-            factor = _SAFETY * excess ** (-1 / _ERROR_ORDER)
-            wanted[rows] = h * np.clip(factor, _LEAST_FACTOR, _MOST_FACTOR)
+            wanted[rows] = h * step_factor(excess)
 
             good = np.flatnonzero(excess <= 1)
             done, end = rows[good], end.take(good, axis=-1)

@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,14 @@ if TYPE_CHECKING:
     from ._model import Model
 else:
     Model = object
+
+
+@runtime_checkable
+class Driven(Protocol):
+    """A model, as far as its inputs go."""
+
+    @property
+    def input_names(self) -> tuple[str, ...]: ...
 
 
 def as_array(x: object) -> Numbers:
@@ -47,7 +55,7 @@ def check_times(ts: Numbers) -> None:
             raise ValueError("`ts` must be finite, and increasing or decreasing.")
 
 
-def check_inputs(model: Model, inputs: object, times: int) -> Float[Numbers, "..."]:
+def check_inputs(model: Driven, inputs: object, times: int) -> Float[Numbers, "..."]:
     """The inputs at each of so many times, perhaps with a leading axis of starts."""
     names = model.input_names
     if inputs is None and not names:
@@ -72,40 +80,50 @@ def check_inputs(model: Model, inputs: object, times: int) -> Float[Numbers, "..
     return us
 
 
-def standardise(
-    model: Model, ts: object, y0: object, inputs: object
-) -> tuple[Schedule, Float[Numbers, "..."]]:
-    """The schedule and the starts of a prediction, with a warning if far outside."""
-    ts, y0, units = as_times(ts), as_array(y0), model._units
-    if y0.ndim not in (1, 2) or y0.shape[-1] != len(model.names):
-        raise ValueError(
-            f"`y0` has shape {y0.shape}. Pass one state of {len(model.names)} "
-            "numbers, or a batch with a state in each row."
-        )
+def times_and_inputs(
+    model: Driven, ts: object, y0: Numbers, inputs: object
+) -> tuple[Numbers, Numbers]:
+    """The times and the inputs for `y0`: shared, or with an axis for its batch."""
+    ts = as_times(ts)
     own = y0.ndim == 2 and ts.shape[:-1] == y0.shape[:-1]
     for row in (ts[:1] if is_traced(ts) else ts) if own else [ts]:
         check_times(row)
     us = check_inputs(model, inputs, ts.shape[-1])
     if us.ndim == 3 and us.shape[:1] != y0.shape[:-1]:
         raise ValueError(f"`inputs` has {len(us)} runs, but `y0` has shape {y0.shape}.")
-    xp = jnp if is_traced((ts, y0, us, units)) else np
-    if xp is np:
+    return ts, us + np.zeros((*ts.shape, 1)) if own else us
+
+
+def schedule(ts: Numbers, us: Numbers, hold_inputs: bool) -> Schedule:
+    """The inputs between the times: held, or else interpolated linearly."""
+    xp = jnp if is_traced((ts, us)) else np
+    dt, change = xp.diff(ts)[..., None], xp.diff(us, axis=-2)
+    last = us[..., -1:, :]
+    if hold_inputs:
+        # Backwards, an interval still has the value of its earlier end.
+        held = xp.concatenate([us[..., :-1, :] + (dt < 0) * change, last], axis=-2)
+        return Schedule(ts, held, 0 * us)
+    slopes = change / xp.where(dt == 0, np.inf, dt)
+    return Schedule(ts, us, xp.concatenate([slopes, 0 * last], axis=-2))
+
+
+def standardise(
+    model: Model, ts: object, y0: object, inputs: object
+) -> tuple[Schedule, Float[Numbers, "..."]]:
+    """The schedule and the starts of a prediction, with a warning if far outside."""
+    y0, units = as_array(y0), model._units
+    if y0.ndim not in (1, 2) or y0.shape[-1] != len(model.names):
+        raise ValueError(
+            f"`y0` has shape {y0.shape}. Pass one state of {len(model.names)} "
+            "numbers, or a batch with a state in each row."
+        )
+    ts, us = times_and_inputs(model, ts, y0, inputs)
+    if not is_traced((ts, y0, us, units)):
         units = type(units)(*(np.asarray(x, float) for x in vars(units).values()))
         _check_range(model, np.asarray(y0), np.asarray(us))
     times = (ts - ts[..., :1]) / units.time
     us = (us - units.input_origin) / units.input_scale
-    if own:
-        us = xp.broadcast_to(us, (*ts.shape, us.shape[-1]))
-    dt, change = xp.diff(times)[..., None], xp.diff(us, axis=-2)
-    last = us[..., -1:, :]
-    if model._hold_inputs:
-        # Backwards, an interval still has the value of its earlier end.
-        held = xp.concatenate([us[..., :-1, :] + (dt < 0) * change, last], axis=-2)
-        schedule = Schedule(times, held, 0 * us)
-    else:
-        slopes = change / xp.where(dt == 0, np.inf, dt)
-        schedule = Schedule(times, us, xp.concatenate([slopes, 0 * last], axis=-2))
-    return schedule, (y0 - units.origin) / units.scale
+    return schedule(times, us, model._hold_inputs), (y0 - units.origin) / units.scale
 
 
 def _check_range(model: Model, y0: np.ndarray, us: np.ndarray) -> None:

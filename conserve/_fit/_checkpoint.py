@@ -44,7 +44,7 @@ class Checkpoint(NamedTuple):
             "Pass another folder as `checkpoint`, or empty this one to start again."
         )
         try:
-            node = unpack(io.BytesIO(path.read_bytes()), FORMAT, VERSION)
+            node = unpack(io.BytesIO(path.read_bytes()), {FORMAT: VERSION})
             identity = node["identity"].text()
         except ValueError as error:
             raise ValueError(

@@ -1,22 +1,58 @@
 """Predicting from a history."""
 
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from .._data._trajectories import Samples
+from .._data._samples import Samples
+from .._devices import on_device
+from .._terms import Numbers
 from . import _arguments, _history, _tuning
-from ._arguments import Model
+from ._arguments import Driven, Model
+
+Rows = Int[np.ndarray, " runs"]
 
 
 def forecast_samples(
     model: Model, samples: Samples, ts: object, inputs: object, options: dict[str, Any]
 ) -> Float[Array, "runs times state"]:
-    """`Model.forecast`: from each run's last sample that is not after `ts[0]`."""
+    """`Model.forecast`. Angles are predicted on the branch that the model was fitted on."""
+    centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
+    turns = np.zeros((len(samples.starts) - 1, len(centre)))
+
+    def states(rows: Rows) -> np.ndarray:
+        parts = _tuning.on_host(model._dynamics), _tuning.on_host(model._units)
+        ys, turns[:] = _history.starts(*parts, samples, model._velocities, rows, centre)
+        return ys
+
+    predict = lambda ts, y, inputs, _: model.predict(ts, y, inputs=inputs, **options)
+    ys = forecast_from(model, samples, ts, inputs, states, predict)
+    return on_device(ys + turns[:, None])
+
+
+def forecast_from(
+    model: Driven,
+    samples: Samples,
+    ts: object,
+    inputs: object,
+    states: Callable[[Rows], Float[np.ndarray, "runs state"]],
+    predict: Callable[[np.ndarray, np.ndarray, np.ndarray | None, bool], Numbers],
+) -> Float[np.ndarray, "runs times _"]:
+    """Predictions from each run's last sample that is not after `ts[0]`.
+
+    Args:
+        model: Names the inputs.
+        samples: The history.
+        ts: As the user gave them.
+        inputs: Likewise.
+        states: Estimates the state at one row of each run.
+        predict: Takes times, a state, inputs, and whether its result is the forecast
+            itself, and not the way from that sample to `ts[0]`.
+    """
     history = np.split(samples.ts, samples.starts[1:-1])
-    times = np.asarray(ts, float)
+    times = np.asarray(_arguments.as_times(ts))
     if times.shape[:-1] != (len(history),):
         _arguments.check_times(times)
     times = np.broadcast_to(times, (len(history), times.shape[-1]))
@@ -36,26 +72,20 @@ def forecast_samples(
             f"`inputs` has {len(us)} runs, but the history has {len(history)}."
         )
     us = np.broadcast_to(us, (*times.shape, us.shape[-1]))
-    dynamics = _tuning.on_host(model._dynamics)
-    centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
-    states, turns = _history.starts(
-        dynamics,
-        _tuning.on_host(model._units),
-        samples,
-        model._velocities,
-        rows,
-        centre,
-    )
-    runs = []
-    for t, u, row, y in zip(times, us, rows, states, strict=True):
-        given = lambda u: {"inputs": u if model.input_names else None, **options}
+    runs, given = [], lambda u: u if model.input_names else None
+    for t, u, row, y in zip(times, us, rows, states(rows), strict=True):
         if samples.ts[row] != t[0]:
-            bridge = given(np.stack([samples.us[row], u[0]]))
-            y = np.asarray(model.predict([samples.ts[row], t[0]], y, **bridge))[-1]
-        lost = np.broadcast_to(y, (len(t), len(y)))
+            way, bridge = (
+                np.array([samples.ts[row], t[0]]),
+                np.stack([samples.us[row], u[0]]),
+            )
+            y = np.asarray(predict(way, y, given(bridge), False))[-1]
         runs.append(
-            np.asarray(model.predict(t, y, **given(u)))
-            if np.isfinite(y).all()
-            else lost
+            np.asarray(predict(t, y, given(u), True)) if np.isfinite(y).all() else None
         )
-    return jax.device_put(np.stack(runs) + turns[:, None])
+    shapes = [run.shape for run in runs if run is not None] or [
+        (times.shape[1], samples.ys.shape[1])
+    ]
+    return np.stack(
+        [np.full(shapes[0], np.inf) if run is None else run for run in runs]
+    )

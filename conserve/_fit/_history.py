@@ -11,7 +11,7 @@ from .._data._gaps import guess_states
 from .._data._kinematics import in_motion
 from .._data._noise import Noise, estimate_noise
 from .._data._observations import without_spikes
-from .._data._trajectories import Samples, Trajectories, averaged, join
+from .._data._trajectories import Samples, Trajectories, averaged, flat_runs, join
 from .._estimate import Problem, pose, smooth
 from .._estimate._nudging import MEMORY, nudged
 from .._fields._functions import batched, call
@@ -57,7 +57,7 @@ def aligned(
     present = [j for j in range(len(names)) if j not in absent]
     order = np.full(len(names), -1)
     order[present] = columns(data.names, [names[j] for j in present])
-    ys = [np.where(order < 0, np.nan, y[:, order]) for y in data.ys]
+    ys = [np.where(order < 0, np.nan, y[:, order]) for y in flat_runs(data.ys)]
     inputs = None
     if input_names:
         if data.inputs is None:

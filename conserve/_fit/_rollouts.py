@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._data._form import Form
 from .._devices import on_device
 from .._fields._functions import Composed
 from .._projection._backend import is_traced as is_traced
@@ -54,6 +55,16 @@ class _Ramped(eqx.Module):
         return self.dynamics(t, x, None if args is None else args[0] + args[1] * t)
 
 
+class Structured(eqx.Module):
+    """A field of PyTree states, for `rollouts` to solve from and to their columns."""
+
+    field: Callable
+    form: Form = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike, x: Array, args: PyTree) -> Array:
+        return self.form.ravel(self.field(t, self.form.unravel(x), args), "field")
+
+
 def projected(
     dynamics: Dynamics, invariants: Callable | None, damping: float
 ) -> Callable:
@@ -79,7 +90,7 @@ def rollouts(
     `throw`, `rtol` and `max_steps` is compiled.
 
     Args:
-        field: From `projected`.
+        field: From `projected`, or a `Structured` one that takes the same `args`.
         schedule: Times that are shared, or each start's own.
         x0: The starts.
         options: Those of `solve`.
@@ -199,8 +210,10 @@ def _rollouts(
     """The states, and each start's steps and `failure_code`."""
 
     def run(f: Callable, ts: Array, x: Array, **more: Any) -> tuple[Array, ...]:
-        solution = solve(f, ts, x, **more | options, return_solution=True)
-        return solution.ys, solution.stats["num_steps"], failure_code(solution.result)
+        f, form = (f.field, f.form) if isinstance(f, Structured) else (f, Form.of(x))
+        solution = solve(f, ts, form.unravel(x), **more | options, return_solution=True)
+        xs = jax.vmap(lambda y: form.ravel(y, "solver"))(solution.ys)
+        return xs, solution.stats["num_steps"], failure_code(solution.result)
 
     def one(schedule: Schedule, x: Array, own: PyTree) -> tuple[Array, ...]:
         ts, us, slopes = schedule

@@ -1,11 +1,13 @@
 """Predicting observed runs, for the command line and the plots."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._calibrate import Calibration
 from .._data._trajectories import Trajectories, join
 from .._fit import Model
 from .._fit._forecast import forecast_samples
@@ -30,10 +32,11 @@ class Rollout(NamedTuple):
 
 
 def runs_of(
-    model: Model, data: Trajectories, names: Sequence[str] | None = None
+    model: Model | Calibration, data: Trajectories, names: Sequence[str] | None = None
 ) -> list[Run]:
     """The runs of `data`, in which the model's columns may go by other `names`."""
-    samples = aligned(data, names or model.names, model._velocities, model.input_names)
+    velocities = model._velocities if isinstance(model, Model) else ()
+    samples = aligned(data, names or model.names, velocities, model.input_names)
     parts = (
         np.split(x, samples.starts[1:-1]) for x in (samples.ts, samples.ys, samples.us)
     )
@@ -47,7 +50,12 @@ def first_whole(ys: Float[np.ndarray, "times state"]) -> int | None:
 
 
 def roll_out(
-    model: Model, run: Run, ts: np.ndarray, us: np.ndarray, *, history: float
+    model: Model | Calibration,
+    run: Run,
+    ts: np.ndarray,
+    us: np.ndarray,
+    *,
+    history: float,
 ) -> Rollout:
     """Predict from the state that best explains the share `history` of the run.
 
@@ -59,10 +67,21 @@ def roll_out(
     else:
         seen = np.flatnonzero(~np.isnan(run.ys).all(axis=1))
         end = seen[int(np.ceil(history * (len(seen) - 1)))] + 1
-        known = join(
-            [run.ts[:end]], [run.ys[:end]], None, [run.us[:end]], model._hold_inputs
+        known = functools.partial(
+            join, [run.ts[:end]], [run.ys[:end]], None, [run.us[:end]]
         )
-        ys = forecast_samples(model, known, ts, inputs, {"throw": False})
+        if isinstance(model, Model):
+            ys = forecast_samples(
+                model, known(model._hold_inputs), ts, inputs, {"throw": False}
+            )
+        else:
+            labels = model._layout.labels
+            predictor = model._predictor(
+                labels.index(run.label) if run.label in labels else None, True
+            )
+            ys = predictor.forecast(
+                known(model._record.hold_inputs), ts, inputs, {"throw": False}
+            )
     ys = np.asarray(ys, float).reshape(len(ts), -1)
     return Rollout(
         run.label, ts, np.where(np.isfinite(ys).all(axis=1, keepdims=True), ys, np.nan)

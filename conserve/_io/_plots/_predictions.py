@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..._calibrate import Calibration
 from ..._data._trajectories import Trajectories
 from ..._fields import LatticeField, ParticleField
 from ..._fit import Model
@@ -24,7 +25,7 @@ def plot_predictions(model: Any, data: Trajectories) -> Figure:
     ```
 
     Args:
-        model: A result of `fit` or `load`.
+        model: A result of `fit`, `calibrate` or `load`.
         data: Runs with the model's columns. Up to four are drawn, and up to six of
             their columns, evenly spread. Choose runs with `data[[0, 7]]`. Particles
             are drawn as orbits, and a grid against space and time.
@@ -32,15 +33,19 @@ def plot_predictions(model: Any, data: Trajectories) -> Figure:
     Returns:
         A matplotlib figure with a column of panels for each run.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"Expected a result of `fit`, got {type(model).__name__}.")
+    if not isinstance(model, Model | Calibration):
+        raise TypeError(
+            f"Expected a result of `fit` or `calibrate`, got {type(model).__name__}."
+        )
     usable = [run for run in runs_of(model, data) if not np.isnan(run.ys).all()]
     if not usable:
         raise ValueError("No run has an observation to start a prediction from.")
     shown = [usable[k] for k in spaced(len(usable), _MAX_RUNS)]
     rollouts = [roll_out(model, run, run.ts, run.us, history=0.5) for run in shown]
     observed = [(run.ts, run.ys) for run in shown]
-    return plot_rollouts(model.names, rollouts, observed, model)
+    return plot_rollouts(
+        model.names, rollouts, observed, model if isinstance(model, Model) else None
+    )
 
 
 def plot_rollouts(
