@@ -1,7 +1,6 @@
 """A calibrated model's predictions, by the code that makes a `Model`'s."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,6 +21,7 @@ from .._estimate._modules import ModuleModel, Modules
 from .._estimate._prior import Prior
 from .._fit import _arguments
 from .._fit._forecast import forecast_from
+from .._fit._history import warn_of_state
 from .._fit._rollouts import Schedule, Structured, is_traced, rollouts
 from .._projection._field import ProjectedField
 from .._terms import Numbers
@@ -186,11 +186,7 @@ class Predictor(NamedTuple):
                 model, samples, guess, errors, Prior.flat(none), [none]
             )
         if result != RESULTS.successful:
-            warnings.warn(
-                f"The state of the history is unsure: {result.value}. The forecast may "
-                "be far off.",
-                stacklevel=6,
-            )
+            warn_of_state(result)
         return point.states
 
 

@@ -14,7 +14,7 @@ from .._data._coordinates import Coordinates
 from .._data._noise import Noise
 from .._data._observations import Observations
 from .._data._trajectories import join
-from .._estimate import Estimate, Problem, estimate, pose, rollouts
+from .._estimate import Problem, Solution, estimate, pose, rollouts
 from .._fields import Context, SparseField
 from .._fields._functions import compose
 from .._terms import Expansion
@@ -50,7 +50,7 @@ class Dynamics(NamedTuple):
     coordinates: Coordinates
     rows: Mask
     problem: Problem
-    estimate: Estimate
+    estimate: Solution
     share: float
 
 
@@ -75,7 +75,7 @@ def fit_dynamics(
     if _share(np.inf, few) > _USELESS:
         return None
 
-    def dynamics(rows: Mask, problem: Problem, fitted: Estimate) -> Dynamics:
+    def dynamics(rows: Mask, problem: Problem, fitted: Solution) -> Dynamics:
         share = _share(fitted.tolerances.window / fitted.redundancy, problem)
         return Dynamics(o, c, rows, problem, fitted, share)
 
@@ -136,7 +136,7 @@ def simulated(dynamics: Dynamics, rng: np.random.Generator) -> Observations | No
     return quiet._replace(samples=join([ts] * _RUNS, list(ys), None, None, False))
 
 
-def _firm_part(fitted: Estimate, problem: Problem) -> Estimate | None:
+def _firm_part(fitted: Solution, problem: Problem) -> Solution | None:
     """The field without its vague terms, if it still leaves only noise."""
     field = fitted.field
     assert isinstance(field, SparseField)
@@ -182,7 +182,7 @@ def _is_closed(dynamics: Dynamics) -> bool:
 
 
 def _solve(
-    estimate: Estimate,
+    estimate: Solution,
     starts: Float[np.ndarray, "runs latent"],
     ts: Float[np.ndarray, " times"],
 ) -> Float[np.ndarray, "runs times latent"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._data._coordinates import Coordinates
 from .._data._observations import RESOLUTION, Observations
-from .._estimate import Estimate, pose
+from .._estimate import Solution, pose
 from .._fields import Context, Frame, MechanicalField
 from .._fields._mechanical import Energy, Obstacle, Search, energy, flows, rate, written
 from .._terms import Expansion, Expr
@@ -175,7 +175,7 @@ def _evidence(
     h: Expansion,
     states: Float[np.ndarray, "samples state"],
     run: np.ndarray,
-    estimate: Estimate,
+    estimate: Solution,
     observations: Observations,
     misfit: float,
 ) -> Evidence:

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from ._likelihood import solve
+from ._marquardt import solve
 from ._stepwise import stepwise
 
 Vector = Float[np.ndarray, " _parameters"]

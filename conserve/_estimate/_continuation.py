@@ -67,36 +67,22 @@ class Search(NamedTuple):
         if "rejected" in errors.estimated:
             spikes = np.isnan(without_spikes(samples, noise)) & ~np.isnan(samples.ys)
             white = white._replace(rejected=spikes)
-        levels, best = np.nan_to_num(samples.ys), None
-        reached = np.full(len(starts), np.inf)
-        for rollout in _routes(model, guess, stochastic):
-            point = Iterate(
-                model, samples, guess, white, prior, rollout, spread(guess), levels
-            )
-            leader, lowest = None, np.inf
-            for i, start in enumerate(starts):
-                rough = self._approach(point.at(start, guess), errors, best)
-                reached[i] = min(reached[i], rough.objective)
-                if leader is None or rough.objective < lowest:
-                    leader, lowest, index = rough, rough.objective, i
-            assert leader is not None
-            outcome = self._finish(leader, errors)
-            if best is None or _rank(outcome) < _rank(best):
-                best = outcome
-                reached[index] = best.objective  # pyright: ignore[reportPossiblyUnboundVariable]
-            # Differences in time bound the noise from above, up to their own error.
-            misfit = np.sqrt(
-                np.mean(best.point.residuals**2, 0, where=white.seen(samples))
-            )
-            large = misfit > 2 * np.maximum(
-                noise.typical(samples.ys), 10 * errors.least
-            )
-            if best.result == RESULTS.successful and not np.any(
-                large | correlated(best.point)
-            ):
-                break
-        assert best is not None
-        return best, reached.tolist()
+        first, *second = _routes(model, guess, stochastic)
+        levels, reached, leader = np.nan_to_num(samples.ys), [], None
+        point = Iterate(model, samples, guess, white, prior, first, spread(guess), levels)
+        for start in starts:
+            rough = self._approach(point.at(start, guess), errors, None)
+            if leader is None or rough.objective < min(reached):
+                leader = rough
+            reached.append(rough.objective)
+        assert leader is not None
+        index, best = int(np.argmin(reached)), self._finish(leader, errors)
+        if second and not _is_adequate(best, noise.typical(samples.ys)):
+            point = point.replace(rollout=not first).at(starts[index], guess)
+            other = self._finish(self._approach(point, errors, best), errors)
+            best = min(best, other, key=_rank)
+        reached[index] = best.objective
+        return best, reached
 
     def descend(self, point: Iterate, max_steps: int | None = None) -> Outcome:
         """Levenberg–Marquardt, from a first step that may double a parameter."""
@@ -231,6 +217,19 @@ def _with_level(white: Errors, errors: Errors) -> Errors:
     """`white` without process noise, and with its level open if that of `errors` is."""
     open_level = errors.estimated & {"floor"}
     return white._replace(process=0 * white.process, estimated=open_level)
+
+
+def _is_adequate(outcome: Outcome, noise: np.ndarray) -> bool:
+    """Whether the residuals are uncorrelated, and no larger than the noise may be.
+
+    Differences in time, which gave `noise`, bound that from above up to their own error.
+    """
+    point = outcome.point
+    if outcome.result != RESULTS.successful:
+        return False
+    misfit = np.sqrt(np.mean(point.residuals**2, 0, where=point.errors.seen(point.samples)))
+    large = misfit > 2 * np.maximum(noise, 10 * point.errors.least)
+    return not np.any(large | correlated(point))
 
 
 def _is_behind(point: Iterate, rival: Outcome | None) -> bool:

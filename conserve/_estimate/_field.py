@@ -39,8 +39,14 @@ class AbstractField(eqx.Module):
         self, w: Arguments, matrix: Float[np.ndarray, "samples latent latent"]
     ) -> Float[np.ndarray, "samples latent parameters"]:
         """`matrix @ ∂f/∂parameters` at each row, by default from differences."""
-        here, size = self(w), len(self.parameters)
-        slopes = np.empty((size, *here.shape))
-        for j, shift in enumerate(DIFFERENCE * np.eye(size)):
-            slopes[j] = self.with_parameters(self.parameters + shift)(w) - here
-        return matrix @ np.ascontiguousarray(slopes.transpose(1, 2, 0)) / DIFFERENCE
+        here, parameters = self(w), np.asarray(self.parameters)
+        slopes = np.empty((len(parameters), *here.shape))
+        for j, unit in enumerate(np.eye(len(parameters))):
+            # A step follows the parameter's size, unless rounding then hides its effect.
+            for size in (abs(parameters[j]) or 1, 1 + abs(parameters[j])):
+                step = DIFFERENCE * size
+                change = self.with_parameters(parameters + step * unit)(w) - here
+                if np.abs(change).max() > 1e-3 * DIFFERENCE * np.abs(here).max():
+                    break
+            slopes[j] = change / step  # pyright: ignore[reportPossiblyUnboundVariable]
+        return matrix @ np.ascontiguousarray(slopes.transpose(1, 2, 0))

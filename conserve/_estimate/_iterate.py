@@ -1,6 +1,7 @@
 """A point of the estimate: its cost, its normal equations, and a step from it."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -204,13 +205,18 @@ class Iterate(AbstractIterate):
         return (matrix + matrix.T) / 2
 
     @cached_property
-    def quadratic(self) -> Quadratic:
-        prior, parameters, smoothed = self.prior, self.model.parameters, self.smoothed
+    def right(self) -> Vector:
+        smoothed = self.smoothed
         g = self.linearisation.observations.by_parameters
         b = self.linearisation.defects.by_parameters
         slope = np.tensordot(smoothed.multipliers[:, : b.shape[1], 0], b, 2)
         if g.size:
             slope += np.tensordot(smoothed.residuals[..., 0], g, 2)
+        return -slope - self.prior.slope(self.model.parameters)
+
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        prior, parameters = self.prior, self.model.parameters
         total = self.variance_factor * self.count
         # Marquardt's scaling, but one for all of a network's weights. And a parameter
         # that has no effect here may not leap by many times its size.
@@ -222,7 +228,7 @@ class Iterate(AbstractIterate):
         tolerance = self.accuracy * total + self.variance_factor * self.determined / 10
         return Quadratic(
             self.matrix,
-            -slope - prior.slope(parameters),
+            self.right,
             self.excess,
             metric,
             tolerance,
@@ -235,10 +241,25 @@ class Iterate(AbstractIterate):
         return self.prior.determined(self.matrix) if self.prior.weights.any() else 0.0
 
     def moved(self, change: Vector, share: float) -> Self:
+        return self._stepped(change, share, self.weights_determined)
+
+    def corrected(self, trial: Self, bend: Callable[[Vector], Vector]) -> Self:
+        here, there = self.linearisation, trial.linearisation
+        mixed = here._replace(
+            observations=here.observations._replace(residual=there.observations.residual),
+            defects=here.defects._replace(residual=there.defects.residual),
+        )
+        change = bend(self.replace(model=trial.model, _linearised=mixed).right)
+        if not change.any() and trial.cost - trial.excess >= self.cost:
+            return trial
+        second = trial._stepped(change, 1.0, trial.determined)
+        return second if second.cost < trial.cost else trial
+
+    def _stepped(self, change: Vector, share: float, determined: float) -> Self:
         states = self.states + self.state_step(self.response(change, share))
         prior = self.prior
         parameters = np.clip(self.model.parameters + change, prior.lower, prior.upper)
-        return self.replace(determined=self.weights_determined).at(parameters, states)
+        return self.replace(determined=determined).at(parameters, states)
 
     def reweighted(self) -> Self:
         if not np.isfinite(self.cost):

@@ -1,27 +1,28 @@
-"""The one estimator: Levenberg–Marquardt on multiple shooting."""
+"""Estimating one of the library's own fields, whose states are all measured or nearly."""
 
-from typing import NamedTuple
+import dataclasses
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool
 
 from .._data._gaps import guess_states
 from ._field import AbstractField
-from ._likelihood import (
-    RIDGE,
-    SIGNIFICANT,
+from ._likelihood import SIGNIFICANT, Normal, cost, longest_window, snoop, tune
+from ._linearisation import Linearisation
+from ._marquardt import (
+    RESULTS,
+    AbstractIterate,
     Matrix,
-    Normal,
-    cost,
-    longest_window,
-    snoop,
+    Quadratic,
+    Vector,
+    minimise,
     solve,
-    tune,
 )
 from ._problem import Problem, States
-from ._shooting import Elimination, Linearisation, Tolerances, linearise
+from ._shooting import Elimination, Tolerances, linearise
 
-_MAX_ITERATIONS = 20
+_MAX_STEPS = 25
 # The iteration ends when a step is within this χ² of the optimum for each parameter,
 # and moves no run by more than so many standard deviations of the noise, or gains
 # nothing.
@@ -29,16 +30,13 @@ _CONVERGED, _SETTLED = 0.5, 0.5
 # A field that leaves more than noise is not refined by steps that lower the deviance by
 # less than this for each observation, which is half as much off its errors.
 _STALLED = 0.004
-# The dampings that are tried in turn (Marquardt, 1963), each with half the last one's
-# step in the states.
-_DAMPINGS = (RIDGE, 1e-6, 1e-3, 1.0)
 # No step moves a coordinate by more than this, which is its own spread.
 _TRUST_RADIUS = 1.0
 # Noise exceeds so many standard deviations in one cell of 15,000.
 _REACH = 4.0
 
 
-class Estimate(NamedTuple):
+class Solution(NamedTuple):
     """A field, and the states of the solution that best explains the observations.
 
     Attributes:
@@ -46,7 +44,8 @@ class Estimate(NamedTuple):
         scale: The factor by which the fit corrects the noise.
         deviance: -2 log L, up to a constant of the problem.
         redundancy: How many successive residuals hold the information of one.
-        exact: Whether only noise remains.
+        exact: Whether the residuals are white noise, with no process noise.
+        result: Whether the iteration converged.
     """
 
     field: AbstractField
@@ -57,8 +56,10 @@ class Estimate(NamedTuple):
     deviance: float
     redundancy: float
     exact: bool
+    result: RESULTS
 
 
+@np.errstate(all="ignore")
 def estimate(
     field: AbstractField,
     problem: Problem,
@@ -66,7 +67,7 @@ def estimate(
     tolerances: Tolerances | None = None,
     *,
     parameters: bool = True,
-) -> Estimate:
+) -> Solution:
     """Fit the states and, unless told not to, the field's `parameters`.
 
     The window starts at the system's time scale, where a rough field converges, and
@@ -78,171 +79,236 @@ def estimate(
     states = problem.guess if states is None else states
     tolerances = tolerances or Tolerances(1.0, np.ones(states.shape[1]))
     linearisation = linearise(field, problem, states, parameters=parameters)
-    run, last, relaxing, normal = problem.samples.run, np.inf, True, None
-    for _ in range(_MAX_ITERATIONS):
-        normal = tune(linearisation, problem, tolerances)
-        steady = normal.tolerances.window == tolerances.window
-        tolerances, slack = normal.tolerances, _is_slack(linearisation, problem)
-        change = solve(normal.matrix, normal.right)
-        correction = normal.elimination.correction(normal.left)
-        gain = change @ normal.right / normal.redundancy
-        moved = np.bincount(
-            run, np.mean(correction**2 / problem.variance, 1)
-        ) / np.bincount(run)
-        settled = (
-            moved.max() < _SETTLED**2
-            or last - normal.deviance < SIGNIFICANT * normal.redundancy
-        )
-        stalled = last - normal.deviance < _STALLED * normal.elimination.freedom
-        # Remainders that raise the deviance are growing, and would go on to.
-        relaxing &= not (slack and normal.deviance > last)
-        last = normal.deviance
-        whole = tolerances.window >= longest_window(problem)
-        converged = (steady or whole) and gain <= _CONVERGED * len(change) and settled
-        stuck = steady and stalled and not whole
-        step = None
-        if slack or not (converged or stuck):
-            step = _step(field, problem, linearisation, normal)
-        if step is None and slack:
-            step = field, linearisation._replace(remainder=0.0)
-        # A state that has yet to converge looks like an outlier, and would stay one. So
-        # the first outliers are sought only when the iteration has ended.
-        snooping = step is None or np.any(tolerances.rejected)
-        if snooping and (cleaner := snoop(linearisation, problem, normal)):
-            outliers = np.greater(cleaner.tolerances.rejected, tolerances.rejected)
-            tolerances = cleaner.tolerances
-            if reset := _reset(field, problem, linearisation, cleaner, outliers):
-                step = field, reset
-            step = step or (field, linearisation)
-        if step is None:
-            if converged and not stuck:
-                field, states = _moved(field, linearisation, change, correction)
-            break
-        field, linearisation = step
-        if not relaxing:
-            linearisation = linearisation._replace(remainder=0.0)
-        states = linearisation.states
-    assert normal is not None
+    point, result = minimise(
+        _Windowed(field, problem, linearisation, tolerances), max_steps=_MAX_STEPS
+    )
+    if result == RESULTS.nonfinite:
+        raise np.linalg.LinAlgError(result.value)
+    normal, field, states = point.equations, point.field, point.linearisation.states
+    if point.converged and not point.stuck:
+        field, states = point.stepped(solve(normal.matrix, normal.right), 1.0)
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy
-    whole = tolerances.window >= longest_window(problem)
-    exact = whole and not (linearisation.failures or _is_slack(linearisation, problem))
-    return Estimate(
+    exact = point.whole and not (normal.elimination.failures or point.slack)
+    return Solution(
         field,
         states,
         covariance,
-        tolerances,
+        normal.tolerances,
         normal.scale,
         normal.deviance,
         normal.redundancy,
         exact,
+        result,
     )
 
 
-def unfitted(field: AbstractField, problem: Problem) -> Estimate:
+def unfitted(field: AbstractField, problem: Problem) -> Solution:
     """`field` as it stands, where it is too large or too wild to shoot with."""
-    count, tolerances = (
-        len(field.parameters),
-        Tolerances(0.0, np.ones(problem.guess.shape[1])),
-    )
+    count, states = len(field.parameters), problem.guess
     unknown = np.broadcast_to(np.nan, (count, count))
-    return Estimate(field, problem.guess, unknown, tolerances, 1.0, np.inf, 1.0, False)
+    tolerances = Tolerances(0.0, np.ones(states.shape[1]))
+    return Solution(
+        field, states, unknown, tolerances, 1.0, np.inf, 1.0, False, RESULTS.nonfinite
+    )
 
 
-def smooth(field: AbstractField, problem: Problem) -> States:
+def smooth(field: AbstractField, problem: Problem) -> Solution:
     """The states that best explain the observations under a given field."""
     try:
-        return estimate(field, problem, parameters=False).states
+        return estimate(field, problem, parameters=False)
     except np.linalg.LinAlgError:
-        return problem.guess
+        return unfitted(field, problem)
 
 
-def _reset(
-    field: AbstractField,
-    problem: Problem,
-    linearisation: Linearisation,
-    normal: Normal,
-    outliers: Bool[np.ndarray, "samples latent"] | np.bool_,
-) -> Linearisation | None:
-    """The problem with new outliers' states interpolated, if that lowers the cost.
+@dataclasses.dataclass(frozen=True)
+class _Windowed(AbstractIterate):
+    """A point of the estimate, whose process noise is chosen anew at each step.
 
-    Such a state may be too far off for the linearisation to bring it back. But where
-    the motion is too fast for the samples, interpolation is further off still.
+    Attributes:
+        remainder: What the last linearisation failed to predict of each defect. It adds
+            to the variance, so that an interval binds its states only as tightly as it
+            is linear over a step. That keeps fast runs out of false minima, and
+            vanishes as the steps do.
+        relaxing: Whether remainders are still in use.
+        normal: The equations under `tolerances`, here or before the last step.
+        gained: What the last step took off the deviance.
+        steady: Whether the window is as it was before that step.
     """
-    others = np.where(outliers, np.nan, linearisation.states)
-    near = guess_states(problem.samples._replace(ys=others))
-    if np.abs(near - linearisation.states).max() <= _TRUST_RADIUS:
-        return None
-    again = linearise(field, problem, near, parameters=bool(len(normal.right)))
-    before = cost(normal.elimination.innovations, normal.scale, linearisation.failures)
-    return again if _cost(again, problem, normal) < before else None
 
+    field: AbstractField
+    problem: Problem
+    linearisation: Linearisation
+    tolerances: Tolerances
+    remainder: States | float = 0.0
+    relaxing: bool = True
+    normal: Normal | None = None
+    gained: float = np.inf
+    steady: bool = False
+    # The remainder that a step left, which counts once the step is accepted.
+    pending: States | float | None = 0.0
 
-def _cost(linearisation: Linearisation, problem: Problem, normal: Normal) -> float:
-    """The cost at another linearisation, under the tolerances of `normal`."""
-    try:
-        e = Elimination(linearisation, problem, normal.tolerances).innovations
-    except np.linalg.LinAlgError:
-        return np.inf
-    return cost(e, normal.scale, linearisation.failures)
+    @property
+    def equations(self) -> Normal:
+        assert self.normal is not None
+        return self.normal
 
+    @property
+    def relaxed(self) -> Linearisation:
+        error = np.hypot(self.linearisation.error, self.remainder)
+        return self.linearisation._replace(error=error)
 
-def _step(
-    field: AbstractField, problem: Problem, linearisation: Linearisation, normal: Normal
-) -> tuple[AbstractField, Linearisation] | None:
-    """The least damped step that lowers the cost, if there is one."""
-    e, free = normal.elimination.innovations, bool(len(normal.right))
-    # The cost is that of the best states by the linearised problem, so it is uncertain
-    # by about what one step of the states changes in it.
-    before = cost(e, normal.scale, linearisation.failures) + np.sqrt(2 * len(e))
-    for halvings, damping in enumerate(_DAMPINGS):
-        change = solve(normal.matrix, normal.right, damping)
-        correction = normal.elimination.correction(e + normal.design @ change)
-        trial, states = _moved(field, linearisation, change, correction / 2**halvings)
-        states = _near_data(states, problem, normal)
-        again = linearise(trial, problem, states, parameters=free)
-        again = again._replace(remainder=linearisation.remainder)
-        if _cost(again, problem, normal) < before:
-            remainder = _remainder(again, linearisation, change)
-            return trial, again._replace(remainder=remainder)
-    return None
+    @property
+    def whole(self) -> bool:
+        """Whether each run is one solution."""
+        return self.tolerances.window >= longest_window(self.problem)
 
+    @property
+    def slack(self) -> bool:
+        """Whether the remainders let some run stray by a fair share of the noise."""
+        squares = np.mean(self.remainder**2 / self.problem.variance, axis=1)
+        return bool(np.bincount(self.problem.samples.run, squares).max() > _SETTLED**2)
 
-def _remainder(new: Linearisation, old: Linearisation, change: np.ndarray) -> States:
-    """What `old` failed to predict of each of the `new` defects."""
-    size, step = new.states.shape[1], new.states - old.states
-    predicted = old.residual + np.einsum("sci,si->sc", old.by_state, step)
-    predicted = (predicted + old.by_parameters @ change)[:, -size:] - np.roll(
-        step, -1, 0
-    )
-    both = (new.active & old.active)[:, -size:]
-    return np.where(both, new.residual[:, -size:] - predicted, 0)
+    @cached_property
+    def converged(self) -> bool:
+        normal, problem = self.equations, self.problem
+        gain = solve(normal.matrix, normal.right) @ normal.right / normal.redundancy
+        squares = np.mean(
+            normal.elimination.correction(normal.left) ** 2 / problem.variance, 1
+        )
+        moved = np.bincount(problem.samples.run, squares) / np.bincount(
+            problem.samples.run
+        )
+        settled = (
+            moved.max() < _SETTLED**2 or self.gained < SIGNIFICANT * normal.redundancy
+        )
+        return (
+            (self.steady or self.whole)
+            and settled
+            and gain <= _CONVERGED * len(normal.right)
+        )
 
+    @property
+    def stuck(self) -> bool:
+        """Whether a field that leaves more than noise has ceased to gain."""
+        stalled = self.gained < _STALLED * self.equations.elimination.freedom
+        return self.steady and stalled and not self.whole
 
-def _is_slack(linearisation: Linearisation, problem: Problem) -> bool:
-    """Whether the remainders let some run stray by a fair share of the noise."""
-    squares = np.mean(linearisation.remainder**2 / problem.variance, axis=1)
-    return bool(np.bincount(problem.samples.run, squares).max() > _SETTLED**2)
+    @property
+    def finished(self) -> bool:
+        return (self.converged or self.stuck) and not self.slack
 
+    @property
+    def excess(self) -> float:
+        """The cost is that of the best states by the linearised problem, so it is
+        uncertain by about what one step of the states changes in it."""
+        return np.sqrt(2 * len(self.equations.left))
 
-def _near_data(states: States, problem: Problem, normal: Normal) -> States:
-    """The states, no further from any measurement than noise could have put it.
+    @cached_property
+    def cost(self) -> float:
+        normal = self.equations
+        if self.pending is None:
+            elimination, allowance = normal.elimination, self.excess
+        else:
+            try:
+                elimination, allowance = (
+                    Elimination(self.relaxed, self.problem, self.tolerances),
+                    0,
+                )
+            except np.linalg.LinAlgError:
+                return np.inf
+        return (
+            cost(elimination.innovations, normal.scale, elimination.failures)
+            + allowance
+        )
 
-    A linearisation beyond that is worse than one at the measurement. Without the bound,
-    a run that is too fast for its samples wanders off to another number of turns.
-    """
-    ys = np.where(normal.tolerances.rejected, np.nan, problem.samples.ys)
-    reach = _REACH * max(normal.scale, 1) * np.sqrt(problem.variance)
-    return np.fmin(np.fmax(states, ys - reach), ys + reach)
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        matrix, right = self.equations.matrix, self.equations.right
+        tolerance = np.inf if self.finished else 0.0
+        return Quadratic(matrix, right, self.excess, np.diag(matrix), tolerance)
 
+    def stepped(self, change: Vector, share: float) -> tuple[AbstractField, States]:
+        """The field and the states after a step."""
+        normal, field = self.equations, self.field
+        e = normal.elimination.innovations + normal.design @ change
+        step = np.clip(
+            share * normal.elimination.correction(e), -_TRUST_RADIUS, _TRUST_RADIUS
+        )
+        if len(change):
+            field = field.with_parameters(field.parameters + change)
+        return field, self.linearisation.states + step
 
-def _moved(
-    field: AbstractField,
-    linearisation: Linearisation,
-    change: np.ndarray,
-    correction: States,
-) -> tuple[AbstractField, States]:
-    if len(change):
-        field = field.with_parameters(field.parameters + change)
-    return field, linearisation.states + np.clip(
-        correction, -_TRUST_RADIUS, _TRUST_RADIUS
-    )
+    def moved(self, change: Vector, share: float) -> Self:
+        field, states = self.stepped(change, share)
+        # A linearisation further from a measurement than noise could have put it is worse
+        # than one at the measurement. Without this bound, a run that is too fast for its
+        # samples wanders off to another number of turns.
+        ys = np.where(self.tolerances.rejected, np.nan, self.problem.samples.ys)
+        reach = _REACH * max(self.equations.scale, 1) * np.sqrt(self.problem.variance)
+        states = np.fmin(np.fmax(states, ys - reach), ys + reach)
+        new, old = (
+            linearise(field, self.problem, states, parameters=len(change) > 0),
+            self.linearisation,
+        )
+        step = states - old.states
+        predicted = old.defects.after(change, 1.0) - np.roll(step, -1, 0)
+        predicted += np.einsum("sci,si->sc", old.defects.by_state, step)
+        both = (self.problem.dt > 0) & ~new.failed & ~old.failed
+        remainder = (new.defects.residual - predicted) * (both[:, None] & self.relaxing)
+        return dataclasses.replace(
+            self, field=field, linearisation=new, pending=remainder
+        )
+
+    def reweighted(self) -> Self:
+        if self.pending is None:
+            return self
+        point = dataclasses.replace(self, remainder=self.pending)._tuned()
+        # A state that has yet to converge looks like an outlier, and would stay one. So
+        # the first outliers are sought only when the iteration has ended.
+        if point.finished or np.any(point.tolerances.rejected):
+            if cleaner := snoop(point.relaxed, self.problem, point.equations):
+                return point._without(cleaner)
+        return point
+
+    def _tuned(self) -> Self:
+        normal = tune(self.relaxed, self.problem, self.tolerances)
+        gained = (
+            np.inf if self.normal is None else self.normal.deviance - normal.deviance
+        )
+        return dataclasses.replace(
+            self,
+            normal=normal,
+            tolerances=normal.tolerances,
+            steady=normal.tolerances.window == self.tolerances.window,
+            gained=gained,
+            # Remainders that raise the deviance are growing, and would go on to.
+            relaxing=self.relaxing and not (self.slack and gained < 0),
+            pending=None,
+        )
+
+    def _without(self, cleaner: Normal) -> Self:
+        """With other outliers, whose states are interpolated if that lowers the cost.
+
+        Such a state may be too far off for the linearisation to bring it back. But where
+        the motion is too fast for the samples, interpolation is further off still.
+        """
+        new = np.greater(cleaner.tolerances.rejected, self.tolerances.rejected)
+        changes = {
+            "normal": cleaner,
+            "tolerances": cleaner.tolerances,
+            "gained": np.inf,
+        }
+        point, states = dataclasses.replace(self, **changes), self.linearisation.states
+        near = guess_states(
+            self.problem.samples._replace(ys=np.where(new, np.nan, states))
+        )
+        if np.abs(near - states).max() > _TRUST_RADIUS:
+            again = linearise(
+                self.field, self.problem, near, parameters=len(cleaner.right) > 0
+            )
+            reset = dataclasses.replace(
+                point, linearisation=again, remainder=0.0, pending=0.0
+            )
+            if reset.cost < point.cost - point.excess:
+                return reset._tuned()
+        return point

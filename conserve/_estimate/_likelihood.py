@@ -8,11 +8,10 @@ from jaxtyping import Bool, Float
 
 from .._data._noise import robust_scale
 from . import _robust
+from ._linearisation import Linearisation
+from ._marquardt import Matrix, Vector, solve
 from ._problem import PRECISION, Problem
-from ._shooting import Elimination, Linearisation, Tolerances
-
-Vector = Float[np.ndarray, " parameters"]
-Matrix = Float[np.ndarray, "parameters parameters"]
+from ._shooting import Elimination, Tolerances
 
 # A rise of -2 log L that chance gives once in a thousand times, with one more variance.
 SIGNIFICANT = 10.0
@@ -35,8 +34,6 @@ _REWEIGHTINGS, _STALE = 3, 0.2
 _GROSS, _NEIGHBOURS = 6.0, 2
 # -2 log of the prior chance that a cell is an outlier, taken as one in a thousand.
 _REJECTION = -2 * np.log(1e-3)
-# The relative ridge that keeps normal equations regular.
-RIDGE = 1e-12
 
 
 class Normal(NamedTuple):
@@ -73,7 +70,7 @@ def normal_equations(
     With `advance`, the weights, the scale and the deviance are those after the step.
     """
     elimination = Elimination(linearisation, problem, tolerances)
-    design, e = elimination.whiten(linearisation.by_parameters), elimination.innovations
+    design, e = elimination.design(), elimination.innovations
     freedom, left = elimination.freedom, e
     # Innovations below the solver's own error say nothing.
     least = min(PRECISION / np.sqrt(np.median(problem.variance)), 1.0)
@@ -83,7 +80,7 @@ def normal_equations(
         found = _robust.scale(e, max(freedom - spent, 1))
         return 1.0 if problem.stated else float(np.clip(found, least, _MOST_SCALE))
 
-    scale, failures = size(e), linearisation.failures
+    scale, failures = size(e), elimination.failures
     for _ in range(_REWEIGHTINGS):
         root = np.sqrt(_robust.weights(left / scale))
         weighted = design * root[:, None]
@@ -105,7 +102,7 @@ def normal_equations(
         left,
         scale,
         deviance + 2 * freedom * np.log(scale),
-        _robust.redundancy(left.reshape(linearisation.residual.shape) / scale),
+        _robust.redundancy(left.reshape(elimination.active.shape) / scale),
     )
 
 
@@ -139,8 +136,9 @@ def tune(
     best = at(tolerances.window)
     if problem.derivative_variance is not None:
         size = len(tolerances.derivatives)
-        e = best.left.reshape(linearisation.residual.shape)[:, :size] / best.scale
-        columns = zip(e.T, linearisation.active.T, strict=False)
+        active = best.elimination.active
+        e = best.left.reshape(active.shape)[:, :size] / best.scale
+        columns = zip(e.T, active.T, strict=False)
         ratio = np.array([robust_scale(x[on]) if on.any() else 1 for x, on in columns])
         least = PRECISION / np.sqrt(np.median(problem.derivative_variance, axis=0))
         factors = np.maximum(tolerances.derivatives * ratio, least)
@@ -193,23 +191,3 @@ def _suspects(
     others = np.where(rejected, 0, size)
     worst = scipy.ndimage.maximum_filter1d(others.max(axis=1), 2 * _NEIGHBOURS + 1)
     return (size > _GROSS) & ((others == worst[:, None]) | rejected)
-
-
-def solve(matrix: Matrix, right: np.ndarray, damping: float = RIDGE) -> np.ndarray:
-    """Solve normal equations, with Marquardt's damping relative to their diagonal."""
-    diagonal = np.diag(matrix)
-    size = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    balanced = matrix * size * size[:, None] + damping * np.eye(len(size))
-    return (size * np.linalg.solve(balanced, (size * right.T).T).T).T
-
-
-def root(covariance: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size rank"]:
-    """A matrix `L` with `L Lᵀ = covariance`, which may be singular."""
-    size = np.sqrt(np.maximum(np.diag(covariance), 0))
-    used = size > 0
-    values, vectors = np.linalg.eigh(
-        covariance[np.ix_(used, used)] / np.outer(size[used], size[used])
-    )
-    factor = np.zeros((len(size), used.sum()))
-    factor[used] = size[used, None] * vectors * np.sqrt(np.maximum(values, 0))
-    return factor

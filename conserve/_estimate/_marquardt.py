@@ -2,6 +2,7 @@
 
 import abc
 import enum
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
@@ -12,6 +13,8 @@ from jaxtyping import Float
 
 Vector = Float[np.ndarray, " parameters"]
 Matrix = Float[np.ndarray, "parameters parameters"]
+# `δθ`, followed by the share `α` of `Quadratic`.
+Step = Float[np.ndarray, " entries"]
 
 # The relative ridge that keeps normal equations regular.
 RIDGE = 1e-12
@@ -69,6 +72,14 @@ class AbstractIterate(abc.ABC):
     def reweighted(self) -> Self:
         """The same point, with the variances estimated again."""
 
+    def corrected(self, trial: Self, bend: Callable[[Vector], Vector]) -> Self:
+        """A better point near a `trial` that gained little, or else that.
+
+        `bend` takes `Quadratic.right` for the trial's residuals and this point's
+        Jacobians, and gives a second-order correction of the parameters.
+        """
+        return trial
+
 
 Iterate = TypeVar("Iterate", bound=AbstractIterate)
 
@@ -108,6 +119,8 @@ def minimise(
         radius = radius if reach is None else step.norm(reach)
         change = step(radius)
         trial, predicted = point.moved(change[:-1], change[-1]), step.gain(change)
+        if -np.inf < point.cost - trial.cost < predicted / 4:
+            trial = point.corrected(trial, functools.partial(step.bend, change))
         gain = point.cost - trial.cost
         tick()
         ratio = gain / predicted if np.isfinite(gain) and predicted > 0 else -np.inf
@@ -120,7 +133,7 @@ def minimise(
             # A minimum at a kink, or one within the error of the integration.
             return point, RESULTS.successful if np.isfinite(gain) else RESULTS.stalled
         del trial  # Its Jacobians may take much of the memory.
-    return point, RESULTS.max_steps_reached
+    return point.reweighted(), RESULTS.max_steps_reached
 
 
 def solve(matrix: Matrix, right: np.ndarray, damping: float = RIDGE) -> np.ndarray:
@@ -161,7 +174,7 @@ class _TrustRegion:
         self.ridge = RIDGE * min(values.max(initial=0) or 1, 1)
         self.undamped_gain = np.sum(self.pull**2 / (self.values + self.ridge))
 
-    def __call__(self, radius: float) -> Float[np.ndarray, " parameters+1"]:
+    def __call__(self, radius: float) -> Step:
         damping = self.ridge
         # Newton's method on 1 / length, which is nearly linear in the damping.
         for _ in range(50):
@@ -182,10 +195,23 @@ class _TrustRegion:
             ).x
         return np.append(step / self.size, 1 / (1 + damping))
 
-    def norm(self, change: Float[np.ndarray, " parameters+1"]) -> float:
+    def bend(self, change: Step, right: Vector) -> Vector:
+        """The correction that lets a long step follow a curved valley.
+
+        It is geodesic acceleration by a finite difference, and zero unless it is the
+        lesser part of the step (Transtrum and Sethna, 2012).
+        """
+        expected = self.quadratic.right - self.quadratic.matrix @ change[:-1]
+        pull = ((right - expected) / self.size)[self.free] @ self.vectors
+        damping, bend = max(1 / change[-1] - 1, self.ridge), np.zeros(len(right))
+        bend[self.free] = self.vectors @ (pull / (self.values[:-1] + damping))
+        trusted = np.linalg.norm(bend) < self.norm(change) / 2
+        return bend / self.size if trusted else np.zeros(len(right))
+
+    def norm(self, change: Step) -> float:
         return float(np.linalg.norm(change * np.append(self.size, self.pull[-1])))
 
-    def gain(self, change: Float[np.ndarray, " parameters+1"]) -> float:
+    def gain(self, change: Step) -> float:
         (matrix, right, excess, *_), step = self.quadratic, change[:-1]
         return (
             step @ (2 * right - matrix @ step) + change[-1] * (2 - change[-1]) * excess

@@ -48,8 +48,7 @@ class Problem(NamedTuple):
     @property
     def dt(self) -> Float[np.ndarray, " samples"]:
         """The time to the next sample; zero at the end of a run."""
-        ts, run = self.samples.ts, self.samples.run
-        return np.append(np.diff(ts) * (run[1:] == run[:-1]), 0.0)
+        return self.samples.dt
 
     def take(self, rows: np.ndarray, run: np.ndarray | None = None) -> "Problem":
         """Some rows. By default a run is cut wherever rows are left out of it."""

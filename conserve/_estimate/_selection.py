@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ._field import AbstractField
-from ._least_squares import Estimate, estimate
-from ._likelihood import WINDOW_FACTOR, normal_equations, solve, tune
+from ._least_squares import Solution, estimate
+from ._likelihood import WINDOW_FACTOR, normal_equations, tune
+from ._marquardt import solve
 from ._problem import Problem
 from ._shooting import linearise
 from ._stepwise import stepwise
@@ -29,12 +30,12 @@ def penalty(cells: int | np.integer, rivals: np.ndarray) -> np.ndarray:
 
 def select(
     build: Callable[[Values, Support], AbstractField],
-    current: Estimate,
+    current: Solution,
     support: Support,
     penalties: Values,
     problem: Problem,
     nonnegative: Support | None = None,
-) -> tuple[Estimate, Support]:
+) -> tuple[Solution, Support]:
     """Add and drop parameters by the linearised problem, while the true one agrees.
 
     Args:

@@ -23,9 +23,8 @@ from scipy.linalg import lapack
 
 from ._field import AbstractField
 from ._integrate import flow
+from ._linearisation import Conditions, Linearisation
 from ._problem import Problem, States
-
-Conditions = Float[np.ndarray, "samples conditions"]
 
 # The solver's tolerance, as a share of the noise. Its errors add up along a window.
 _TOLERANCE = 1e-3
@@ -36,32 +35,6 @@ _LOOSEST, _TIGHTEST = 1e-4, 1e-8
 _DIFFUSE = 1e4
 # This share of the diagonal is added to it, so that rounding leaves `S` positive.
 _JITTER = 1e-13
-
-
-class Linearisation(NamedTuple):
-    """Each sample's conditions: its derivatives if they were observed, then its defect.
-
-    Attributes:
-        residual: `c`.
-        by_state: Its derivative in the sample's own state.
-        by_parameters: `B`.
-        active: False for a condition that does not exist, or whose solve failed.
-        error: The solver's own, which adds to the defects' variance.
-        failures: How many conditions failed.
-        remainder: What the last linearisation failed to predict of each defect. It adds
-            to the variance too, so that an interval binds its states only as tightly as
-            it is linear over a step. That keeps fast runs out of false minima, and
-            vanishes as the steps do.
-    """
-
-    states: States
-    residual: Conditions
-    by_state: Float[np.ndarray, "samples conditions latent"]
-    by_parameters: Float[np.ndarray, "samples conditions parameters"]
-    active: Bool[np.ndarray, "samples conditions"]
-    error: States
-    failures: int
-    remainder: States | float = 0.0
 
 
 class Tolerances(NamedTuple):
@@ -79,51 +52,47 @@ class Tolerances(NamedTuple):
     rejected: Bool[np.ndarray, "samples latent"] | bool = False
 
 
+@np.errstate(all="ignore")
 def linearise(
     field: AbstractField, problem: Problem, states: States, *, parameters: bool = True
 ) -> Linearisation:
-    """The conditions at `states`, and their derivatives."""
+    """The field around `states`. Its observations are the derivatives, if there are any.
+
+    The states' own measurements are not among them: `Elimination` takes those directly.
+    """
     samples, dt, size = problem.samples, problem.dt, states.shape[1]
     noise = np.sqrt(np.median(problem.variance, axis=0))
     tolerance = np.clip(_TOLERANCE * noise, _TIGHTEST, _LOOSEST)
     solved = flow(
         field, states, samples.us, samples.slopes, dt, tolerance, parameters=parameters
     )
-    wanted = np.repeat(dt[:, None] > 0, size, axis=1)
-    parts = (
-        solved.end - np.roll(states, -1, 0),
-        solved.by_start,
-        solved.by_parameters,
-        wanted,
+    defects = Conditions(
+        solved.end - np.roll(states, -1, 0), solved.by_start, solved.by_parameters
     )
+    observations, failed = Conditions._make(x[:, :0] for x in defects), solved.failed
     if samples.dys is not None:
-        direct = solved.by_parameters
+        direct = solved.by_parameters.copy()
         if direct.size:
             identity = np.broadcast_to(np.eye(size), solved.jacobian.shape)
-            with np.errstate(all="ignore"):
-                direct = field.sensitivity(np.hstack([states, samples.us]), identity)
-            solved.failed[~np.isfinite(direct.sum(axis=(1, 2)))] = True
-        own = (
-            solved.slope - samples.dys,
-            solved.jacobian,
-            direct,
-            ~np.isnan(samples.dys),
-        )
-        parts = [np.concatenate(pair, axis=1) for pair in zip(own, parts, strict=True)]
-    residual, by_state, by_parameters, wanted = parts
-    active = wanted & ~solved.failed[:, None]
-    for array in (residual, by_state, by_parameters):
-        array[~active] = 0
-    failures = int(wanted.sum() - active.sum())
-    return Linearisation(
-        states, residual, by_state, by_parameters, active, solved.error, failures
-    )
+            direct = field.sensitivity(np.hstack([states, samples.us]), identity)
+            failed |= ~np.isfinite(direct.sum(axis=(1, 2)))
+        observations = Conditions(solved.slope - samples.dys, solved.jacobian, direct)
+        for array in observations:
+            array[np.isnan(samples.dys) | failed[:, None]] = 0
+    for array in defects:
+        array[failed | (dt == 0)] = 0
+    return Linearisation(states, observations, defects, solved.error, failed)
 
 
 class Elimination:
     """The factorisation that takes the states out of a linearised problem.
 
+    Every state is measured or nearly so, which allows a Cholesky factor of half the size
+    of `Smoother`'s matrix. Each sample's conditions are its derivatives, then its defect.
+
     Attributes:
+        active: False for a condition that does not exist, or whose solve failed.
+        failures: How many conditions failed.
         innovations: `L⁻¹ r`, which are independent standard Gaussians if all is well.
         log_determinant: That of `S`, less what the unmeasured cells put in.
         freedom: The measured cells, less one state for each run.
@@ -132,10 +101,14 @@ class Elimination:
     def __init__(
         self, linearisation: Linearisation, problem: Problem, tolerances: Tolerances
     ) -> None:
-        states, residual, by_state, _, active, error, failures, remainder = (
-            linearisation
-        )
+        states, *self._conditions, error, failed = linearisation
+        residual, by_state = self._stacked(0), self._stacked(1)
         (count, conditions, size), dt = by_state.shape, problem.dt
+        wanted = np.repeat(dt[:, None] > 0, size, axis=1)
+        if problem.samples.dys is not None:
+            wanted = np.hstack([~np.isnan(problem.samples.dys), wanted])
+        self.active = active = wanted & ~failed[:, None]
+        self.failures = int(wanted.sum() - active.sum())
         missing = np.isnan(problem.samples.ys) | tolerances.rejected
         self._linked = active[:, -size:]
         typical = problem.variance.mean(axis=0) * (
@@ -150,7 +123,7 @@ class Elimination:
         self._by_state = by_state
 
         following = np.roll(variance, -1, 0) * self._linked
-        own += following + error**2 + remainder**2
+        own += following + error**2
         if problem.derivative_variance is not None:
             own = np.hstack(
                 [problem.derivative_variance * tolerances.derivatives**2, own]
@@ -173,13 +146,21 @@ class Elimination:
 
         misclosure = residual + np.einsum("sci,si->sc", by_state, offset)
         misclosure[:, -size:] -= np.roll(offset, -1, 0) * self._linked
-        self.innovations = self.whiten(misclosure[..., None])[:, 0]
+        self.innovations = self._whiten(misclosure[..., None])[:, 0]
         self.log_determinant = float(
             2 * np.log(self._factor[0]).sum() - missing.sum(axis=0) @ np.log(diffuse)
         )
-        self.freedom = max(int(active.sum() + failures - missing.sum()), 1)
+        self.freedom = max(int(wanted.sum() - missing.sum()), 1)
 
-    def whiten(
+    def design(self) -> Float[np.ndarray, "rows parameters"]:
+        """`L⁻¹ B`."""
+        return self._whiten(self._stacked(2))
+
+    def _stacked(self, part: int) -> np.ndarray:
+        rates, defects = (conditions[part] for conditions in self._conditions)
+        return np.concatenate([rates, defects], axis=1) if rates.shape[1] else defects
+
+    def _whiten(
         self, columns: Float[np.ndarray, "samples conditions columns"]
     ) -> Float[np.ndarray, "rows columns"]:
         """`L⁻¹ columns`."""

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ._likelihood import solve
+from ._marquardt import solve
 
 Vector = Float[np.ndarray, " size"]
 Mask = Bool[np.ndarray, " size"]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._data._coordinates import Coordinates
 from .._data._observations import Observations
 from .._document import Document, Node
-from .._estimate import AbstractField, Estimate, Problem
+from .._estimate import AbstractField, Problem, Solution
 from .._terms import Domain, Expansion, Expr
 from .._terms._families import Expression
 from ._codec import Function, refusal
@@ -95,8 +95,8 @@ class Candidate(NamedTuple):
             network added to its rates would break.
     """
 
-    estimate: Estimate
-    refit: Callable[[Problem], Estimate]
+    estimate: Solution
+    refit: Callable[[Problem], Solution]
     balanced: bool = False
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from .._estimate import AbstractField, Estimate, Problem
-from .._estimate._likelihood import root
+from .._estimate import AbstractField, Problem, Solution
+from .._estimate._marquardt import root
 from .._fields._functions import Composed
 from .._terms import Expansion, term_gradients
 
@@ -40,7 +40,7 @@ class Conditioned(NamedTuple):
 
 
 def condition(
-    estimate: Estimate,
+    estimate: Solution,
     problem: Problem,
     laws: Expansion | Composed,
     freedom: Float[np.ndarray, "laws terms"],

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._discover import Discovery
 from .._discover._discovery import qualified
-from .._estimate import Estimate, Problem
-from .._estimate._likelihood import root
+from .._estimate import Problem, Solution
+from .._estimate._marquardt import root
 from .._fields import AbstractKind, Context, NeuralField
 from .._terms import Expansion
 from . import _laws
@@ -37,7 +37,7 @@ class Decision(NamedTuple):
 
 
 def _built_in(
-    laws: Laws, mask: Mask, estimate: Estimate, problem: Problem, context: Context
+    laws: Laws, mask: Mask, estimate: Solution, problem: Problem, context: Context
 ) -> Conditioned | None:
     if not mask.any() or isinstance(estimate.field, NeuralField):
         return None
@@ -166,7 +166,7 @@ def enforce(
     )
 
 
-def _on_all_data(choice: Choice, problem: Problem) -> Estimate:
+def _on_all_data(choice: Choice, problem: Problem) -> Solution:
     """The field refitted with the held-out data, or as it was if that fails."""
     try:
         return choice.candidate.refit(problem)
@@ -175,7 +175,7 @@ def _on_all_data(choice: Choice, problem: Problem) -> Estimate:
 
 
 def _joined(
-    estimate: Estimate, laws: Laws, conditioned: Conditioned | None
+    estimate: Solution, laws: Laws, conditioned: Conditioned | None
 ) -> tuple[AbstractKind, Callable, Uncertainty | None]:
     """The field, its invariants, and their uncertainty."""
     field, h = estimate.field, laws.function

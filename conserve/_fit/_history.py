@@ -1,5 +1,6 @@
 """The state that best explains a history of observations."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._data._kinematics import in_motion
 from .._data._noise import Noise, estimate_noise
 from .._data._observations import without_spikes
 from .._data._trajectories import Samples, Trajectories, averaged, flat_runs, join
-from .._estimate import Problem, pose, smooth
+from .._estimate import RESULTS, Problem, Solution, pose, smooth
 from .._estimate._nudging import MEMORY, nudged
 from .._fields._functions import batched, call
 from ._dynamics import Dynamics, Latent, Units, join_coordinates
@@ -106,7 +107,7 @@ def best_states(
     lengths = last - first + 1
     run, starts = np.repeat(np.arange(len(rows)), lengths), np.cumsum(lengths) - lengths
     history = problem.take(np.arange(len(run)) + (first - starts)[run], run)
-    return smooth(dynamics.field, history)[starts + rows - first]
+    return smooth(dynamics.field, history).states[starts + rows - first]
 
 
 def starts(
@@ -163,34 +164,56 @@ def _state(
     velocities: tuple[tuple[int, int], ...],
     row: int,
 ) -> Float[np.ndarray, " state"]:
-    """The state at `row`. No field explains a run that is held, so that is at rest."""
+    """The state at `row`, with a warning if the smoother did not converge."""
     run = run._replace(ys=without_spikes(run, estimate_noise(run, run.ys)))
     hidden = tuple(pair for pair in velocities if np.isnan(run.ys[:, pair[1]]).all())
+    noise, size = estimate_noise(run, run.ys), len(units.scale)
+    if dynamics.latent.encoder is None and not hidden and size > MOST_SHOT:
+        return _nudged_state(dynamics, units, run, noise, row)
+    coordinates = join_coordinates(units, dynamics.latent)
+    reach = max(_MOST_ENTRIES // len(coordinates.encoder) ** 2, 1)
+    near = np.abs(np.arange(len(run.ts)) - row) <= reach
+
+    def smoothed(rows: np.ndarray, noise: Noise) -> Solution:
+        part = run.take(rows)
+        problem = latent_problem(
+            part, coordinates, dynamics.latent, noise, None, hidden
+        )
+        return smooth(dynamics.field, problem)
+
     if hidden:
         positions, rates = np.array(hidden).T
-        x = run.ys[:, positions]
-        moves = in_motion(run, x, estimate_noise(run, x).typical(x))
-        if not moves[row]:
+        moves = in_motion(run, run.ys[:, positions], noise.typical(run.ys)[positions])
+        # Any slow passage looks still for a few samples. The run is held, and so at
+        # rest, only if no solution of the field stays that still.
+        still = ~moves & (np.cumsum(moves) == moves[:row].sum())
+        if still[row] and not smoothed(still, noise).exact:
             y = guess_states(run)[row]
             y[rates] = 0
             return y
-        run, row = run.take(moves), int(moves[:row].sum())
-    noise = estimate_noise(run, run.ys)
-    if dynamics.latent.encoder is None and not hidden and len(units.scale) > MOST_SHOT:
-        scale, recent = (
-            np.asarray(units.scale, float),
-            slice(max(row - MEMORY, 0), row + 1),
-        )
-        ts, xs = (
-            run.ts[recent] / float(units.time),
-            (run.ys[recent] - units.origin) / scale,
-        )
-        xs[0] = (guess_states(run)[recent][0] - units.origin) / scale
-        size = float(np.median(noise.typical(run.ys) / scale))
-        return (
-            units.origin + scale * nudged(dynamics.field, ts[None], xs[None], size)[0]
-        )
-    coordinates = join_coordinates(units, dynamics.latent)
-    problem = latent_problem(run, coordinates, dynamics.latent, noise, None, hidden)
-    z = best_states(dynamics, problem, *np.array([[row], [0], [len(run.ts) - 1]]))
+        near &= moves | (still & still[row])
+        noise = estimate_noise(part := run.take(near), part.ys)
+    solution = smoothed(near, noise)
+    if solution.result != RESULTS.successful:
+        warn_of_state(solution.result)
+    z = solution.states[None, near[:row].sum()]
     return coordinates.origin + coordinates.scale * dynamics.latent.decode_rows(z)[0]
+
+
+def warn_of_state(result: RESULTS) -> None:
+    """Say that a forecast starts from a state that the smoother did not settle."""
+    warnings.warn(
+        f"The state of a history could not be estimated well, as {result.value}. The "
+        "forecast may be far off: check that the model describes this history.",
+        stacklevel=2,
+    )
+
+
+def _nudged_state(
+    dynamics: Dynamics, units: Units, run: Samples, noise: Noise, row: int
+) -> Float[np.ndarray, " state"]:
+    scale, recent = np.asarray(units.scale, float), slice(max(row - MEMORY, 0), row + 1)
+    ts, xs = run.ts[recent] / float(units.time), (run.ys[recent] - units.origin) / scale
+    xs[0] = (guess_states(run)[recent][0] - units.origin) / scale
+    size = float(np.median(noise.typical(run.ys) / scale))
+    return units.origin + scale * nudged(dynamics.field, ts[None], xs[None], size)[0]

@@ -11,8 +11,8 @@ from .._data._coordinates import Coordinates
 from .._data._observations import ROUNDING
 from .._discover import Discovery, describe
 from .._discover._mechanics import leaking
-from .._estimate import Estimate, Problem
-from .._estimate._likelihood import root
+from .._estimate import Problem, Solution
+from .._estimate._marquardt import root
 from .._fields import SparseField
 from .._fields._functions import Composed, compose
 from .._terms import Expansion
@@ -113,7 +113,7 @@ def potentials(found: Discovery) -> Expansion | None:
 
 
 def built_in(
-    laws: Laws, estimate: Estimate, problem: Problem, coordinates: Coordinates
+    laws: Laws, estimate: Solution, problem: Problem, coordinates: Coordinates
 ) -> Conditioned | None:
     """The field adjusted to keep `laws` by itself, if the data allow that.
 
@@ -133,8 +133,8 @@ def built_in(
 
 
 def with_linear_laws(
-    laws: Laws, estimate: Estimate, coordinates: Coordinates
-) -> Estimate:
+    laws: Laws, estimate: Solution, coordinates: Coordinates
+) -> Solution:
     """A sparse field with the projection onto the linear `laws` made part of it.
 
     That projection is a constant matrix, so the equations then keep those laws too.

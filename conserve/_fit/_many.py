@@ -12,7 +12,7 @@ from .._data._observations import Observations
 from .._discover._many import Recognition, read
 from .._discover._rounding import small_ratios
 from .._estimate import estimate, pose
-from .._estimate._likelihood import root
+from .._estimate._marquardt import root
 from .._estimate._nudging import MEMORY, advance, nudged
 from .._fields import LatticeField
 from ._dynamics import Dynamics, Latent, Units, join_coordinates

@@ -195,7 +195,7 @@ def _network_start(
     training: Training,
 ) -> Document:
     some = context.thin(problem, 0)
-    states, dt, size = smooth(base, some), some.dt, problem.guess.shape[1]
+    states, dt, size = smooth(base, some).states, some.dt, problem.guess.shape[1]
     us, tolerance = some.samples.us, np.full(size, RESOLUTION**2)
 
     def residuals(field: AbstractKind) -> tuple[np.ndarray, np.ndarray]:

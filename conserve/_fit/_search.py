@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._estimate import Estimate, Problem
+from .._estimate import Problem, Solution
 from .._estimate._integrate import flow
 from .._fields import AbstractKind, Candidate, Context
 from ._dynamics import Dynamics, Latent
@@ -125,7 +125,7 @@ def with_network(
         return None
     field = add_network(choice.dynamics, laws, problem, context, key, training)
     # The network rests on the field as it is, so more data do not refit that.
-    estimate: Estimate = choice.candidate.estimate._replace(field=field)
+    estimate: Solution = choice.candidate.estimate._replace(field=field)
     dynamics = lift(field, choice.dynamics.latent, problem, context)
     starts = held_out.starts(dynamics)
     h, damping = laws or (None, 0.0)

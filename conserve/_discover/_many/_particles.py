@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._data._observations import RESOLUTION, Observations
-from ..._estimate._likelihood import root
+from ..._estimate._marquardt import root
 from ..._fields import ParticleField, Reading
 from ..._fields._particles._text import energy_text, mass_table, momentum_text
 from ..._fields._sums_codec import classical_laws

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._estimate import Problem, _robust
-from ..._estimate._likelihood import solve
+from ..._estimate._marquardt import solve
 from ..._estimate._stepwise import stepwise
 from ._field import MechanicalField, flows
 from ._weak import INDEPENDENT, Support, Values, WeakForm

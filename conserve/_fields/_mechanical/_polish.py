@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.csgraph
 
-from ..._estimate import Estimate, Problem, estimate, select
+from ..._estimate import Problem, Solution, estimate, select
 from ..._estimate._shooting import Tolerances
 from ._field import MechanicalField, coefficients
 from ._leak import leak
@@ -25,7 +25,7 @@ MOSTLY_NOISE = 0.5
 class ShootingFit(NamedTuple):
     """An estimate, and which of the library's terms its field has."""
 
-    estimate: Estimate
+    estimate: Solution
     support: Support
 
     @property
@@ -86,7 +86,7 @@ class Polisher(NamedTuple):
         except np.linalg.LinAlgError:
             return shot
 
-    def finish(self, shot: ShootingFit) -> Estimate:
+    def finish(self, shot: ShootingFit) -> Solution:
         """Its estimate, allowing for the errors that shooting takes for noise."""
         e, weak, fixed = shot.estimate, self.weak, self._fixed(shot.support)
         excess = self.systematic * max(weak.windows / INDEPENDENT - 1, 0)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._data._observations import RESOLUTION
-from ..._estimate import Estimate, Problem
+from ..._estimate import Problem, Solution
 from ..._terms import is_series
 from .._kind import Candidate, Context
 from ._library import Tier, library
@@ -165,7 +165,7 @@ class Search:
                 shot = self.polisher.shoot(fit.values, fit.support)
                 yield self.polisher.choose(shot, units | self.weak.friction), fit
 
-    def refit(self, shot: ShootingFit, problem: Problem) -> Estimate:
+    def refit(self, shot: ShootingFit, problem: Problem) -> Solution:
         """The same mechanism, fitted to more data."""
         polisher = self.polisher._replace(problem=self._thinned(problem))
         return polisher.finish(polisher.shoot(shot.values, shot.support))

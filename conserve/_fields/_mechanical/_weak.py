@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._estimate import _robust
-from ..._estimate._likelihood import solve
+from ..._estimate._marquardt import solve
 from ..._estimate._stepwise import stepwise
 from ..._terms import term_values
 from ._library import Library, Tier

@@ -17,7 +17,7 @@ from ..._estimate._bands import (
     regress,
 )
 from ..._estimate._blocks import Blocks, cut, frequencies, harmonics
-from ..._estimate._likelihood import solve
+from ..._estimate._marquardt import solve
 from ..._terms import Numbers
 from ..._terms._bodies import (
     Outer,

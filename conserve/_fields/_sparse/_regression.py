@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ..._data._noise import robust_scale
 from ..._estimate import Problem, _robust
-from ..._estimate._likelihood import solve
+from ..._estimate._marquardt import solve
 from ..._estimate._problem import PRECISION
 from ..._estimate._stepwise import stepwise
 from ._field import SparseField, features

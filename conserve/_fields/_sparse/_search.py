@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from ..._estimate import Estimate, Problem, estimate, select, unfitted
+from ..._estimate import Problem, Solution, estimate, select, unfitted
 from .._kind import Candidate, Context
 from ._field import SparseField
 from ._library import MOST_COEFFICIENTS, Library, Tier, library
@@ -18,7 +18,7 @@ Support = Bool[np.ndarray, " candidates"]
 
 
 class _Fit(NamedTuple):
-    estimate: Estimate
+    estimate: Solution
     support: Support
 
 
@@ -107,7 +107,7 @@ def _grow(candidates: Library, fit: _Fit, tier: Tier, problem: Problem) -> _Fit:
 
 def _refit(
     candidates: Library, fit: _Fit, tier: Tier, context: Context, problem: Problem
-) -> Estimate:
+) -> Solution:
     if not np.isfinite(fit.estimate.deviance):
         return _start(
             candidates, min(tier, Tier.USUAL), context.thin(problem, 0)

@@ -154,7 +154,7 @@ def test_a_chaotic_run_is_smoothed_from_end_to_end():
     field, ts = Field(np.zeros(0), rates), np.linspace(0, 200, 700)
     true = solution(field, ts, [0.5, 0.7, 2.0])
     noisy = true + 0.02 * np.random.default_rng(3).normal(size=true.shape)
-    assert np.std(smooth(field, problem(ts, [noisy], 0.02)) - true) < 0.02 / 3
+    assert np.std(smooth(field, problem(ts, [noisy], 0.02)).states - true) < 0.02 / 3
 
 
 def test_the_robust_scale_and_the_redundancy_are_calibrated():
@@ -196,7 +196,7 @@ def test_an_orbit_of_two_samples_a_turn_is_mostly_followed():
     true = solution(field, ts, [1.0, 0, 0, 1])
     noises = 0.06 * np.random.default_rng(0).normal(size=(10, *true.shape))
     errors = [
-        np.std(smooth(field, problem(ts, [true + e], 0.06)) - true) for e in noises
+        np.std(smooth(field, problem(ts, [true + e], 0.06)).states - true) for e in noises
     ]
     assert np.sum(np.array(errors) < 0.06 / 3) >= 6
 
