@@ -1,7 +1,7 @@
 """From files and data frames to `Trajectories`.
 
 A source becomes `Table`s (`_sources`). Each is brought to one row a sample and one
-column a state (`_side_by_side`, `_long`). Then its columns get roles (`_columns`), its
+column a state (`_side_by_side`, `_long`). Then its columns get roles (`_roles`), its
 rows are split into runs (`_runs`), and the runs of all tables are joined (`_parts`).
 """
 

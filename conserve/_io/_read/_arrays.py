@@ -1,28 +1,29 @@
 """Named arrays, NumPy files and data frames."""
 
-import dataclasses
 import io
+import math
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._limits import check_array, check_limit
-from ._names import is_run, is_time
-from ._options import Options
-from ._table import Table
+from ._context import Context, listing
+from ._guards import check_limit
+from ._names import is_time, sounds_like
+from ._table import Table, make_table
 from ._tags import is_tag
 
+Arrays = dict[str, np.ndarray]
+DERIVATIVE = "a derivative"
 _STATES = re.compile(r"ys?|states?|data|arr_0")
-_DERIVATIVES = re.compile(r"dys?|derivatives")
 
 
-def read_frame(frame: Any, options: Options, notes: list[str]) -> Table:
+def read_frame(frame: Any, context: Context) -> Table:
     if not isinstance(frame, pd.DataFrame):
         keys = getattr(frame, "columns", frame)
         frame = pd.DataFrame({key: np.asarray(frame[key]) for key in keys})
-    check_limit("columns", frame.shape[1])
+    check_limit(columns=frame.shape[1])
     numbered = list(frame.columns) == list(range(frame.shape[1]))
     pairs = [("" if numbered else name, column) for name, column in frame.items()]
     for k in reversed(range(frame.index.nlevels)):
@@ -32,7 +33,7 @@ def read_frame(frame: Any, options: Options, notes: list[str]) -> Table:
             pairs.insert(0, (level.name or "", pd.Series(level)))
     names = [" ".join(map(str, x)) if type(x) is tuple else str(x) for x, _ in pairs]
     columns = [_column(column) for _, column in pairs]
-    return _table(names, columns, options, notes)
+    return _table(names, columns, context)
 
 
 def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
@@ -61,95 +62,117 @@ def _check_text(array: np.ndarray) -> None:
         array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
 
 
-def clocks_in(arrays: dict[str, np.ndarray], options: Options) -> list[str]:
-    clocks = [k for k in arrays if k in (options.time, "ts") or is_time(k)]
+def clocks_in(arrays: Arrays, context: Context) -> list[str]:
+    clocks = [k for k in arrays if k in (context.options.time, "ts") or is_time(k)]
     return [key for key in clocks if arrays[key].ndim > 0]
 
 
-def from_arrays(
-    arrays: dict[str, np.ndarray], options: Options, notes: list[str]
-) -> Table:
-    check_array(sum(array.size for array in arrays.values()), 8)
+def from_arrays(arrays: Arrays, context: Context, rows_are: str | None) -> Table:
+    """`rows_are` what the format mostly keeps in the rows of a (k, times) array."""
+    check_limit(bytes=8 * sum(array.size for array in arrays.values()))
     if len(arrays) == 1:
         (array,) = arrays.values()
-        arrays = {"": array}
-        if array.dtype.names:
-            arrays = {name: array[name] for name in array.dtype.names}
-    arrays = dict(arrays)
+        arrays = {name: array[name] for name in array.dtype.names or ()} or {"": array}
+    # A link gives one array several names.
+    arrays = {k: arrays[k] for k in {id(x): k for k, x in arrays.items()}.values()}
     given = arrays.pop("names", None)
-    clocks = clocks_in(arrays, options)
-    lead = _samples_shape(arrays, clocks, notes)
-    names, columns, derivatives, spans = [], [], [], {}
-    inputs = ",".join(map(str, options.inputs or [])).replace(", ", ",").split(",")
+    clocks = clocks_in(arrays, context)
+    lead, context = _samples_shape(arrays, clocks, context, rows_are)
+    inputs = re.split(", ?", ",".join(map(str, context.options.inputs or [])))
+    names, cells, spans = [], [], {}
     for key, array in arrays.items():
-        is_label = key == "labels" or is_run(key)
+        is_label = key == "labels" or sounds_like(key, "run")
         is_input = bool(key) and key in inputs
         if len(lead) == 2 and (is_label or is_input) and array.shape == lead[:1]:
             array = np.broadcast_to(array[:, None], lead)
         elif (key in clocks or is_input) and array.shape == lead[-1:]:
             array = np.broadcast_to(array, lead)
         if array.shape[: len(lead)] != lead or array.ndim > len(lead) + 1:
-            if key in clocks or is_input or _DERIVATIVES.fullmatch(key):
+            if key in (*clocks, "dys", "derivatives") or is_input:
                 raise ValueError(
                     f"the array {key!r} has shape {array.shape}, which does not fit "
                     f"the {lead} samples. States are (runs, times, states)."
                 )
-            notes.append(f"left out the array {key!r} of shape {array.shape}")
+            context.note(f"left out the array {key!r} of shape {array.shape}")
             continue
-        block = array.reshape(int(np.prod(lead)), -1)
-        size = block.shape[1]
-        check_limit("columns", size)
-        if _DERIVATIVES.fullmatch(key):
-            derivatives += range(len(names), len(names) + size)
+        block = array.reshape(math.prod(lead), -1)
+        check_limit(columns=(size := block.shape[1]))
         if given is not None and _STATES.fullmatch(key):
             if given.shape != (size,):
                 raise ValueError(f"'names' has {given.size} entries for {size} states.")
-            names += list(
-                _column(given) if given.dtype.kind == "S" else given.astype(str)
-            )
+            names += [*_column(given if given.dtype.kind == "S" else given.astype(str))]
         elif array.ndim == len(lead) or key in clocks:
             names += [{"ts": "t", "labels": "run"}.get(key, key)] * size
         else:
             prefix = {"ys": "y", "dys": "dy"}.get(key, key)
             names += [key and f"{prefix}{j}" for j in range(size)]
-        spans[key] = names[len(columns) :]
-        columns += [_column(column) for column in block.T]
-    if len(lead) == 2 and not any(map(is_run, names)):
+        if not (is_label or key in clocks):
+            spans[key] = slice(len(cells), len(names))
+        cells += [_column(column) for column in block.T]
+    if len(lead) == 2 and not any(sounds_like(name, "run") for name in names):
         names.append("run")
-        columns.append(np.repeat(np.arange(lead[0], dtype=float), lead[1]))
+        cells.append(np.repeat(np.arange(lead[0], dtype=float), lead[1]))
     # The columns "traj0", "traj1" of one array are states, whatever they sound like.
-    if options.side_by_side is None and any(
-        len(span) > 1 and is_tag(span[0]) for span in spans.values()
-    ):
-        options = dataclasses.replace(options, side_by_side="states")
+    tagged = any(any(map(is_tag, names[span][1:2])) for span in spans.values())
+    if tagged and context.options.side_by_side is None:
+        context = context.with_options(side_by_side="states")
     if any(key in spans for key in filter(None, inputs)):
-        inputs = [name for key in inputs for name in spans.get(key, [key])]
-        options = dataclasses.replace(options, inputs=inputs)
-    table = _table(names, columns, options, notes)
-    table.derivatives = derivatives
+        listed = [names[spans.pop(key)] if key in spans else [key] for key in inputs]
+        context = context.with_options(inputs=[x for span in listed for x in span])
+    table = _table(names, cells, context)
+    errors = table.columns[spans.pop("errors", slice(0))]
+    # Beside `x`, or beside `x` and `y`, `dy` is one more state.
+    paired = len(spans) == 2 and any(map(_STATES.fullmatch, spans))
+    for key in spans.keys() & {"dys", "derivatives", *["dy"] * paired}:
+        for column in table.columns[spans[key]]:
+            column.spare = DERIVATIVE
+    for key in filter(_STATES.fullmatch, spans):
+        for column, state in zip(errors, table.columns[spans[key]], strict=False):
+            column.error_of = state.name
     return table
 
 
 def _samples_shape(
-    arrays: dict[str, np.ndarray], clocks: list[str], notes: list[str]
-) -> tuple[int, ...]:
-    """`(runs, times)`, or `(rows,)` for a long table."""
+    arrays: Arrays, clocks: list[str], context: Context, rows_are: str | None
+) -> tuple[tuple[int, ...], Context]:
+    """`(runs, times)` or `(rows,)`. It drops and turns `arrays` to fit that."""
     others = [key for key in arrays if key not in clocks] or list(arrays)
     if not others:
         raise ValueError("it holds no arrays of numbers.")
-    key = max(others, key=lambda key: arrays[key].size)
+    if real := [key for key in others if arrays[key].dtype.kind != "c"]:
+        context.leave_out([key for key in others if key not in real], "complex")
+        for key in {*others} - {*real}:
+            del arrays[key]
+    clock = arrays[clocks[0]].shape if clocks else ()
+    # The largest array gives the shape, unless it has nothing to do with the clock.
+    timed = [k for k in real if _STATES.fullmatch(k) or {*clock} & {*arrays[k].shape}]
+    key = max((timed if clock else []) or real or others, key=lambda k: arrays[k].size)
     shape = arrays[key].shape
     if not 1 <= len(shape) <= 3 or 0 in shape:
         raise ValueError(
             f"an array has shape {shape}, not (rows, columns) or (runs, times, states)."
         )
-    clock = arrays[clocks[0]].shape if clocks else None
-    if len(shape) == 2 and clock == shape[1:] != shape[:1] and key == "y":
-        notes.append("read 'y' as (states, times), as SciPy's solve_ivp returns it")
-        arrays[key] = arrays[key].T
-        return shape[1:]
-    by_run = len(shape) == 2 and (clock == shape or clock == shape[1:] != shape[:1])
-    return shape[:2] if len(shape) == 3 or by_run else shape[:1]
+    if len(shape) != 2 or not clock == shape[1:] != shape[:1]:
+        return shape[: 1 + (len(shape) == 3 or clock == shape)], context
+    turned = [k for k in real if arrays[k].ndim == 2 and arrays[k].shape[1:] == clock]
+    choice = context.options.side_by_side
+    # Up to three rows may be the components of a vector.
+    vectors = rows_are != "runs" or any(sounds_like(k, "vector") for k in turned)
+    alone = rows_are != "runs" and len({*real} - {"labels"}) == 1
+    if key == "y":
+        context.note("read 'y' as (states, times), as SciPy's solve_ivp returns it")
+        turned = [key]
+    elif choice is None and (alone or (vectors and 1 < shape[0] <= 3)):
+        if rows_are != "states":
+            raise ValueError(
+                f"the rows of {listing([*map(repr, turned)])} could be separate runs, or "
+                "the states of one. Pass side_by_side='runs' or side_by_side='states'."
+            )
+    elif choice != "states" and not alone:
+        context.note(f"read the rows of {key!r} as runs (see side_by_side=)")
+        return shape, context.with_options(side_by_side=None)
+    arrays |= {key: arrays[key].T for key in turned}
+    return clock, context
 
 
 def _column(values: Any) -> np.ndarray:
@@ -173,9 +196,6 @@ def _column(values: Any) -> np.ndarray:
     return np.array(["" if gap else str(cell) for cell, gap in cells], object)
 
 
-def _table(
-    names: list[str], columns: list[np.ndarray], options: Options, notes: list[str]
-) -> Table:
-    rows = np.arange(len(columns[0]) if columns else 0)
-    keep = ~np.isin(rows, options.skip_lines)
-    return Table(names, [c[keep] for c in columns], rows[keep], options, notes, "row")
+def _table(names: list[str], cells: list[np.ndarray], context: Context) -> Table:
+    rows = np.flatnonzero(~context.skipped(len(cells[0]) if cells else 0))
+    return make_table(names, [x[rows] for x in cells], rows, context.fork("row"))

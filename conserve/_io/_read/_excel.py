@@ -1,114 +1,156 @@
 """Workbooks. Cells become text, and are then read as those of a CSV file are."""
 
-import contextlib
 import datetime
+import functools
 import io
-import warnings
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from ._context import Context, listing
+from ._guards import check_limit, damaged, require
 from ._layout import NoTableError, Rows, to_table
 from ._names import fold
-from ._options import Options
-from ._table import Table, listing
+from ._table import Table
+
+# For each title, whether the sheet is visible, and a function that gives its rows.
+_Sheets = dict[str, tuple[bool, Callable[[], list[list[Any]]]]]
 
 
-def read_workbook(raw: bytes, options: Options, notes: list[str]) -> dict[str, Table]:
-    """The chosen sheets by name, or else the only one that holds a table."""
-    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
-        # These are about styles and extensions, which do not touch the values.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        values, formulas = (
-            stack.enter_context(contextlib.closing(_open(raw, x)))
-            for x in (True, False)
-        )
-        titles = [sheet.title for sheet in values.worksheets]
-        tables = {}
-        for title in _choose(titles, options.sheet):
-            if options.sheet is None and values[title].sheet_state != "visible":
-                notes.append(f"skipped the hidden sheet {title!r}")
-                continue
-            rows = Rows(_rows(values[title], formulas[title], options), None)
-            try:
-                tables[title] = to_table(rows, options, [])
-            except ValueError as error:
-                if options.sheet or not isinstance(error, NoTableError):
-                    raise ValueError(f"sheet {title!r}: {error}") from None
-                notes.append(f"skipped the sheet {title!r} (no numbers)")
-    if options.sheet is None:
-        # A sheet of notes has a date or a version here and there.
-        for title in [t for t, table in tables.items() if len(table.lines) < 3]:
-            if len(tables) > 1:
-                del tables[title]
-                notes.append(f"skipped the sheet {title!r} (under three rows)")
-        if len(tables) > 1:
-            raise ValueError(
-                f"the sheets {listing([*map(repr, tables)])} all hold numbers. Choose "
-                "one or several with sheet=."
-            )
-    if not tables:
-        raise ValueError("no visible sheet holds rows of numbers.")
-    for table in tables.values():
-        table.notes[:0] = notes
-    return tables
-
-
-def _open(raw: bytes, data_only: bool) -> Any:
-    import openpyxl
-
-    try:
-        return openpyxl.load_workbook(io.BytesIO(raw), True, data_only=data_only)
-    except Exception as error:
-        raise ValueError(f"the workbook is damaged ({error}). Save it again.") from None
-
-
-def _choose(titles: list[str], wanted: list[Any] | None) -> list[str]:
-    known = {str(i): title for i, title in enumerate(titles)}
-    known |= {fold(title): title for title in titles}
-    for name in wanted or []:
+def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Table]:
+    """The chosen sheets, or else the only one that holds a table."""
+    known = {str(i): title for i, title in enumerate(sheets)}
+    known |= {fold(title): title for title in sheets}
+    wanted, found = context.options.sheet or [], {}
+    for name in wanted:
         if fold(str(name)) not in known:
             raise ValueError(
-                f"sheet= names {name!r}, but the sheets are {listing(titles)}."
+                f"sheet= names {name!r}, but the sheets are {listing([*sheets])}."
             )
-    return titles if wanted is None else [known[fold(str(name))] for name in wanted]
+    visible = [title for title, (shown, _) in sheets.items() if shown]
+    for title in [known[fold(str(name))] for name in wanted] or visible:
+        try:
+            rows = Rows(_texts(sheets[title][1](), context), None)
+            found[title] = to_table(rows, context.fork("row"))
+        except ValueError as error:
+            if wanted or not isinstance(error, NoTableError):
+                found[title] = error
+    titles = list(found)
+    for prefer in (
+        ()
+        if wanted
+        else (
+            lambda title: (
+                not re.search(r"(?i)meta ?data|settings|notes|read ?me", title)
+            ),
+            # A sheet of notes has a date or a version here and there.
+            lambda title: not isinstance(x := found[title], Table) or len(x.lines) > 2,
+        )
+    ):
+        titles = list(filter(prefer, titles)) or titles
+    for title in titles:
+        if not isinstance(found[title], Table):
+            raise ValueError(f"sheet {title!r}: {found[title]}")
+        others = [] if wanted else [x for x in sheets if x != title]
+        found[title].context.leave_out(
+            others, "sheets that are hidden or hold no samples"
+        )
+    if len(titles) > 1 and not wanted:
+        raise ValueError(
+            f"the sheets {listing([*map(repr, titles)])} all hold numbers. Choose one "
+            "or several with sheet=."
+        )
+    if not titles:
+        raise ValueError("no visible sheet holds rows of numbers.")
+    return {("sheet", title): found[title] for title in titles}
 
 
-def _values(sheet: Any) -> Iterator[tuple[int, Any]]:
-    # Some writers record a wrong size, at which openpyxl would stop.
-    sheet.reset_dimensions()
-    try:
-        yield from enumerate(sheet.iter_rows(values_only=True), 1)
-    except Exception as error:
-        raise ValueError(f"the workbook is damaged ({error}). Save it again.") from None
+def calamine_sheets(raw: bytes) -> _Sheets:
+    calamine = require("python_calamine", "an .xls, .xlsb or .ods", "excel")
+    with damaged("workbook"):
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+
+    def rows(title: str) -> list[list[Any]]:
+        with damaged("workbook"):
+            return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+
+    shown = calamine.SheetVisibleEnum.Visible
+    return {
+        x.name: (x.visible == shown, functools.partial(rows, x.name))
+        for x in book.sheets_metadata
+    }
 
 
-def _rows(
-    values: Any, formulas: Any, options: Options
-) -> Iterator[tuple[int, list[str]]]:
-    empty = {}
-    for line, row in _values(values):
-        if line not in options.skip_lines:
-            if None in row:
-                empty[line] = [j for j, value in enumerate(row) if value is None]
-            cells = [_text(value) for value in row]
-            while cells and not cells[-1]:
-                cells.pop()
-            yield line, cells
-    for line, row in _values(formulas) if empty else ():
-        for j in empty.get(line, []):
-            # A formula that can give "" is stored with no value when it does.
-            if row[j] is not None and '""' not in str(row[j]) and row[j] != "":
-                raise ValueError(
-                    f"row {line} has the formula {row[j]!r} but not its value. Open "
-                    "the workbook in a spreadsheet program and save it."
-                )
+def xlsx_sheets(raw: bytes) -> _Sheets:
+    import openpyxl
+
+    with damaged("workbook"):
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(raw), True, data_only=x)
+            for x in (True, False)
+        )
+    # openpyxl would round times to a millisecond, and take 25:00 for a day in 1900.
+    vars(values)["_date_formats"] = set()
+
+    def cells(sheet: Any, convert: Callable[[Any], Any]) -> list[list[Any]]:
+        # Some writers record a wrong size, at which openpyxl would stop.
+        sheet.reset_dimensions()
+        found, size = [], 0
+        with damaged("workbook"):
+            for row in sheet.iter_rows():
+                check_limit(cells=(size := size + (len(row) or 1)))
+                found.append([convert(cell) for cell in row])
+        return found
+
+    def rows(title: str) -> list[list[Any]]:
+        found = cells(values[title], lambda cell: _value(cell, values.epoch))
+        if any(None in row for row in found):
+            for i, row in enumerate(cells(formulas[title], lambda cell: cell.value)):
+                for value, formula in zip(found[i], row, strict=False):
+                    # A formula that can give "" is stored with no value when it does.
+                    if value is None and formula and '""' not in str(formula):
+                        raise ValueError(
+                            f"row {i + 1} has the formula {formula!r} but not its value. "
+                            "Open the workbook in a spreadsheet program and save it."
+                        )
+        return found
+
+    return {
+        x.title: (x.sheet_state == "visible", functools.partial(rows, x.title))
+        for x in values.worksheets
+    }
+
+
+def _value(cell: Any, epoch: datetime.datetime) -> Any:
+    """A cell's value. Under a format for times, its number counts days."""
+    from openpyxl.styles.numbers import is_date_format, is_timedelta_format
+    from openpyxl.utils.datetime import from_excel
+
+    days, form = cell.value, cell.number_format
+    if type(days) not in (int, float) or form == "General" or not is_date_format(form):
+        return days
+    if is_timedelta_format(form):
+        return round(86_400 * days, 6)
+    if 0 <= days < (1 if re.search("(?i)[dy]", form) else 10_000):
+        minutes, seconds = divmod(round(86_400 * days, 6), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return from_excel(days, epoch)
+
+
+def _texts(rows: list[list[Any]], context: Context) -> Iterator[tuple[int, list[str]]]:
+    skipped = context.skipped(len(rows) + 1)
+    for line, row in enumerate(rows, 1):
+        cells = [] if skipped[line] else [_text(value) for value in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        yield line, cells
 
 
 def _text(value: Any) -> str:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, datetime.timedelta):
-        return repr(value.total_seconds())
+        value = value.total_seconds()
     if isinstance(value, float):
         # The exponent keeps 1.234 from being taken for grouped digits.
         text = repr(value)

@@ -1,84 +1,129 @@
-"""HDF5 files, and MATLAB's of version 7.3, which are such, through h5py."""
+"""HDF5 through h5py, which covers netCDF-4 and MATLAB 7.3; netCDF-3 through SciPy."""
 
 import io
 import math
+import posixpath
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ._groups import Path, read_groups
-from ._libraries import damaged, require
-from ._limits import check_array, check_limit
-from ._options import Options
-from ._table import Table, listing
+from ._context import Context
+from ._groups import Path
+from ._guards import check_limit, damaged, require
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_UNWRITTEN = (
+    9.969209968386869e36  # netCDF's fill value for floats, unless one is given.
+)
 
 
 def is_hdf5(raw: bytes) -> bool:
-    return raw.startswith(_SIGNATURE) or raw.startswith(_SIGNATURE, 512)
+    """The signature may follow a user block of 512, 1024, ... bytes."""
+    starts = (0, *(512 << k for k in range(20)))
+    return any(raw.startswith(b"\x89HDF\r\n\x1a\n", start) for start in starts)
 
 
-def read_hdf5(raw: bytes, options: Options, notes: list[str]) -> dict[str, Table]:
+def load_hdf5(raw: bytes, context: Context) -> dict[Path, np.ndarray]:
     h5py = require("h5py", "an HDF5", "hdf5")
-    matlab = raw.startswith(b"MATLAB")
-    with damaged("HDF5"):
+    with damaged("HDF5 file"):
         file = h5py.File(io.BytesIO(raw), "r")
     with file:
-        with damaged("HDF5"):
-            items = {}
-            # This follows no link, and so none into another file.
-            file.visititems(items.__setitem__)
-            by_pandas = any("pandas_type" in item.attrs for item in items.values())
-            items = {k: x for k, x in items.items() if isinstance(x, h5py.Dataset)}
-            items = {str(k): x for k, x in items.items() if "#refs#" not in str(k)}
-            datasets = {k: x for k, x in items.items() if _is_readable(h5py, x)}
+        with damaged("HDF5 file"):
+            items = _items(h5py, file)
+            by_pandas = any(x and "pandas_type" in x.attrs for x in items.values())
+            items = {k: x for k, x in items.items() if not isinstance(x, h5py.Group)}
+            datasets = {x for x in items.values() if _is_readable(h5py, x)}
+            cells = sum(x.size * (len(x.dtype) or 1) for x in datasets)
             # A chunk is unpacked whole, however little of it the dataset covers.
-            sizes = [
-                (max(x.size, math.prod(x.chunks or ())), x.dtype.itemsize)
-                for x in datasets.values()
-            ]
-            cells = sum(x.size * (len(x.dtype) or 1) for x in datasets.values())
+            size = sum(
+                max(x.size, math.prod(x.chunks or ())) * max(x.dtype.itemsize, 8)
+                for x in datasets
+            )
         if by_pandas:
             raise ValueError(
                 "pandas wrote it in a layout of its own. Open it with pandas.read_hdf, "
                 "and pass the frame."
             )
-        check_limit("cells", cells)
-        check_array(sum(size * math.ceil(width / 8) for size, width in sizes), 8)
-        arrays: dict[Path, np.ndarray] = {}
-        with damaged("HDF5"):
-            for name in sorted(datasets, key=_natural):
-                path, x = tuple(name.split("/")), datasets[name]
+        check_limit(cells=cells, bytes=size)
+        loaded, arrays = {}, {}
+        with damaged("HDF5 file"):
+            for x in datasets:
                 text = h5py.check_string_dtype(x.dtype) is not None
                 array = np.asarray(x.asstr(errors="replace")[()] if text else x[()])
-                array = array.T.squeeze() if matlab else array
-                for field in array.dtype.names or ():
-                    arrays[*path, field] = array[field]
-                if not array.dtype.names:
-                    arrays[path] = array
-    if others := [repr(name) for name in items if name not in datasets]:
-        notes.append(f"left out {listing(others, 5)} (not numbers in this file)")
-    if any(path[-1] == "imag" for path in arrays):
-        raise ValueError("it holds complex numbers. Split them into two real columns.")
-    return read_groups(arrays, options, notes)
+                array = array.T.squeeze() if raw.startswith(b"MATLAB") else array
+                loaded[x] = _unpacked(array, x.attrs, "DIMENSION_LIST" in x.attrs)
+            for name in sorted((k for k in items if items[k] in loaded), key=_natural):
+                path, array = tuple(name.split("/")), loaded[items[name]]
+                fields = {(*path, x): array[x] for x in array.dtype.names or ()}
+                arrays |= fields or {path: array}
+            others = [name for name, x in items.items() if x not in loaded]
+    context.leave_out(others, "not real numbers in this file")
+    return arrays
 
 
-def _is_readable(h5py: Any, dataset: Any) -> bool:
-    """Whether it holds numbers or words, and holds them itself."""
-    if dataset.shape is None or dataset.external or dataset.is_virtual:
+def load_netcdf3(raw: bytes) -> dict[Path, np.ndarray]:
+    from scipy.io import netcdf_file
+
+    with damaged("netCDF file"), netcdf_file(io.BytesIO(raw)) as file:
+        variables = {k: x for k, x in file.variables.items() if x.typecode() != "c"}
+        return {(k,): _unpacked(x.data, vars(x), True) for k, x in variables.items()}
+
+
+def _unpacked(array: np.ndarray, attributes: Mapping, netcdf: bool) -> np.ndarray:
+    """Gaps and packed numbers, by sections 2.5.1 and 8.1 of the CF conventions."""
+    keys = [key for key in ("_FillValue", "missing_value") if key in attributes]
+    packed = "scale_factor" in attributes or "add_offset" in attributes
+    if array.dtype.kind not in "fiu" or not (keys or packed or netcdf):
+        return array
+    gaps = array.astype(float) == _UNWRITTEN
+    for key in keys:
+        gaps |= np.isin(array, np.asarray(attributes[key], float).astype(array.dtype))
+    if array.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")):
+        array = array.view(array.dtype.str.replace("i", "u"))
+    scale = np.asarray(attributes.get("scale_factor", 1), float).item()
+    offset = np.asarray(attributes.get("add_offset", 0), float).item()
+    values = np.where(gaps, np.nan, array.astype(float) * scale + offset)
+    # A station's series keeps axes of length one, for its latitude and so on.
+    return values.squeeze() if values.size == max(values.shape, default=1) else values
+
+
+def _items(h5py: Any, file: Any) -> dict[str, Any]:
+    """What each link leads to, or None. No link is followed into another file."""
+    links, items, first = {}, {}, {}
+    file.visititems_links(links.__setitem__)
+    hard = {f"/{k}" for k, link in links.items() if isinstance(link, h5py.HardLink)}
+    for name, link in links.items():
+        path = f"/{name}"
+        if isinstance(link, h5py.SoftLink):
+            path = posixpath.normpath(
+                posixpath.join(posixpath.dirname(path), link.path)
+            )
+        if "#refs#" not in path:
+            items[str(name)] = file[path] if path in hard else None
+        if f"/{name}" in hard:
+            first.setdefault(items.get(name), name)
+    # A group's members are visited under only one of its names.
+    for name, item in (visited := [*items.items()]):
+        if isinstance(item, h5py.Group) and (real := first[item]) != name:
+            inside = [(k, x) for k, x in visited if k.startswith(f"{real}/")]
+            items |= {name + k.removeprefix(real): x for k, x in inside}
+    return items
+
+
+def _is_readable(h5py: Any, x: Any) -> bool:
+    """Whether it is a dataset of real numbers or words, and holds them itself."""
+    if not isinstance(x, h5py.Dataset) or x.shape is None or x.external or x.is_virtual:
         return False
-    if _overlaps(dataset.dtype):
-        raise ValueError(f"the fields of {dataset.name!r} overlap")
+    if _overlaps(x.dtype):
+        raise ValueError(f"the fields of {x.name!r} overlap")
     # MATLAB stores its text and its objects as integers.
-    kind = dataset.attrs.get("MATLAB_class", b"double")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-    if not re.fullmatch(r"double|single|logical|u?int\d+", kind):
+    kind = str(x.attrs.get("MATLAB_class", "double"))
+    is_number = re.search(r"\b(?:double|single|logical|u?int\d+)\b", kind)
+    empty = "MATLAB_empty" in x.attrs or "not a netCDF var" in str(x.attrs.get("NAME"))
+    if empty or not is_number or "imag" in (x.dtype.names or ()):
         return False
-    if "MATLAB_empty" in dataset.attrs:
-        return False
-    return not dataset.dtype.hasobject or bool(h5py.check_string_dtype(dataset.dtype))
+    return not x.dtype.hasobject or bool(h5py.check_string_dtype(x.dtype))
 
 
 def _overlaps(dtype: np.dtype) -> bool:

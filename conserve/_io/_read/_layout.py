@@ -1,24 +1,27 @@
-"""From the rows of a text file or a sheet to a table: titles, units and comments."""
+"""From the rows of a text file or a sheet to a table.
 
-import collections
+The table is the long regular block. Above it stand its header and a preamble of any
+shape, and below it may stand a footer.
+"""
+
 import itertools
 import re
 from collections.abc import Iterable
 
 import numpy as np
 
-from ._header import Row, census, find_header, is_units, names_in
-from ._limits import check_limit
+from ._column import is_date, is_missing, is_value, is_word
+from ._context import Context, shorten
+from ._guards import check_limit
+from ._header import Block, Row, find_block, find_header, name_points, names_in
 from ._names import fold
-from ._numbers import is_date, is_missing, is_value, numbers
-from ._options import Options
-from ._table import NO_HEADER, Table, shorten, show_lines
+from ._settings import stated_sampling
+from ._table import Table, make_table
 from ._tags import run_ends
 
-_COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
-_HEAD = 1000
-# A spreadsheet shows a total to three digits or more.
-_SHOWN = 5e-3
+_COMMENT = re.compile(r"\s*(?:#+|%+|//|(?=@))\s*")
+_LONGEST_PREAMBLE = 1000
+_SHORTEST_BLOCK = 3
 
 
 class NoTableError(ValueError):
@@ -38,14 +41,12 @@ class Rows:
                 lines.append(line)
                 widths.append(len(row))
                 if len(lines) % 1024 == 1:
-                    check_limit("columns", len(row))
-                    check_limit("cells", len(cells))
+                    check_limit(columns=len(row), cells=len(cells))
         self.cells = np.array([*cells, ""], object)
         self.lines = np.array(lines, int)
         self.widths = np.array(widths, int)
         self.starts = np.cumsum(self.widths) - self.widths
         self.delimiter = delimiter
-        self.word = "row" if delimiter is None else "line"
         first = self.column(0).tolist()
         self.comments = np.array([is_comment(cell) for cell in first], bool)
         # Where most rows begin with "#1" or "#2", these are labels.
@@ -68,162 +69,215 @@ class Rows:
 
 
 def is_comment(cell: str) -> bool:
-    return cell.lstrip().startswith(("#", "%", "//")) and not is_missing(cell)
+    return cell.lstrip().startswith(("#", "%", "//", "@")) and not is_missing(cell)
 
 
-def to_table(rows: Rows, options: Options, notes: list[str]) -> Table:
-    if options.header and options.header not in rows.lines:
-        raise ValueError(f"header={options.header} is an empty or absent {rows.word}.")
-    numeric, width = _numeric_columns(rows, options.header or 0)
-    header = _header(rows, numeric, width, options.header)
-    names = header.cells if header else [""] * width
-    names = names + [""] * (width - len(names)) * (rows.delimiter is None)
-    keep = ~rows.comments & (rows.lines > (header.line if header else 0))
-    skipped = {"comment": rows.comments.copy()}
-    skipped["above the header"] = ~keep & ~rows.comments
-    units, captions = {}, []
-    if header is not None and (i := np.searchsorted(rows.lines, header.line)) > 0:
-        captions.append(rows.row(i - 1).cells)
-    for i in np.flatnonzero(keep)[:_HEAD]:
-        cells = rows.row(i).cells
-        values, words = census(cells, numeric)
-        if header and is_units(cells, numeric):
-            units, why = dict(enumerate(cells)), "units"
-        elif values == 0 and words > 0 and options.header != 0:
-            why = "no numbers"
-            captions.append(cells)
-        else:
-            break
-        keep[i] = False
-        notes.append(f"skipped {rows.word} {rows.lines[i]} ({why}): {_text(cells)}")
-    for i, why in _interruptions(rows, keep, numeric, names):
-        keep[i] = False
-        skipped.setdefault(why, np.zeros_like(keep))[i] = True
-    for why, mask in skipped.items():
-        lines = rows.lines[mask & (rows.lines != (header.line if header else 0))]
-        if len(lines):
-            notes.append(f"skipped {show_lines(lines, rows.word)} ({why})")
-    comment = []
-    if header is None:
-        notes.append(NO_HEADER)
-        above = np.flatnonzero(rows.comments[: np.argmax(keep)])
-        if len(above) and options.header is None:
-            comment = names_in(rows.row(above[-1]))
-    if rows.delimiter is not None:
-        _check_widths(rows, keep, numeric, names)
-    size = max(len(names), int(rows.widths[keep].max(initial=0)))
-    check_limit("columns", size)
-    check_limit("cells", size * int(keep.sum()))
-    names = names + [""] * (size - len(names))
-    columns = [rows.column(j)[keep] for j in range(size)]
-    table = Table(names, columns, rows.lines[keep], options, notes, rows.word, units)
-    if _ends_in_totals(table, numeric):
-        notes.append(f"skipped {table.line(-1)} (the totals or means of the others)")
-        table.columns, table.lines = [x[:-1] for x in columns], table.lines[:-1]
-    table.captions, table.comment = captions, comment
-    return table
-
-
-def _ends_in_totals(table: Table, numeric: list[int]) -> bool:
-    """Whether the last row starts with a word of its own, and sums up the columns.
-
-    It would pass for a sample of a new run, or in a long table of a new variable.
-    """
-    *above, word = table.columns[0]
-    if len(above) < 3 or is_value(word) or is_missing(word) or word in above:
-        return False
-    last = {j: table.columns[j][-1] for j in numeric}
-    filled = [j for j, cell in last.items() if is_value(cell) and not is_date(cell)]
-    if len(filled) < 2:
-        return False
-    part = table.select(np.arange(len(table.lines)), filled)
-    try:
-        values = np.stack([numbers(part, j) for j in range(len(filled))], axis=1)
-    except ValueError:
-        return False
-    with np.errstate(all="ignore"):
-        sums, counts = np.nansum(values[:-1], 0), np.isfinite(values[:-1]).sum(0)
-        return any(np.allclose(values[-1], x, _SHOWN, 0) for x in (sums, sums / counts))
-
-
-def _text(cells: list[str]) -> str:
-    return repr(shorten(" ".join(cells).strip()))
-
-
-def _numeric_columns(rows: Rows, after: int) -> tuple[list[int], int]:
-    """The columns that hold numbers in the body of the file, and the body's width."""
-    body = np.flatnonzero(~rows.comments & (rows.lines > after))
-    found = [rows.row(i).cells for i in body[:: len(body) // 100 + 1]]
-    counts = [sum(map(is_value, cells)) for cells in found]
-    most = max(counts, default=0)
-    if most == 0:
+def to_table(rows: Rows, context: Context) -> Table:
+    given = context.options.header
+    if given and given not in rows.lines:
+        raise ValueError(f"header={given} is an empty or absent {context.word}.")
+    body = np.flatnonzero(~rows.comments & (rows.lines > (given or 0)))
+    sample = [rows.row(i).cells for i in body[:: len(body) // 100 + 1]]
+    if (block := find_block(sample, rows.delimiter)) is None:
         raise NoTableError(
             "it holds no rows of numbers. If it should, pass delimiter= or encoding=."
         )
-    found = [cells for cells, n in zip(found, counts, strict=True) if 2 * n > most]
-    widths = collections.Counter(map(len, found))
-    width = max(widths) if rows.delimiter is None else widths.most_common(1)[0][0]
-    # Rows only ever get shorter where runs side by side end.
-    if len(found) > 1 and len(found[1]) == max(widths):
-        shrinks = all(len(a) >= len(b) for a, b in itertools.pairwise(found))
-        width = max(widths) if shrinks else width
-    numeric = []
-    for j in range(width):
-        filled = [c[j] for c in found if j < len(c) and not is_missing(c[j])]
-        if filled and 2 * sum(map(is_value, filled)) >= len(filled):
-            numeric.append(j)
-    if not numeric:
-        raise NoTableError("no column holds numbers. If one should, pass delimiter=.")
-    return numeric, width
+    head = _head(rows, block, body)
+    # Grace's commands, as in an .xvg file, name the columns in their legends.
+    grace = [x.cells for x in head if x.comment and "".join(x.cells).startswith("@")]
+    header = next((row for row in head if row.line == given), None)
+    if given is None and not grace:
+        header = find_header(head, block, context.word)
+    line = header.line if header else 0
+    start = _first_sample(rows, head, block, line)
+    above = [row for row in head if row.line < line]
+    below = [row for row in head if line < row.line < start and not row.comment]
+    comments = [row for row in head if row.comment and row.line < start]
+    context.note("skipped {lines} (comment)", {*rows.lines[rows.comments]} - {line})
+    context.note(
+        "skipped {lines} (above the header)", [x.line for x in above if not x.comment]
+    )
+    units, captions = [], []
+    for row in below:
+        if header and block.is_units(row.cells):
+            units, text = row.cells, shorten(" ".join(row.cells).strip())
+            context.note(f"skipped {context.word} {row.line} (units): {text}")
+        else:
+            captions += [row.cells] * (block.census(row.cells)[0] == 0)
+            context.note("skipped {lines} (above the table)", [row.line])
+    names = header.cells if header else [""] * block.width
+    captions = [row.cells for row in above[-1:]] + captions if header else []
+    if header and context.options.side_by_side is None:
+        stack = [*(row.cells for row in above[-6:]), names, *captions[bool(above) :]]
+        if points := name_points(stack, max(block.width, len(names))):
+            names, captions = points, []
+    keep = ~rows.comments & (rows.lines >= start)
+    _skip_interruptions(rows, keep, block, header, above + below, context)
+    table = _without_totals(_table(rows, keep, block, names, context), block)
+    for column, unit in zip(table.columns, units, strict=False):
+        column.unit = unit
+    table.captions = captions
+    settings = [x.cells for x in head if x.line < start and not x.comment]
+    texts = [" ".join(row.cells) for row in comments]
+    table.sampling = stated_sampling(settings + _settings_beside(table), texts)
+    if header is None and given is None:
+        legends = [
+            x[-1] for x in grace if re.fullmatch(r"@s\d+legend", "".join(x[:-1]))
+        ]
+        table.comment = legends if grace or not comments else names_in(comments[-1])
+    return table
 
 
-def _header(rows: Rows, numeric: list[int], width: int, line: int | None) -> Row | None:
-    if line is None:
-        head = map(rows.row, range(min(len(rows.lines), _HEAD)))
-        return find_header(head, numeric, width, rows.word)
-    if line == 0:
-        return None
-    return rows.row(np.argmax(rows.lines == line))
+def _head(rows: Rows, block: Block, body: np.ndarray) -> list[Row]:
+    """The rows down to the first few that are regular."""
+    body, streak, ends = body[:_LONGEST_PREAMBLE], 0, []
+    for i in body:
+        streak = streak + 1 if block.is_regular(rows.row(i)) else 0
+        if streak == _SHORTEST_BLOCK:
+            return [rows.row(k) for k in range(i + 1)]
+        ends += [i] * (streak > 0)
+    return [rows.row(k) for k in range(min(ends, default=body[-1]) + 1)]
 
 
-def _interruptions(
-    rows: Rows, keep: np.ndarray, numeric: list[int], names: list[str]
-) -> Iterable[tuple[int, str]]:
-    """Rows among the numbers that repeat the header or hold a remark."""
-    plain = np.ones_like(keep)
-    for j in {numeric[0], numeric[-1]}:
-        plain &= [c.lstrip(" +-.")[:1].isdigit() for c in rows.column(j).tolist()]
-    last = np.flatnonzero(keep & plain).max(initial=len(keep) if keep.any() else 0)
-    header = [fold(name) for name in names if name]
-    for i in np.flatnonzero(keep & ~plain).tolist():
-        raw = rows.cells[rows.starts[i] : rows.starts[i] + rows.widths[i]]
-        cells = [cell for cell in raw if cell.strip()]
-        if header and fold(cells[0]) == header[0] and [*map(fold, cells)] == header:
-            yield i, "the header again"
-        elif len(cells) == 1 or i > last:
-            values, _ = census(list(raw), numeric)
-            if values == 0 and not all(map(is_missing, cells)):
-                yield i, "no numbers"
+def _first_sample(rows: Rows, head: list[Row], block: Block, header: int) -> int:
+    """The line of the first row below the header that is no caption or setting."""
+    head = [row for row in head if row.line > header and not row.comment]
+    # Rows of numbers that are too many to be settings must not be lost for their width.
+    several = sum(block.is_full(x) and not block.fits(x.cells) for x in head)
+    for line, cells, _ in head:
+        values, words = block.census(cells)
+        if header:
+            fits = len(cells) > 1 or block.fits(cells)
+        else:
+            fits = block.fits(cells) or (several >= _SHORTEST_BLOCK and not words)
+            fits = fits and (any(cells[1:]) or block.width == 1)
+        in_numbers = block.numeric[0] == 0 and is_word(cells[0])
+        setting = in_numbers and np.count_nonzero(rows.column(0) == cells[0]) < 2
+        if fits and (values or not words) and not (setting or block.is_units(cells)):
+            return line
+    return max([header, *(row.line for row in head)]) + 1
 
 
-def _check_widths(
-    rows: Rows, keep: np.ndarray, numeric: list[int], names: list[str]
+def _skip_interruptions(
+    rows: Rows,
+    keep: np.ndarray,
+    block: Block,
+    header: Row | None,
+    preamble: list[Row],
+    context: Context,
 ) -> None:
+    """Take the footer, remarks, and repeats of the header out of `keep`."""
+
+    def skip(which: list[int], why: str) -> None:
+        keep[which] = False
+        context.note(f"skipped {{lines}} ({why})", rows.lines[which])
+
+    def is_remark(cells: list[str]) -> bool:
+        return block.census(cells)[0] == 0 and not all(map(is_missing, cells))
+
+    tail, footer = [], 0
+    for i in np.flatnonzero(keep)[::-1].tolist():
+        values, words = block.census((row := rows.row(i)).cells)
+        if block.is_full(row) or (values > words and block.fits(row.cells)):
+            break
+        tail.append(i)
+        footer = len(tail) if is_remark(row.cells) else footer
+    skip(tail[:footer], "below the table")
+    plain = np.ones_like(keep)
+    for j in {block.numeric[0], block.numeric[-1]}:
+        plain &= [c.lstrip(" +-.")[:1].isdigit() for c in rows.column(j).tolist()]
+    names = [fold(name) for name in header.cells if name] if header else []
+    labels = {row.cells[0] for row in preamble if row.cells and is_word(row.cells[0])}
+    first = rows.column(0)
+    for i in np.flatnonzero(keep & ~plain).tolist():
+        cells = rows.row(i).cells
+        filled = [cell for cell in cells if cell]
+        if names and fold(filled[0]) == names[0] and [*map(fold, filled)] == names:
+            # The settings come again with it, unless their labels may be those of runs.
+            is_setting = lambda k: first[k].strip() in labels and not block.labelled
+            again = [*itertools.takewhile(is_setting, range(i - 1, 0, -1))]
+            again += itertools.takewhile(is_setting, range(i + 1, len(keep)))
+            skip([i, *again], "the header again")
+        elif len(filled) == 1 and is_remark(cells):
+            skip([i], "no numbers")
+
+
+def _table(
+    rows: Rows, keep: np.ndarray, block: Block, names: list[str], context: Context
+) -> Table:
+    if rows.delimiter is not None:
+        _check_widths(rows, keep, block, names)
+    size = max(len(names), int(rows.widths[keep].max(initial=0)))
+    check_limit(columns=size, cells=size * int(keep.sum()))
+    names = names + [""] * (size - len(names))
+    cells = [rows.column(j)[keep] for j in range(size)]
+    return make_table(names, cells, rows.lines[keep], context, rows.delimiter == ";")
+
+
+def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> None:
     """A cell too few or too many shifts those after it into the wrong columns."""
-    width = len(names)
-    wrong = keep & (rows.widths <= max(numeric))
-    if wrong.any() and np.all(np.diff(rows.widths[keep]) <= 0):
-        wrong &= ~np.isin(rows.widths, run_ends(names))
+    width, widths = len(names), rows.widths[keep]
+    wrong = widths <= block.numeric[-1]
+    if wrong.any() and np.all(np.diff(widths) <= 0):
+        wrong &= ~np.isin(widths, run_ends(names))
     if rows.delimiter == " ":
-        wrong |= keep & (rows.widths != width)
-    for j in range(width, rows.widths[keep].max(initial=0)):
-        wrong |= keep & [bool(cell.strip()) for cell in rows.column(j)]
+        wrong |= widths != width
+    for j in range(width, widths.max(initial=0)):
+        wrong |= [bool(cell.strip()) for cell in rows.column(j)[keep]]
         if wrong.any():
             break
-    if wrong.any():
-        i = np.argmax(wrong)
-        raise ValueError(
-            f"line {rows.lines[i]} has {rows.widths[i]} cells, but the table has "
-            f"{width} columns. Correct it (NA marks a gap), leave it out with "
-            f"skip_lines={rows.lines[i]}, or pass delimiter= or header=."
-        )
+    if not wrong.any():
+        return
+    widths_to_end = rows.widths[np.argmax(keep) :]
+    for span in (
+        range(2, min(len(widths_to_end) // 2 + 1, 30)) if np.ptp(widths) else ()
+    ):
+        if np.array_equal(widths_to_end[span:], widths_to_end[:-span]):
+            raise ValueError(
+                f"its records seem to span {span} lines each. Write each sample on one "
+                "line, or pass the arrays to conserve.Trajectories."
+            )
+    line = rows.lines[keep][np.argmax(wrong)]
+    raise ValueError(
+        f"line {line} has {widths[np.argmax(wrong)]} cells, but the table has {width} "
+        "columns. Correct it (NA marks a gap), leave it out with "
+        f"skip_lines={line}, or pass delimiter= or header=."
+    )
+
+
+def _without_totals(table: Table, block: Block) -> Table:
+    """Drop a last row that starts with a word of its own, and sums up the columns.
+
+    It would pass for a sample of a new run, or in a long table of a new variable.
+    """
+    *above, word = table.columns[0].cells
+    if len(above) < 3 or not is_word(word) or word in above:
+        return table
+    columns = [x for x in table.columns if x.position in block.numeric]
+    values = [
+        x.values for x in columns if is_value(x.cells[-1]) and not is_date(x.cells[-1])
+    ]
+    if len(values) < 2 or not all(map(len, values)):
+        return table
+    values = np.stack(values, axis=1)
+    sums, counts = np.nansum(values[:-1], 0), np.isfinite(values[:-1]).sum(0)
+    # A spreadsheet shows a total to three digits or more.
+    if not any(np.allclose(values[-1], x, 5e-3, 0) for x in (sums, sums / counts)):
+        return table
+    table.context.note("skipped {lines} (the totals or means)", table.lines[-1:])
+    return table.select(slice(-1), table.columns)
+
+
+def _settings_beside(table: Table) -> list[list[str]]:
+    """Empty the unnamed columns that list settings beside the first rows."""
+    settings, half = [], len(table.lines) // 2
+    ends_early = lambda x: x.unnamed and x.sample and x.gaps[half:].all()
+    for early, group in itertools.groupby(table.columns, lambda x: bool(ends_early(x))):
+        group = list(group)
+        if early and len(group) > 1 and all(map(is_word, group[0].sample)):
+            table.context.leave_out((x.name for x in group), "settings")
+            cells = np.column_stack([x.cells for x in group])[~group[0].gaps]
+            settings += cells.tolist()
+            for column in group:
+                column.cells, column.sample = np.full_like(column.cells, ""), []
+    return settings

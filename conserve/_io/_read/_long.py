@@ -1,201 +1,253 @@
 """Long tables, whose rows each hold one value and name its variable, become wide."""
 
-import dataclasses
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ._guess import (
-    guess_run,
-    guess_time,
-    labels_runs,
-)
-from ._limits import check_limit
-from ._long_columns import long_columns
-from ._names import (
-    is_condition,
-    is_uncertainty,
-    stem,
-)
-from ._numbers import numbers, sample
-from ._runs import (
-    group_rows,
-    in_order,
-    join_labels,
-    labels,
-    note_events,
-    part_labels,
-    times_of,
-)
-from ._table import Table
-from ._times import times
+from ._column import Column, show
+from ._guards import check_limit
+from ._guess import counts_rows, holds_labels, labels_runs
+from ._names import is_time, stem
+from ._roles import time_and_run
+from ._runs import even_times, group_rows, in_order, join_labels, part_labels, split_by
+from ._table import Table, make_table
+from ._times import holds_dates, times
 
 
 def widen(table: Table) -> Table:
     """A table with a column for each variable if this one is long, or else itself."""
-    found = long_columns(table)
-    if found is None:
+    if (found := _long_columns(table)) is None:
         return table
     variable, value = found
-    blank = (labels(table, variable[0])[0] < 0) & np.isnan(numbers(table, value))
+    context = table.context
+    blank = (variable[0].labels[0] < 0) & np.isnan(value.numbers)
     if blank.any() and not blank.all():
-        notes = [*table.notes, f"skipped {table.show_lines(blank)} (no variable)"]
-        table = table.select(np.flatnonzero(~blank), range(len(table.names)))
-        table.notes = notes
-    codes, names = _variables(table, variable)
+        context.note("skipped {lines} (no variable)", table.lines[blank])
+        table = table.select(~blank, table.columns)
+        *variable, value = (table.columns[x.position] for x in (*variable, value))
+    codes, names = _variables(variable)
     # An input is one of the variables, or else a column of its own.
     beside = [x for x in table.items("inputs") if isinstance(x, str) and x not in names]
-    beside = [j for item in beside for j in table.matches(item)[:1]]
-    time, run, ts = _time_and_run(table, variable, value, beside, codes)
-    beside = [j for j in beside if j not in time]
-    values = numbers(table, value)
-    labelled, clocks, blocks, lines, size = [], [], [], [], 0
-    for label, series in _series(table, run, ts, codes, values):
-        rows = np.concatenate(series)
-        at = np.concatenate([times_of(table, ts, part) for part in series])
-        ticks, first, place = np.unique(at, return_index=True, return_inverse=True)
-        check_limit("cells", size := size + len(ticks) * len(names))
-        block = np.full((len(ticks), len(names)), np.nan)
-        block[place, codes[rows]] = values[rows]
-        inputs = [_once_a_time(table, j, rows, place) for j in beside]
-        blocks.append(np.column_stack([block, *inputs]))
-        labelled += [label] * len(ticks)
-        clocks.append(ticks)
-        lines.append(table.lines[rows[first]])
-    table.notes.append(
-        f"a long table: {table.show(variable)} names the variables, and "
-        f"{table.show([value])} holds their values"
+    beside = [x for item in beside for x in table.matches(item)[:1]]
+    errors = [x for x in table.columns if x.named("error", "maybe error") and x.sample]
+    errors = table.find("errors") if context.options.errors is not None else errors
+    time, run, ts = _time_and_run(table, variable, [value, *beside, *errors], codes)
+    beside = [x for x in beside if x not in time]
+    errors = [x for x in errors if len(x.values) and x is not value][:1]
+    labels, rows, runs = _series(table, run, ts, codes)
+    # The k-th values of the variables at one time make its k-th row.
+    keys = pd.DataFrame({"run": runs, "time": ts[rows], "variable": codes[rows]})
+    keys["variable"] = keys.groupby(list(keys)).cumcount()
+    _, first, place = np.unique(keys, True, True, axis=0)
+    check_limit(cells=len(first) * len(names))
+    blocks = np.full((1 + len(errors), len(names), len(first)), np.nan)
+    blocks[:, codes[rows], place] = [x.numbers[rows] for x in (value, *errors)]
+    context.note(
+        f"a long table: {show(variable)} names the variables, and {show([value])} holds "
+        "their values"
     )
-    used = {*variable, value, *time, *run, *beside}
-    if unused := [j for j in range(len(table.names)) if j not in used]:
-        table.notes.append(f"left out {table.show(unused)} (not the values)")
-    units = _units(table, codes, names, unused)
-    names = [*names, *(table.names[j] for j in beside)]
-    if time and time[0] in table.units:
-        units[len(names)] = table.units[time[0]]
+    unused = table.without(variable, [value], time, run, beside, errors)
+    context.leave_out((x.name for x in unused), "not the values")
     # The variables come first, so that a position in states= counts them.
-    columns = [*np.concatenate(blocks).T, np.concatenate(clocks)]
-    names = [*names, table.names[time[0]] if time else "time"]
-    if any(labelled):
-        columns.append(np.array(labelled, object))
-        names.append("/".join(table.names[j] for j in run) or "run")
-    clock = blocks[0].shape[1]
-    options = dataclasses.replace(
-        table.options,
+    columns = [*zip(names, blocks[0], strict=True)]
+    columns += [(x.name, _once_a_time(x, rows, place)) for x in beside]
+    clock = len(columns)
+    columns.append((time[0].name if time else "time", ts[rows[first]]))
+    if any(labels):
+        title = "/".join(x.name for x in run) or "run"
+        columns.append((title, np.array(labels, object)[runs[first]]))
+    context = context.with_options(
         time=clock,
-        run=list(range(clock + 1, len(names))),
+        run=list(range(clock + 1, len(columns))),
+        errors=None,
         time_step=None,
         time_format=None,
+        # Under one condition, the values at one time can only be replicates.
+        replicates=context.options.replicates or ("mean" if run else None),
     )
-    rows = np.concatenate(lines)
-    return Table(names, columns, rows, options, table.notes, table.line_word, units)
+    for error, block in zip(errors, blocks[1:], strict=True):
+        columns += zip([f"{error.name} of {x}" for x in names], block, strict=True)
+    titles, cells = map(list, zip(*columns, strict=True))
+    wide = make_table(titles, cells, table.lines[rows[first]], context)
+    for column, state in zip(
+        wide.columns[::-1], names[::-1] * len(errors), strict=False
+    ):
+        column.error_of = state
+    for code, unit in _units(unused, codes, names).items():
+        wide.columns[code].unit = unit
+    wide.columns[clock].unit = time[0].unit if time else ""
+    return wide
 
 
-def _variables(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]]:
-    """Each row's variable, as an index into their names. Several columns are joined."""
-    codes, names = np.zeros(len(table.lines), int), [""]
-    for j in columns:
-        more, words = labels(table, j)
-        if np.any(more < 0):
+def _long_columns(table: Table) -> tuple[list[Column], Column] | None:
+    """The columns that name the variable, and the one of values."""
+    variable, value = table.find("variable"), table.find("value")
+    told = bool(variable or value)
+    if not told and any(map(table.matches, table.items("states"))):
+        return None
+    inputs = [table.matches(str(item)) for item in table.items("inputs")]
+    free = table.without(
+        variable, value, table.find("time"), table.find("run"), *inputs
+    )
+    keys = [x for x in free if x.named("variable") and _holds_names(x)]
+    generic = [x for x in free if x.named("value") and x.is_numeric]
+    if not (told or keys or generic):
+        return None
+    words = [x for x in free if _holds_names(x) and not _labels_runs(x)]
+    words = [x for x in words if len(x.labels[1]) > 1]
+    if not variable:
+        hinted = [x for x in words if x.named("maybe variable") and (generic or value)]
+        # One variable alone makes a long table only beside a column of "value"s.
+        keys = [x for x in keys if x in words or generic or value]
+        variable = keys or hinted or (words if value else [])
+        if len(variable) > 1 or (value and not variable):
             raise ValueError(
-                f"{table.cell(np.argmax(more < 0), j)} names no variable. Fill it in, "
-                "or leave it out with skip_lines=."
+                f"it is unclear which of {show(variable or free)} names the variables. "
+                "Choose one or several with variable=."
             )
-        codes, names = join_labels((codes, names), (more, words), "_")
-    check_limit("columns", len(names))
+    if not variable:
+        return None
+    numeric = [x for x in free if x not in variable and _may_hold_values(x, table)]
+    value = (
+        value or generic or [x for x in numeric if x.named("maybe value")] or numeric
+    )
+    if len(value) == 1:
+        # Otherwise the words may only annotate the samples of a single state.
+        sure = told or (keys and (generic or value[0].named("maybe value")))
+        if sure or not _one_row_a_time(table, table.without(variable, value)):
+            return variable, value[0]
+        table.context.note(f"if {show(variable)} names variables, pass it as variable=")
+    if told:
+        raise ValueError(
+            f"it is unclear which of {show(value or free)} holds the values. Choose one "
+            "with value=."
+        )
+    return None
+
+
+def _one_row_a_time(table: Table, free: list[Column]) -> bool:
+    """Whether time rises from each row to the next of its run."""
+    try:
+        _, run, ts = time_and_run(table, free, [])
+        return all(np.all(np.diff(ts[x]) > 0) for _, x in group_rows(table, run, ts))
+    except ValueError:
+        return False
+
+
+def _holds_names(column: Column) -> bool:
+    """Whether a column repeats words, or numbers the channels of a logger."""
+    if column.is_numeric:
+        return stem(column.name) in ("channel", "variable") and holds_labels(column)
+    if is_time(column.name) or holds_dates(column):
+        return False
+    codes, names = column.labels
+    # Remarks on a few rows are no names.
+    return max(len(names), len(codes) / 2) < int(np.count_nonzero(codes >= 0))
+
+
+def _labels_runs(column: Column) -> bool:
+    if column.named("variable", "maybe variable"):
+        return False
+    return labels_runs(column) or column.named("condition", "maybe run")
+
+
+def _may_hold_values(column: Column, table: Table) -> bool:
+    if is_time(column.name) or column.named("maybe time", "error", "maybe error"):
+        return False
+    is_label = _labels_runs(column) or counts_rows(column, table.columns)
+    return not is_label and column.is_numeric and bool(column.sample)
+
+
+def _variables(columns: list[Column]) -> tuple[np.ndarray, list[str]]:
+    """Each row's variable, as an index into their names. Several columns are joined."""
+    for column in columns:
+        for i in np.flatnonzero(column.labels[0] < 0):
+            raise ValueError(
+                f"{column.cell(i)} names no variable. Fill it in, or leave it out with "
+                "skip_lines=."
+            )
+    codes, names = join_labels([x.labels for x in columns], len(columns[0].cells), "_")
+    check_limit(columns=len(names))
     # A number in states= would be taken for a position.
-    prefix = table.names[columns[0]]
-    return codes, [f"{prefix}{x}" if x.isdecimal() else x for x in names]
+    return codes, [f"{columns[0].name}{x}" if x.isdecimal() else x for x in names]
 
 
 def _time_and_run(
-    table: Table, variable: list[int], value: int, inputs: list[int], codes: np.ndarray
-) -> tuple[list[int], list[int], np.ndarray | None]:
+    table: Table, variable: list[Column], taken: list[Column], codes: np.ndarray
+) -> tuple[list[Column], list[Column], np.ndarray]:
     """The rows of one variable are an ordinary table, in which these are guessed."""
-    time, run = table.find("time"), table.find("run")
-    if value in variable or {*time, *run} & {*variable, value}:
+    time, run, context = table.find("time"), table.find("run"), table.context
+    if taken[0] in variable or {*time, *run} & {*variable, taken[0]}:
         raise ValueError("time=, run=, variable= and value= need different columns.")
-    taken = {*variable, value, *time, *run, *inputs}
-    free = [j for j in range(len(table.names)) if j not in taken and sample(table, j)]
-    free = [j for j in free if not is_uncertainty(table.names[j])]
-    if table.options.run is None:
-        named = [
-            j for j in free if labels_runs(table, j) or is_condition(table.names[j])
-        ]
+    free = [x for x in table.without(variable, taken, time, run) if x.sample]
+    if context.options.run is None:
+        named = [x for x in free if labels_runs(x) or x.named("condition")]
         groups = np.zeros_like(codes)
-        for j in named:
-            if (finer := _refine(table, groups, j)).max() > groups.max():
-                run, groups = [*run, j], finer
-        run = run or named[:1]
-        free = [j for j in free if j not in named]
-    if table.options.time_step is not None:
-        return [], run, None
-    rows = np.flatnonzero(codes == np.bincount(codes).argmax())
-    one = table.select(rows, range(len(table.names)))
-    time = time or guess_time(one, free, run)
-    ts = times(table, time)
-    if table.options.run is None and not run:
-        # A column that the variable fixes, such as its unit, labels no runs.
-        free = [j for j in free if _refine(table, codes, j).max() > codes.max()]
-        run = guess_run(one, [j for j in free if j not in time], time[0], ts[rows])
-    return time, run, ts
+        for column in named:
+            if (finer := _refine(groups, column)).max() > groups.max():
+                run, groups = [*run, column], finer
+        run, free = run or named[:1], [x for x in free if x not in named]
+    if context.options.time_step is not None:
+        return (
+            [],
+            run,
+            even_times(table, run + variable, float(context.options.time_step)),
+        )
+    one = table.select(codes == np.bincount(codes).argmax(), table.columns)
+    one.context, one.sampling = context.fork(context.word), None
+    if run:
+        one.context = one.context.with_options(run=[x.position for x in run])
+    # A column that the variable fixes, such as its unit, labels no runs.
+    free = [
+        one.columns[x.position] for x in free if _refine(codes, x).max() > codes.max()
+    ]
+    for column in one.columns:
+        column.context = one.context
+    found = time_and_run(one, free, [])[:2]
+    time, run = ([table.columns[x.position] for x in columns] for columns in found)
+    return time, run, times(*time)
 
 
-def _refine(table: Table, codes: np.ndarray, j: int) -> np.ndarray:
-    """The groups in `codes`, split by the labels in column `j`."""
-    more, words = labels(table, j)
+def _refine(codes: np.ndarray, column: Column) -> np.ndarray:
+    """The groups in `codes`, split by the column's labels."""
+    more, words = column.labels
     return pd.factorize(codes * (len(words) + 1) + more + 1)[0]
 
 
 def _series(
-    table: Table,
-    run: list[int],
-    ts: np.ndarray | None,
-    codes: np.ndarray,
-    values: np.ndarray,
-) -> list[tuple[str, tuple[np.ndarray, ...]]]:
-    """Each run's label, and the rows of each of its variables in order of time."""
-    runs, events = [], dict[str, list[Any]]()
+    table: Table, run: list[Column], ts: np.ndarray, codes: np.ndarray
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The runs' labels, the rows that they use, and each such row's run."""
+    labels, runs = [], []
     for name, rows in group_rows(table, run, ts):
-        rows = rows[np.argsort(codes[rows], kind="stable")]
-        each = np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1)
-        parts = [
-            in_order(table, x, ts, values[:, None], bool(run), events) for x in each
-        ]
+        parts = [in_order(table, x, ts, bool(run)) for x in split_by(codes[rows], rows)]
         if len({*map(len, parts)}) > 1:
             raise ValueError(
                 "time starts again more often for some variables than for others. Add "
                 "a column that labels the runs, and name it with run=."
             )
-        series = zip(*parts, strict=True)
-        runs += zip(part_labels(name, len(parts[0])), series, strict=True)
-    note_events(table, events)
-    return runs
+        labels += part_labels(name, len(parts[0]))
+        runs += map(np.concatenate, zip(*parts, strict=True))
+    return labels, np.concatenate(runs), np.repeat(range(len(runs)), [*map(len, runs)])
 
 
-def _once_a_time(
-    table: Table, j: int, rows: np.ndarray, place: np.ndarray
-) -> np.ndarray:
-    """Column `j` at each time of a run, where `place` is each row's time."""
-    values = numbers(table, j)[rows]
+def _once_a_time(column: Column, rows: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """The column's value in each row of the wide table, which is `place` for `rows`."""
+    values = column.numbers[rows]
     known = ~np.isnan(values)
-    column = np.full(place.max() + 1, np.nan)
-    column[place[known]] = values[known]
-    if np.any(differs := known & (column[place] != values)):
+    wide = np.full(place.max() + 1, np.nan)
+    wide[place[known]] = values[known]
+    for i in rows[known & (wide[place] != values)]:
         raise ValueError(
-            f"{table.cell(rows[np.argmax(differs)], j)} differs from another row of "
-            "that time and run. An input has one value at a time."
+            f"{column.cell(i)} differs from another row of that time and run. An input "
+            "has one value at a time."
         )
-    return column
+    return wide
 
 
-def _units(
-    table: Table, codes: np.ndarray, names: list[str], unused: list[int]
-) -> dict[int, str]:
+def _units(unused: list[Column], codes: np.ndarray, names: list[str]) -> dict[int, str]:
     units = {}
-    for j in [j for j in unused if stem(table.names[j]) in ("unit", "units")][:1]:
-        more, words = labels(table, j)
+    for column in [x for x in unused if stem(x.name) in ("unit", "units")][:1]:
+        more, words = column.labels
         for code, unit in np.unique(np.c_[codes, more][more >= 0], axis=0).tolist():
             if units.setdefault(code, words[unit]) != words[unit]:
                 raise ValueError(

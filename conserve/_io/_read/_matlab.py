@@ -13,11 +13,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._groups import Path, read_groups
-from ._libraries import damaged
-from ._limits import check_array, check_limit
-from ._options import Options
-from ._table import Table, listing
+from ._context import Context, listing
+from ._groups import Path
+from ._guards import check_limit, damaged
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -28,32 +26,32 @@ _DEEPEST = 20
 _PIECE = 1 << 12  # zlib unpacks so many bytes to at most 4 MB.
 
 
-def read_matlab(raw: bytes, options: Options, notes: list[str]) -> dict[str, Table]:
+def load_matlab(raw: bytes, context: Context) -> dict[Path, np.ndarray]:
     from scipy.io import loadmat
 
     order = "<" if raw[126:128] == b"IM" else ">"
-    with damaged("MATLAB"):
+    with damaged("MATLAB file"):
         elements = list(_elements(memoryview(raw)[_HEADER:], order))
     size = 0
     for kind, body in elements:
         for piece in _unpack(body) if kind == _COMPRESSED else [body]:
-            check_limit("bytes", size := size + len(piece))
+            check_limit(bytes=(size := size + len(piece)))
     checked, others = [], []
     for kind, body in elements:
         if kind == _COMPRESSED:
             body = memoryview(b"".join(_unpack(body)))
-        with damaged("MATLAB"):
+        with damaged("MATLAB file"):
             if kind == _COMPRESSED:
                 kind, body = next(_elements(body, order))
             plain, cells = _prune(body, order, (), others)
         checked += [(plain, cells)] * bool(cells)
-    check_limit("cells", cells := sum(cells for _, cells in checked))
-    check_array(cells, 8)
-    with damaged("MATLAB"):
+    cells = sum(cells for _, cells in checked)
+    check_limit(cells=cells, bytes=8 * cells)
+    with damaged("MATLAB file"):
         stream = io.BytesIO(b"".join([raw[:_HEADER], *(x for x, _ in checked)]))
         variables = loadmat(stream) if checked else {}
     if others:
-        notes.append(
+        context.note(
             f"left out {listing(others, 5)} (a table, an object or a sparse matrix: "
             "save its numbers as plain arrays, or use writetable)"
         )
@@ -61,7 +59,7 @@ def read_matlab(raw: bytes, options: Options, notes: list[str]) -> dict[str, Tab
     for name, value in variables.items():
         if not name.startswith("__"):
             arrays |= _arrays(value, (), name)
-    return read_groups(arrays, options, notes)
+    return arrays
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -81,7 +79,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 def _unpack(body: memoryview) -> Iterator[bytes]:
     stream = zlib.decompressobj()
     for at in range(0, len(body), _PIECE):
-        with damaged("MATLAB"):
+        with damaged("MATLAB file"):
             piece = stream.decompress(body[at : at + _PIECE])
         yield piece
 

@@ -3,15 +3,14 @@
 import io
 
 from ._arrays import read_frame
-from ._libraries import damaged, require
-from ._limits import check_limit
-from ._options import Options
+from ._context import Context
+from ._guards import check_limit, damaged, require
 from ._table import Table
 
 
-def read_parquet(raw: bytes, options: Options, notes: list[str]) -> Table:
+def read_parquet(raw: bytes, context: Context) -> Table:
     parquet = require("pyarrow.parquet", "a Parquet", "parquet")
-    with damaged("Parquet"):
+    with damaged("Parquet file"):
         metadata = parquet.read_metadata(io.BytesIO(raw))
         groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
         columns = [metadata.schema.column(j) for j in range(metadata.num_columns)]
@@ -25,11 +24,10 @@ def read_parquet(raw: bytes, options: Options, notes: list[str]) -> Table:
             f"column {nested[0].partition('.')[0]!r} holds lists. Give each sample a "
             "row, and each state a column."
         )
-    check_limit("columns", len(columns))
-    check_limit("cells", rows * len(columns))
-    check_limit("bytes", max(size, rows * width))
-    with damaged("Parquet"):
+    check_limit(columns=len(columns), cells=rows * len(columns))
+    check_limit(bytes=max(size, rows * width))
+    with damaged("Parquet file"):
         # As a dictionary, a long text that is repeated takes its memory only once.
         file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=words)
         frame = file.read(use_threads=False).to_pandas(use_threads=False)
-    return read_frame(frame, options, notes)
+    return read_frame(frame, context)

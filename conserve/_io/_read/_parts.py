@@ -1,146 +1,142 @@
 """The runs that each table gives, and joining those of several."""
 
-import contextlib
 import logging
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._data._trajectories import Trajectories
-from ._columns import Roles, assign_roles, describe
+from ._column import Column, show
+from ._context import Context, listing
+from ._guards import blame
 from ._names import fold
-from ._numbers import numbers
 from ._redundant import find_redundant
-from ._runs import split_runs
-from ._table import Table, listing
+from ._roles import Roles, assign_roles
+from ._runs import group_rows, in_order, part_labels
+from ._table import Table
+from ._ties import Run, settle_ties
 
 _logger = logging.getLogger("conserve")
 
 
 class Part(NamedTuple):
-    """What one table gave. A run's values are its states, derivatives and inputs."""
+    """What one table gave. `names` and `units` are those of each role's columns."""
 
     source: str
     short_name: str
     tag: str
-    names: list[str]
-    inputs: list[str]
-    units: list[str]
-    runs: list[tuple[str, np.ndarray, np.ndarray]]
-    notes: list[str]
+    description: str
+    names: dict[str, list[str]]
+    units: dict[str, list[str]]
+    runs: list[Run]
+    context: Context
 
-    @property
-    def place(self) -> str:
+    def __str__(self) -> str:
         return f"{self.source}, run {self.tag!r}" if self.tag else self.source
-
-
-@contextlib.contextmanager
-def blame(source: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(" ".join(f"{source}: {error}".splitlines())) from None
 
 
 def read_part(source: str, short_name: str, tag: str, table: Table) -> Part:
     roles, ts = assign_roles(table)
-    columns = [numbers(table, j) for j in roles.states + roles.derivatives]
-    values = np.stack(
-        [*columns, *(_input(table, roles, j, ts) for j in roles.inputs)], 1
-    )
-    runs = split_runs(table, roles.run, ts, values)
-    names = [table.names[j] for j in roles.states]
-    inputs = [table.names[j] for j in roles.inputs]
-    measured = (roles.time or [-1])[:1] + roles.states + roles.inputs
-    units = [table.units.get(j, "") for j in measured]
-    notes = [describe(table, roles), *table.notes]
-    if lone := [repr(label) for label, times, _ in runs if len(times) == 1]:
-        notes.append(f"runs of only one row (check their labels): {listing(lone, 5)}")
-    if table.options.skip_lines:
-        notes.append(f"skipped {listing(table.options.skip_lines)} (skip_lines=)")
-    return Part(source, short_name, tag, names, inputs, units, runs, notes)
-
-
-def _input(table: Table, roles: Roles, j: int, ts: np.ndarray | None) -> np.ndarray:
-    values = ts if ts is not None and j in roles.time else numbers(table, j)
-    gaps = np.isnan(values) & (ts is None or ~np.isnan(ts))
-    if gaps.any():
-        raise ValueError(
-            f"the input {table.show([j])} has no value at {table.show_lines(gaps)}. "
-            "The motion depends on it, so fill it in, or leave out those samples with "
-            "skip_lines=."
-        )
-    return values
+    context, runs = table.context, []
+    columns: dict[str, list[Column]] = roles._asdict()
+    values = {
+        role: np.stack([ts if x in roles.time else x.numbers for x in columns[role]], 1)
+        for role in Roles._fields[2:]
+        if columns[role]
+    }
+    for name, group in group_rows(table, roles.run, ts):
+        parts = in_order(table, group, ts, bool(roles.run))
+        for label, rows in zip(part_labels(name, len(parts)), parts, strict=True):
+            own = {role: x[rows] for role, x in values.items()}
+            runs.append(
+                settle_ties(Run(label, table.lines[rows], ts[rows], own), context)
+            )
+    for j, column in enumerate(roles.inputs):
+        if gaps := [
+            i for x in runs for i in x.lines[np.isnan(x.values["inputs"][:, j])]
+        ]:
+            raise ValueError(
+                f"the input {show([column])} has no value at {context.show_lines(gaps)}. "
+                "The motion depends on it, so fill it in, or leave out those samples "
+                "with skip_lines=."
+            )
+    if lone := [repr(run.label) for run in runs if len(run.ts) == 1]:
+        context.note(f"runs of only one row (check their labels): {listing(lone, 5)}")
+    if context.options.skip_lines:
+        context.note(f"skipped {listing(context.options.skip_lines)} (skip_lines=)")
+    names = {role: [x.name for x in xs] for role, xs in columns.items()}
+    units = {role: [x.unit.strip("[]()") for x in xs] for role, xs in columns.items()}
+    return Part(source, short_name, tag, str(roles), names, units, runs, context)
 
 
 def _align(part: Part, first: Part) -> list[int]:
     """Where `part` has each state of `first`."""
+    wanted, names = first.names["states"], part.names["states"]
     # Case is ignored only where that keeps the names apart, unlike in "v" and "V".
-    key = fold if len({*map(fold, first.names)}) == len(first.names) else str
-    index = {key(name): j for j, name in enumerate(part.names)}
-    order = [index.get(key(name), -1) for name in first.names]
-    widths = {p.runs[0][2].shape[1] for p in (part, first)}
-    if -1 in order or len(widths) > 1:
+    key = fold if len({*map(fold, wanted)}) == len(wanted) else str
+    index = {key(name): j for j, name in enumerate(names)}
+    order = [index.get(key(name), -1) for name in wanted]
+    roles = ("states", "derivatives", "inputs")
+    if -1 in order or any(len(part.names[k]) != len(first.names[k]) for k in roles):
         raise ValueError(
-            f"{part.place} has the states {listing(part.names)}, but {first.place} "
-            f"has {listing(first.names)}, or only one has derivatives. Choose the "
-            "columns that they share with states= and derivatives=."
+            f"{part} has the states {listing(names)}, but {first} has {listing(wanted)}, "
+            "or only one has derivatives. Choose the columns that they share with "
+            "states= and derivatives=."
         )
-    units = [part.units[0], *(part.units[1 + j] for j in order)]
-    units += part.units[1 + len(order) :]
-    names = ["time", *first.names, *first.inputs]
-    for name, a, b in zip(names, units, first.units, strict=True):
-        if a and b and a.strip("[]()") != b.strip("[]()"):
-            raise ValueError(
-                f"{part.place} gives {name!r} in {a!r}, but {first.place} in {b!r}. "
-                "Convert one of them."
-            )
+    units = part.units | {"states": [part.units["states"][j] for j in order]}
+    for role in ("time", "states", "inputs"):
+        for name, a, b in zip(
+            first.names[role], units[role], first.units[role], strict=False
+        ):
+            if a and b and a != b:
+                raise ValueError(
+                    f"{part} gives {name!r} in {a!r}, but {first} in {b!r}. Convert one "
+                    "of them."
+                )
     return order
 
 
 def combine(parts: list[Part], n_tables: int, hold_inputs: bool) -> Trajectories:
     first = parts[0]
     distinct = len({part.short_name for part in parts}) == n_tables
-    labels, ts, ys, dys, us = [], [], [], [], []
+    roles = [k for k in Roles._fields[2:] if all(part.names[k] for part in parts)]
+    if "errors" not in roles and any(part.names["errors"] for part in parts):
+        first.context.note("left out the errors, which not every run has")
+    labels, ts, values = [], [], {role: [] for role in roles}
     for part in parts:
-        order = np.array(_align(part, first))
+        order = _align(part, first)
         prefix = part.short_name if distinct else part.source
-        for label, times, values in part.runs:
-            label = "/".join(filter(None, (part.tag, label)))
+        for run in part.runs:
+            label = "/".join(filter(None, (part.tag, run.label)))
             if n_tables > 1 or not label:
                 label = f"{prefix}/{label}" if label else prefix
             labels.append(label)
-            ts.append(times)
-            ys.append(values[:, order])
-            if first.inputs:
-                us.append(values[:, -len(first.inputs) :])
-            if values.shape[1] > len(order) + len(first.inputs):
-                dys.append(values[:, len(order) + order])
+            ts.append(run.ts)
+            for role in roles:
+                x = run.values[role]
+                values[role].append(x if role == "inputs" else x[:, order])
     with blame(listing([*dict.fromkeys(part.source for part in parts)], 3)):
-        seen = ~np.isnan(np.concatenate(ys)).all(axis=0)
-        names = np.array(first.names, object)
+        seen = ~np.isnan(np.concatenate(values["states"])).all(axis=0)
+        names = np.array(first.names["states"], object)
         if not seen.any():
             raise ValueError(f"the states {listing(names)} are empty. See states=.")
-        if not seen.all():
-            first.notes.append(
-                f"left out {listing([*map(repr, names[~seen])])} (empty)"
-            )
-            ys, dys = [y[:, seen] for y in ys], [dy[:, seen] for dy in dys]
+        first.context.leave_out(names[~seen], "empty")
         if max(map(len, ts)) < 2:
             raise ValueError(
-                f"every run has only one row ({first.notes[0]}). Add rows, or choose "
+                f"every run has only one row ({first.description}). Add rows, or choose "
                 "other columns with run= and time=."
             )
+        cells = lambda k: [x[:, seen] for x in values[k]] if k in values else None
         return Trajectories(
             ts,
-            ys,
-            dys or None,
+            cells("states"),
+            cells("derivatives"),
             names[seen],
             labels=labels,
-            inputs=us or None,
-            input_names=first.inputs or None,
+            inputs=values.get("inputs"),
+            input_names=first.names["inputs"] or None,
             hold_inputs=hold_inputs,
+            errors=cells("errors"),
         )
 
 
@@ -149,7 +145,7 @@ def report(parts: list[Part], data: Trajectories) -> None:
     sources: dict[str, dict[str, None]] = {}
     redundant = find_redundant(np.concatenate(data.ys), data.names)
     for part in parts:
-        for note in part.notes + redundant:
+        for note in [part.description, *part.context.report(), *redundant]:
             sources.setdefault(note, {})[part.source] = None
     for note, where in sources.items():
         _logger.warning("%s: %s", listing([*where], 2), note)

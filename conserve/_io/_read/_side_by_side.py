@@ -1,179 +1,149 @@
 """Runs side by side, with one clock or one each, become a table each."""
 
-import dataclasses
-
 import numpy as np
 
-from ._guess import guess_time, may_be_clock
-from ._names import is_time, may_be_temperature
-from ._numbers import gaps, is_numeric, sample
-from ._table import Table, listing
-from ._tags import Grouping, groupings, short_tag
+from ._column import Column, show
+from ._context import COLUMN_LISTS, listing
+from ._guess import may_be_clock
+from ._names import is_surely_time
+from ._roles import time_and_run
+from ._table import Table
+from ._tags import groupings, short_tag
 
-_Groups = dict[str, dict[int, str]]
+# For each tag, the quantity in each of its columns.
+_Groups = dict[str, dict[Column, str]]
 
 
 def separate_runs(table: Table) -> dict[str, Table]:
     """The table of each run by its label, or else the table itself, under ""."""
-    names = ["" if j in table.unnamed else x for j, x in enumerate(table.names)]
-    found = list(groupings(names, table.captions))
-    choice = table.options.side_by_side
-    if choice == "states":
-        if found:
-            _as_states(table, found[0].groups)
-        return {"": table}
+    names = ["" if x.unnamed else x.name for x in table.columns]
+    choice, first = table.context.options.side_by_side, None
+    for places, says_run, vague in groupings(names, table.captions):
+        groups = {k: {table.columns[j]: x[j] for j in x} for k, x in places.items()}
+        first = first or groups
+        if choice == "states":
+            return {"": _as_states(table, groups)}
+        if choice == "runs" or _are_runs(table, groups, says_run, vague):
+            return _tables(table, groups)
     if choice == "runs":
-        return _tables(table, found[0].groups if found else _one_column_each(table))
-    for grouping in found:
-        if not _chosen_singly(table, grouping.groups) and _are_runs(table, grouping):
-            return _tables(table, grouping.groups)
-    if found and table.options.states is None and _end_apart(table, found[0].groups):
-        table.notes.append(
-            f"the columns of {listing([*map(repr, found[0].groups)], 4)} end at "
-            "different rows. If they are separate runs, pass side_by_side='runs'"
-        )
+        return _tables(table, _one_column_each(table))
+    if first and not table.items("states"):
+        last = table.select([-1], table.columns).columns
+        if any(all(last[x.position].gaps[0] for x in xs) for xs in first.values()):
+            table.context.note(
+                f"the columns of {listing([*map(repr, first)], 4)} end at different "
+                "rows. If they are separate runs, pass side_by_side='runs'"
+            )
     return {"": table}
 
 
-def _chosen_singly(table: Table, groups: _Groups) -> bool:
-    """Whether `states=` picks columns out of the groups, and not quantities."""
-    tagged = {j for group in groups.values() for j in group}
-    matches = map(table.matches, table.items("states"))
-    return any(len(match) == 1 and match[0] in tagged for match in matches)
-
-
-def _are_runs(table: Table, grouping: Grouping) -> bool:
-    groups, says_run, vague = grouping
+def _are_runs(table: Table, groups: _Groups, says_run: bool, vague: bool) -> bool:
+    columns = [x for x in table.columns if any(x in xs for xs in groups.values())]
+    # `states=` may pick columns out of the groups, and not quantities.
+    if any(
+        len(x) == 1 and x[0] in columns
+        for x in map(table.matches, table.items("states"))
+    ):
+        return False
     if says_run:
         return True
-    clocks = _own_clocks(table, groups)
+    clocks = _own_clocks(groups)
+    # Each channel may have its own column of errors, or its own copy of the clock.
+    lone = vague and len(columns) == len(groups)
+    if lone and (columns[0].named("error") or not _differ(columns)):
+        return False
     if not (clocks or vague):
         return False
     # Bodies that were recorded together have names, and their clocks agree.
-    if clocks and (_differ(table, clocks) or all(map(str.isdecimal, groups))):
+    if clocks and (_differ(clocks) or all(map(str.isdecimal, groups))):
         return True
-    columns = sorted(j for group in groups.values() for j in group)
-    repeated = len({table.names[j] for j in columns}) < len(columns)
+    repeated = len({x.name for x in columns}) < len(columns)
     raise ValueError(
-        f"the columns {'named ' * repeated}{table.show(columns)} could be separate "
-        "runs, or the states of one. Pass side_by_side='runs' or "
-        "side_by_side='states', or choose some by position with states=."
+        f"the columns {'named ' * repeated}{show(columns)} could be separate runs, or "
+        "the states of one. Pass side_by_side='runs' or side_by_side='states', or "
+        "choose some by position with states=."
     )
 
 
-def _as_states(table: Table, groups: _Groups) -> None:
+def _as_states(table: Table, groups: _Groups) -> Table:
     """Tell the groups' columns apart by name, and keep one of their clocks."""
-    if clocks := _own_clocks(table, groups):
-        if _differ(table, clocks):
+    if clocks := _own_clocks(groups):
+        if _differ(clocks):
             raise ValueError(
-                f"the times {table.show(clocks)} differ, so a row is no sample of one "
-                "run. Pass side_by_side='runs', or write a long table."
+                f"the times {show(clocks)} differ, so a row is no sample of one run. "
+                "Pass side_by_side='runs', or write a long table."
             )
-        table.spare |= dict.fromkeys(clocks, "the time again")
-        if table.options.time is None and table.options.time_step is None:
-            table.options = dataclasses.replace(table.options, time=clocks[0])
-    if len({*table.names}) < len(table.names):
+        for column in clocks:
+            column.spare = "the time again"
+        if not table.items("time") and table.context.options.time_step is None:
+            table.context = table.context.with_options(time=clocks[0].position)
+    if len({x.name for x in table.columns}) < len(table.columns):
         for tag, group in groups.items():
-            for j, quantity in group.items():
-                table.names[j] = f"{tag}_{quantity}"
+            for column, quantity in group.items():
+                column.name = f"{tag}_{quantity}"
+    return table
 
 
-def _differ(table: Table, columns: list[int]) -> bool:
-    first, *others = (table.columns[j].astype(str) for j in columns)
-    return any(not np.array_equal(first, other) for other in others)
+def _differ(columns: list[Column]) -> bool:
+    return not all(map(columns[0].equals, columns[1:]))
 
 
-def _own_clocks(table: Table, groups: _Groups) -> list[int]:
+def _own_clocks(groups: _Groups) -> list[Column]:
     """A column of times from each group, or none unless all have one."""
     clocks = []
     for group in groups.values():
-        named = [
-            j for j, x in group.items() if is_time(x) and not may_be_temperature(x)
-        ]
-        named = [j for j in named if may_be_clock(table, j, [])]
+        named = [x for x in group if is_surely_time(group[x]) and may_be_clock(x, [])]
         if not named or len(group) < 2:
             return []
         clocks.append(named[0])
     return clocks
 
 
-def _filled(table: Table, columns: list[int]) -> np.ndarray:
-    """Which rows have anything in these columns."""
-    empty = [
-        gaps(table, j) if x.dtype == object else np.isnan(x)
-        for j, x in ((j, table.columns[j]) for j in columns)
-    ]
-    return ~np.all(empty, axis=0)
-
-
-def _end_apart(table: Table, groups: _Groups) -> bool:
-    last = table.select(np.array([-1]), range(len(table.names)))
-    return not all(_filled(last, [*group])[0] for group in groups.values())
-
-
 def _one_column_each(table: Table) -> _Groups:
-    taken = table.find("time") + table.find("run")
-    free = [j for j in range(len(table.names)) if j not in taken and sample(table, j)]
-    if table.options.time is None and table.options.time_step is None:
-        taken += guess_time(table, free, [])
-    free = [j for j in free if j not in taken and is_numeric(table, j)]
-    if len({table.names[j] for j in free}) < max(len(free), 2):
+    free = [x for x in table.without(table.find("time"), table.find("run")) if x.sample]
+    table.context = table.context.with_options(run=table.items("run"))
+    time, _, _ = time_and_run(table, free, [])
+    free = [x for x in free if x not in time and x.is_numeric]
+    if len({x.name for x in free}) < max(len(free), 2):
         raise ValueError(
-            f"side_by_side='runs', but the columns {table.show(free)} form no groups. "
-            "Name them like 'Run 1: x', 'Run 2: x'."
+            f"side_by_side='runs', but the columns {show(free)} form no groups. Name "
+            "them like 'Run 1: x', 'Run 2: x'."
         )
-    return {table.names[j]: {j: "value"} for j in free}
+    return {x.name: {x: "value"} for x in free}
 
 
 def _tables(table: Table, groups: _Groups) -> dict[str, Table]:
-    quantities = {j: x for group in groups.values() for j, x in group.items()}
-    shared = [j for j in range(len(table.names)) if j not in quantities]
-    shared = [j for j in shared if j not in table.unnamed or sample(table, j)]
-    names = {j: table.names[j] for j in shared} | quantities
-    # A shared clock may be named in the row above the others' names.
-    for row in table.captions:
-        for j in table.unnamed.intersection(shared):
-            names[j] = row[j] if j < len(row) and row[j] else names[j]
-    options = dataclasses.replace(table.options, **_by_name(table, names))
+    names = {x: name for group in groups.values() for x, name in group.items()}
+    shared = [x for x in table.without([*names]) if x.sample or not x.unnamed]
+    for x in shared:
+        # A shared clock may be named in the row above the others' names.
+        above = [row[x.position] for row in table.captions if x.position < len(row)]
+        names[x] = next(filter(None, above[::-1] * x.unnamed), x.name)
+        x.spare = "belongs to no run"
+    # The options must name columns in words that hold in each run's table.
+    changes = {}
+    for option in filter(table.items, ("time", "value", *COLUMN_LISTS)):
+        found = [(item, table.matches(item)) for item in table.items(option)]
+        items = [names.get(x[0], item) if len(x) == 1 else item for item, x in found]
+        changes[option] = (
+            [*dict.fromkeys(items)] if option in COLUMN_LISTS else items[0]
+        )
+    context = table.context = table.context.with_options(**changes)
+    context.note(f"read {listing([*map(repr, groups)], 4)} as runs side by side")
+    for column, name in names.items():
+        column.name, column.unnamed = name, column.unnamed and name == column.name
     short = len({*map(short_tag, groups)}) == len(groups)
     tables, empty = {}, []
     for tag, group in groups.items():
-        rows = np.flatnonzero(_filled(table, [*group]))
+        rows = np.flatnonzero(~np.all([x.gaps for x in group], axis=0))
         if len(rows) == 0:
-            empty.append(repr(tag))
+            empty.append(tag)
             continue
-        columns = sorted([*shared, *group])
-        part = table.select(np.arange(rows[-1] + 1), columns)
-        part.names, part.options = [names[j] for j in columns], options
-        part.unnamed = {k for k in part.unnamed if part.names[k] == f"c{columns[k]}"}
-        part.spare = {columns.index(j): "belongs to no run" for j in shared}
-        tables[short_tag(tag) if short else tag] = part
+        columns = sorted([*shared, *group], key=lambda x: x.position)
+        tables[short_tag(tag) if short else tag] = table.select(
+            slice(rows[-1] + 1), columns
+        )
     if not tables:
-        raise ValueError(f"the runs {listing(empty)} are all empty.")
-    notes = [f"read {listing([*map(repr, groups)], 4)} as runs side by side"]
-    notes += [f"skipped {listing(empty, 4)} (empty)"] * bool(empty)
-    next(iter(tables.values())).notes += table.notes + notes
+        raise ValueError(f"the runs {listing([*map(repr, empty)])} are all empty.")
+    context.leave_out(empty, "empty")
     return tables
-
-
-def _by_name(table: Table, names: dict[int, str]) -> dict[str, object]:
-    """The options that name columns, in words that hold in each run's table."""
-    changes = {}
-    for option in (
-        "time",
-        "run",
-        "states",
-        "derivatives",
-        "inputs",
-        "variable",
-        "value",
-    ):
-        items = []
-        for item in table.items(option):
-            match = table.matches(item)
-            items.append(names.get(match[0], item) if len(match) == 1 else item)
-        if items and option in ("time", "value"):
-            changes[option] = items[0]
-        elif items:
-            changes[option] = list(dict.fromkeys(items))
-    return changes

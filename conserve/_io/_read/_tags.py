@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ._names import fold, is_time
+from ._names import fold, is_surely_time, is_time
 
 _CAMEL = r"(?=(?-i:[A-Z]))"
 # Only early letters count runs, since "sim_x" and "traj_e" are quantities.
@@ -60,6 +60,10 @@ def is_tag(cell: str) -> bool:
 def groupings(names: list[str], captions: list[list[str]]) -> Iterator[Grouping]:
     """Each way to read the names as groups, the most explicit first."""
     for splits, vague in _splits(names, captions):
+        # A lone clock serves all groups, though it may bear the first one's number.
+        clocks = [j for j, (_, x) in enumerate(splits) if is_surely_time(x)]
+        if len(clocks) == 1 and splits[j := clocks[0]][0] and names[j][:1].isdigit():
+            splits[j], vague = ("", names[j]), True
         groups = collections.defaultdict(dict)
         for j, (tag, quantity) in enumerate(splits):
             if tag:

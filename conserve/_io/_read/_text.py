@@ -1,21 +1,22 @@
 """From the bytes of a text file to rows of cells.
 
 `pandas.read_csv` pads short rows, keeps no line numbers, and with `thousands="."` reads
-"1.5" as 15. So `csv` splits the lines, and `_numbers` checks grouped digits.
+"1.5" as 15. So `csv` splits the lines, and `_column` checks grouped digits.
 """
 
 import codecs
+import collections
 import csv
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from ._column import is_value
+from ._context import Context
+from ._guards import check_limit
 from ._layout import Rows, is_comment, to_table
-from ._limits import check_limit
-from ._numbers import is_value, sample
-from ._options import Options
-from ._table import Table
+from ._table import Table, make_table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,73 +31,84 @@ _CP1252 = {
 _QUOTED = r'"([^"]*)"'
 _WITH_UNIT = r"[^\s(\[#%]\S* [(\[][^)\]]*[)\]](?!\S)"
 _WITH_CLOCK = r"\d+[-/.]\d+[-/.]\d+ \d+:\S+"
-_LONGEST_TITLE = 30
+_PAIR = r"([^\W\d]\w*+) *= *([+-]?[\d.]++(?:[eE][+-]?\d+)?+)"
 
 
-def read_text(raw: bytes, options: Options, notes: list[str]) -> Table:
-    text = _decode(raw, options.encoding, notes).replace("\ufeff", "")
+def read_text(raw: bytes, context: Context) -> Table:
+    text = _decode(raw, context).replace("\ufeff", "")
     if "\0" in text:
         raise ValueError(
-            "it is not a text table, nor .xlsx, .npy, .npz, .mat, HDF5 or Parquet. "
-            "Save it as one of these, or name the text's encoding with encoding=."
+            "it is not a text table, nor a workbook, NumPy, MATLAB, HDF5, netCDF or "
+            "Parquet. Save it as one of these, or name its encoding with encoding=."
         )
     if "\r" in text:
         text = re.sub(r"\r*\n|\r", "\n", text)
-    check_limit("cells", text.count("\n"))
+    check_limit(cells=text.count("\n"))
     lines = text.rstrip("\x1a\n").split("\n")
-    for line in options.skip_lines:
-        if 0 < line <= len(lines):
-            lines[line - 1] = ""
+    for i in np.flatnonzero(context.skipped(len(lines) + 1)[1:]):
+        lines[i] = ""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     if declared:
         lines[0] = ""
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(lines))
+    given = context.options.delimiter
+    if given is None and (table := _records(lines, context)):
+        return table
+    delimiter = given or (declared[1] if declared else _delimiter(lines))
     if delimiter != " ":
-        check_limit("cells", text.count(delimiter))
+        check_limit(cells=text.count(delimiter))
     _name_row_labels(lines, delimiter)
-    rows = Rows(_split(lines, delimiter), delimiter)
-    try:
-        table = to_table(rows, options, notes)
-    except ValueError:
-        if span := _record_span(rows.widths[~rows.comments]):
+    table = to_table(Rows(_split(lines, delimiter), delimiter), context)
+    named = [x.position for x in table.columns if not x.unnamed]
+    for column in (
+        table.columns[named[0] :] if named and delimiter == "\t" != given else ()
+    ):
+        if column.unnamed and column.sample:
             raise ValueError(
-                f"its records seem to span {span} lines each. Write each sample on one "
-                "line, or load it yourself and pass the arrays to "
-                "conserve.Trajectories."
-            ) from None
-        raise
-    for j in sorted(table.unnamed) if delimiter == "\t" != options.delimiter else ():
-        between = any(k not in table.unnamed for k in range(j))
-        if between and sample(table, j):
-            raise ValueError(
-                f"the column at position {j} has cells but no name. Pass "
+                f"the column at position {column.position} has cells but no name. Pass "
                 "delimiter='space' if tabs only align the text, or delimiter='tab'."
             )
-    table.semicolons = delimiter == ";"
     return table
 
 
-def _record_span(widths: np.ndarray) -> int | None:
-    """The period, if lines of different widths come in a cycle below any title."""
-    for start in range(min(len(widths), _LONGEST_TITLE)):
-        body = widths[start:]
-        changes = np.flatnonzero(np.diff(body))
-        for span in (changes[1:_LONGEST_TITLE] - changes[:1]).tolist():
-            # A title's worth of lines must not be most of the file.
-            repeats = len(body) >= max(2 * span, 2 * start + 4)
-            if repeats and np.array_equal(body[span:], body[:-span]):
-                return span
-    return None
+def _records(lines: list[str], context: Context) -> Table | None:
+    """Samples written as `x = 1 v = 2`, on one line or several, if most numbers are."""
+    pairs = re.compile(rf"(?:[\s,;]*{_PAIR})+[\s,;]*")
+    if not any(map(pairs.fullmatch, lines[len(lines) // 2 :][:200] + lines[:200])):
+        return None
+    records, starts, used = [], [], set()
+    for number, line in enumerate(lines, 1):
+        # An ephemeris begins each record with its time, "=" and that time as a date.
+        stamp = re.match(r"\s*(\d[\d.]*) = ", line)
+        found = [("time", stamp[1])] if stamp else []
+        if found := re.findall(_PAIR, line) if pairs.fullmatch(line) else found:
+            if not records or stamp or found[0][0] in records[-1]:
+                records.append({})
+                starts.append(number)
+            records[-1].update(found)
+            used.add(number)
+    names = collections.Counter(map(tuple, records)).most_common(1)[0][0]
+    rows = [i for i, record in enumerate(records) if record.keys() & {*names}]
+    others = {i: x for i, x in enumerate(lines, 1) if i not in used and x.strip()}
+    numbers = sum(
+        3 * sum(map(str.isdigit, x)) > len(x.strip()) for x in others.values()
+    )
+    if len(names) < 2 or len(rows) < max(numbers, 3):
+        return None
+    check_limit(cells=len(names) * len(rows))
+    context.note("skipped {lines} (not in a record)", others)
+    context.leave_out(sorted(set().union(*records) - {*names}), "in few records")
+    cells = [np.array([records[i].get(x, "") for i in rows], object) for x in names]
+    return make_table([*names], cells, np.array(starts)[rows], context)
 
 
-def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
-    if encoding is None:
+def _decode(raw: bytes, context: Context) -> str:
+    if (encoding := context.options.encoding) is None:
         encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
         even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
         if encoding is None and abs(even - odd) > len(raw[:400]) / 4:
             encoding = "utf-16-be" if even > odd else "utf-16-le"
         if encoding is not None:
-            notes.append(f"encoding {encoding}")
+            context.note(f"encoding {encoding}")
     try:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -105,7 +117,7 @@ def _decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
                 f"byte {error.start} is not {encoding}. Pass the right encoding=."
             ) from None
     # Code pages agree on digits and delimiters, so a wrong one can only garble names.
-    notes.append("not UTF-8, so read as cp1252 (if names look wrong, pass encoding=)")
+    context.note("not UTF-8, so read as cp1252 (if names look wrong, pass encoding=)")
     # Only the offending bytes, since joined files may differ in their encoding.
     text = raw.decode("utf-8", "surrogateescape")
     return text.translate(_CP1252)
@@ -123,8 +135,9 @@ def _delimiter(lines: list[str]) -> str:
             for _, row in _split([line], delimiter):
                 cells = [cell for cell in row if cell.strip()]
                 if len(row) > 1 and cells:
-                    total += sum(map(is_value, cells)) / len(cells)
-        return total
+                    total += (sum(map(is_value, cells)) / len(cells)) ** 2
+        # Squared, the shares of a long preamble count little against those of samples.
+        return total**0.5
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|, "}
     # Spaces and commas also stand inside cells, where they can inflate a score.

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._numbers import gaps, is_date, numbers, sample
-from ._table import Table
+from ._column import Column, is_date
 
 _DAY = 86_400
 _CLOCK = re.compile(
@@ -29,59 +28,55 @@ _DATE_FORMATS = (
 )
 
 
-def holds_dates(table: Table, j: int) -> bool:
-    if table.columns[j].dtype != object:
-        return table.columns[j].dtype.kind == "M"
-    cells = sample(table, j)
-    return 2 * sum(map(is_date, cells)) > len(cells)
+def holds_dates(column: Column) -> bool:
+    if column.cells.dtype != object:
+        return column.cells.dtype.kind == "M"
+    return 2 * sum(map(is_date, column.sample)) > len(column.sample)
 
 
-def holds_clock(table: Table, j: int) -> bool:
-    return any(_CLOCK.fullmatch(cell) for cell in sample(table, j)[:1])
+def holds_clock(column: Column) -> bool:
+    return any(_CLOCK.fullmatch(cell) for cell in column.sample[:1])
 
 
-def times(table: Table, columns: list[int]) -> np.ndarray:
-    """The times in one column, or in one of dates and one of times of day."""
-    j = columns[0]
-    time_format = table.options.time_format
-    if table.columns[j].dtype.kind == "M":
-        if len(columns) == 1:
-            return _seconds(table, pd.DatetimeIndex(table.columns[j]))
-        table.columns[j] = np.datetime_as_string(table.columns[j], "D").astype(object)
-    if time_format is None and not holds_dates(table, j):
-        return _numeric_times(table, j)
-    if table.columns[j].dtype != object:
-        cells = [repr(x).removesuffix(".0") for x in table.columns[j].tolist()]
-        table.columns[j] = np.array(cells, object)
-    rows = np.flatnonzero(~np.any([gaps(table, k) for k in columns], axis=0))
-    cells = [cell.strip() for cell in table.columns[j][rows]]
-    for k in columns[1:]:
-        days = (cell.removesuffix("T00:00:00") for cell in cells)
-        clocks = table.columns[k][rows]
-        cells = [f"{a} {b.strip()}" for a, b in zip(days, clocks, strict=True)]
-    values = np.full(len(table.lines), np.nan)
-    if time_format is None and holds_clock(table, j):
-        values[rows] = _clock(table, j, rows, cells)
+def times(column: Column, clock: Column | None = None) -> np.ndarray:
+    """The times in one column, or in one of dates and a `clock` of times of day."""
+    time_format, cells = column.context.options.time_format, column.cells
+    if cells.dtype.kind == "M" and clock is None:
+        return _seconds(column, pd.DatetimeIndex(cells))
+    if time_format is None and not holds_dates(column):
+        return _numeric_times(column)
+    rows = np.flatnonzero(~(column.gaps | (clock or column).gaps))
+    if cells.dtype.kind == "M":
+        cells = np.datetime_as_string(cells, "D")
+    cells = [
+        x.strip() if isinstance(x, str) else repr(x).removesuffix(".0")
+        for x in cells[rows].tolist()
+    ]
+    if clock is not None:
+        pairs = zip(cells, clock.cells[rows], strict=True)
+        cells = [f"{a.removesuffix('T00:00:00')} {b.strip()}" for a, b in pairs]
+    values = np.full(len(column.cells), np.nan)
+    if time_format is None and holds_clock(column):
+        values[rows] = _clock(column, rows, cells)
     else:
-        values[rows] = _seconds(table, _dates(table, j, rows, cells))
+        values[rows] = _seconds(column, _dates(column, rows, cells))
     return values
 
 
-def _numeric_times(table: Table, j: int) -> np.ndarray:
-    if "dat" in table.names[j].casefold():
-        cells = [cell.removesuffix(".0") for cell in sample(table, j)]
-        packed = r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?"
-        if cells and all(re.fullmatch(packed, cell) for cell in cells):
+def _numeric_times(column: Column) -> np.ndarray:
+    if "dat" in column.name.casefold():
+        packed = r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?(?:\.0)?"
+        if column.sample and all(re.fullmatch(packed, x) for x in column.sample):
             raise ValueError(
-                f"{table.cell(0, j)} looks like a date without separators. Pass its "
+                f"{column.cell(0)} looks like a date without separators. Pass its "
                 "format, such as time_format='%Y%m%d'."
             )
-        table.notes.append(f"{table.show([j])} holds numbers, which keep their unit")
-    return numbers(table, j)
+        column.context.note(f"{column.name!r} holds numbers, which keep their unit")
+    return column.numbers
 
 
-def _seconds(table: Table, dates: Any) -> np.ndarray:
-    table.notes.append(f"times are seconds since {dates.min()}".split("+")[0])
+def _seconds(column: Column, dates: Any) -> np.ndarray:
+    column.context.note(f"times are seconds since {dates.min()}".split("+")[0])
     return _elapsed(dates)
 
 
@@ -94,9 +89,9 @@ def _parse(cells: Any, time_format: str) -> Any:
     return pd.to_datetime(cells, format=time_format, utc=True, errors="coerce")
 
 
-def _dates(table: Table, j: int, rows: np.ndarray, cells: list[str]) -> Any:
-    if table.options.time_format is not None:
-        readings = [_parse(cells, table.options.time_format)]
+def _dates(column: Column, rows: np.ndarray, cells: list[str]) -> Any:
+    if time_format := column.context.options.time_format:
+        readings = [_parse(cells, time_format)]
     else:
         readings = []
         if cells and re.match(r"\d{4}-", cells[0]):
@@ -106,18 +101,18 @@ def _dates(table: Table, j: int, rows: np.ndarray, cells: list[str]) -> Any:
         if 0 < len(_ZONE.findall("\n".join(cells))) < len(cells):
             i = rows[[bool(_ZONE.search(cell)) for cell in cells].index(False)]
             raise ValueError(
-                f"{table.cell(i, j)} has no time zone, but other times have. Add it."
+                f"{column.cell(i)} has no time zone, but other times have. Add it."
             )
     best = min(readings, key=lambda dates: dates.isna().sum())
     if best.hasnans:
         raise ValueError(
-            f"{table.cell(rows[np.argmax(best.isna())], j)} cannot be read as a time. "
+            f"{column.cell(rows[np.argmax(best.isna())])} cannot be read as a time. "
             "Correct it, or pass its strptime format as time_format=."
         )
     for other in readings:
         if not other.hasnans and any(_elapsed(other) != _elapsed(best)):
             raise ValueError(
-                f"{table.cell(rows[np.argmax(other != best)], j)} may have the day or "
+                f"{column.cell(rows[np.argmax(other != best)])} may have the day or "
                 "the month first. Pass time_format=, such as '%d/%m/%Y %H:%M:%S'."
             )
     return best
@@ -157,13 +152,13 @@ def _hour(hour: str, half: str) -> int:
     return int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
 
 
-def _clock(table: Table, j: int, rows: np.ndarray, cells: list[str]) -> np.ndarray:
+def _clock(column: Column, rows: np.ndarray, cells: list[str]) -> np.ndarray:
     values = np.empty(len(cells))
     for i, cell in enumerate(cells):
         match = _CLOCK.fullmatch(cell)
         if match is None or not any(match.groups()[3:]):
             raise ValueError(
-                f"{table.cell(rows[i], j)} is not hours:minutes:seconds. Pass its "
+                f"{column.cell(rows[i])} is not hours:minutes:seconds. Pass its "
                 "format, such as time_format='%H:%M' or time_format='%M:%S'."
             )
         day, hour, minute, second, fraction, half = match.groups("")
@@ -171,15 +166,15 @@ def _clock(table: Table, j: int, rows: np.ndarray, cells: list[str]) -> np.ndarr
             hour, minute, second = "0", hour, minute
         whole = 60 * (60 * _hour(hour, half) + int(minute)) + int(second or 0)
         values[i] = float(f"{int(day or 0) * _DAY + whole}.{fraction[1:]}")
-    table.notes.append("times are in seconds")
+    column.context.note("times are in seconds")
     steps = np.diff(values)
     midnight = (steps < -0.8 * _DAY) & (values.max() < _DAY)
     if np.all(values[1:][midnight] == values[0]):
         return values
     if np.any(steps[~midnight] < 0) or np.any(steps > 0.8 * _DAY):
         raise ValueError(
-            f"{table.cell(rows[np.argmax(midnight) + 1], j)} may be on the next day. "
+            f"{column.cell(rows[np.argmax(midnight) + 1])} may be on the next day. "
             "Add the dates, or pass time_format='%H:%M:%S' if all is on one day."
         )
-    table.notes.append(f"midnight passes at {table.show_lines(rows[1:][midnight])}")
+    column.context.note("midnight passes at {lines}", column.lines[rows[1:][midnight]])
     return values + _DAY * np.cumsum(np.r_[False, midnight])

@@ -1,14 +1,15 @@
 """The reader's public function."""
 
 import pathlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..._data._trajectories import Trajectories
+from ._context import Context, checked
+from ._guards import blame
 from ._long import widen
-from ._options import Options
-from ._parts import blame, combine, read_part, report
+from ._parts import combine, read_part, report
 from ._side_by_side import separate_runs
 from ._sources import list_sources, read_tables
 
@@ -25,6 +26,7 @@ def read_trajectories(
     run: Columns | None = None,
     states: Columns | None = None,
     derivatives: Columns | None = None,
+    errors: Columns | None = None,
     inputs: Columns | None = None,
     hold_inputs: bool = False,
     variable: Columns | None = None,
@@ -33,8 +35,9 @@ def read_trajectories(
     time_step: float | np.number | None = None,
     time_format: str | None = None,
     backwards: str | None = None,
+    replicates: str | None = None,
     header: int | np.integer | None = None,
-    skip_lines: int | Iterable[int | np.integer] | None = None,
+    skip_lines: int | str | Iterable[int | np.integer | str] | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -47,8 +50,9 @@ def read_trajectories(
     data = conserve.read_trajectories("runs.csv", states="x,v", inputs="force")
     ```
 
-    The formats are text, `.xlsx`, `.npy`, `.npz`, `.mat`, HDF5, Parquet and `.xyz`.
-    Runs may lie below each other or side by side, and a table may be long.
+    The formats are text, `.xlsx`, `.xls`, `.ods`, `.npy`, `.npz`, `.mat`, HDF5, netCDF,
+    Parquet, `.xyz` and LAMMPS dumps. Runs may lie below each other or side by side, and
+    a table may be long.
 
     What was chosen or skipped is logged to the logger `"conserve"` as warnings, so it
     shows on stderr unless that is silenced.
@@ -64,6 +68,8 @@ def read_trajectories(
         run: The column or columns that label the runs, or `[]` for none.
         states: The columns of states. The default is all other columns of numbers.
         derivatives: The column of each state's time derivative, in the same order.
+        errors: The column of each state's standard deviation, or `[]` for none. By
+            default they are found by name, like `x_err`.
         inputs: The columns of what drives the system from outside. They are never
             guessed, and need a value at every sample.
         hold_inputs: Whether an input keeps its value until the next sample, as a switch
@@ -77,8 +83,10 @@ def read_trajectories(
         time_format: The `strptime` format of the times, like `"%d/%m/%Y %H:%M"`.
         backwards: Where time goes back, `"split"` starts a new run, and `"sort"` puts
             the rows in order.
+        replicates: Of rows at one time, take the `"mean"`, or `"keep"` them all. By
+            default it is the mean, unless they seem to be something else.
         header: The line that names the columns, or 0 if none does.
-        skip_lines: Lines to ignore.
+        skip_lines: Lines to ignore, like `[3, 17]`, or `"1-20,90-"` with ranges.
         missing: Further words or numbers that mark a gap, like `-999`.
         delimiter: The character between cells, or `"tab"` or `"space"`.
         decimal: The decimal mark, `"."` or `","`.
@@ -93,44 +101,23 @@ def read_trajectories(
             names the place and the option that settles it.
         OSError: A file cannot be opened.
     """
-    options = Options(
-        time=time,
-        run=run,
-        states=states,
-        derivatives=derivatives,
-        inputs=inputs,
-        hold_inputs=hold_inputs,
-        variable=variable,
-        value=value,
-        side_by_side=side_by_side,
-        time_step=time_step,
-        time_format=time_format,
-        backwards=backwards,
-        header=header,
-        skip_lines=skip_lines,
-        missing=missing,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
+    options = checked(
+        {k: x for k, x in locals().items() if k not in ("source", "more")}
     )
-    single = isinstance(source, str | bytes | Mapping) or any(
-        hasattr(source, name) for name in ("read", "columns", "shape")
-    )
-    given = list(source) if isinstance(source, Iterable) and not single else [source]
     parts, n_tables = [], 0
-    for name, item in list_sources([*given, *more]).items():
-        with blame(name):
-            tables = read_tables(item, options)
-        for title, table in tables.items():
-            where = f"{name}, {table.part_word} {title!r}" if title else name
-            short = title if len(tables) > 1 else pathlib.PurePath(name).stem
-            with blame(where):
-                runs = separate_runs(table)
-            for tag, columns in runs.items():
-                with blame(f"{where}, run {tag!r}" if tag else where):
-                    parts.append(read_part(where, short, tag, widen(columns)))
-            n_tables += 1
-    data = combine(parts, n_tables, bool(options.hold_inputs))
-    report(parts, data)
+    with np.errstate(all="ignore"):
+        for name, item in list_sources(source, more).items():
+            with blame(name):
+                tables = read_tables(item, Context(options))
+            for (kind, title), table in tables.items():
+                where = f"{name}, {kind} {title!r}" if title else name
+                short = title if len(tables) > 1 else pathlib.PurePath(name).stem
+                with blame(where):
+                    runs = separate_runs(table)
+                for tag, columns in runs.items():
+                    with blame(f"{where}, run {tag!r}" if tag else where):
+                        parts.append(read_part(where, short, tag, widen(columns)))
+                n_tables += 1
+        data = combine(parts, n_tables, bool(hold_inputs))
+        report(parts, data)
     return data
