@@ -1,4 +1,4 @@
-"""Named arrays, NumPy files and data frames."""
+"""Named arrays and data frames, and the NumPy and Parquet files that hold them."""
 
 import io
 import math
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._context import Context, listing
-from ._guards import check_limit
+from ._context import Context
+from ._guards import check_limit, damaged, require
 from ._names import is_time, sounds_like
 from ._table import Table, make_table
 from ._tags import is_tag
@@ -34,6 +34,31 @@ def read_frame(frame: Any, context: Context) -> Table:
     names = [" ".join(map(str, x)) if type(x) is tuple else str(x) for x, _ in pairs]
     columns = [_column(column) for _, column in pairs]
     return _table(names, columns, context)
+
+
+def read_parquet(raw: bytes, context: Context) -> Table:
+    parquet = require("pyarrow.parquet", "a Parquet", "parquet")
+    with damaged("Parquet file"):
+        metadata = parquet.read_metadata(io.BytesIO(raw))
+        groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+        columns = [metadata.schema.column(j) for j in range(metadata.num_columns)]
+        rows = max(metadata.num_rows, sum(abs(group.num_rows) for group in groups))
+        size = sum(abs(group.total_byte_size) for group in groups)
+        nested = [x.path for x in columns if x.max_repetition_level > 0]
+        words = [x.path for x in columns if x.physical_type == "BYTE_ARRAY"]
+        width = sum(max(column.length or 0, 8) for column in columns)
+    if nested:
+        raise ValueError(
+            f"column {nested[0].partition('.')[0]!r} holds lists. Give each sample a "
+            "row, and each state a column."
+        )
+    check_limit(columns=len(columns), cells=rows * len(columns))
+    check_limit(bytes=max(size, rows * width))
+    with damaged("Parquet file"):
+        # As a dictionary, a long text that is repeated takes its memory only once.
+        file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=words)
+        frame = file.read(use_threads=False).to_pandas(use_threads=False)
+    return read_frame(frame, context)
 
 
 def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
@@ -106,7 +131,7 @@ def from_arrays(arrays: Arrays, context: Context, rows_are: str | None) -> Table
         else:
             prefix = {"ys": "y", "dys": "dy"}.get(key, key)
             names += [key and f"{prefix}{j}" for j in range(size)]
-        if not (is_label or key in clocks):
+        if not (key in clocks or (is_label and size == 1)):
             spans[key] = slice(len(cells), len(names))
         cells += [_column(column) for column in block.T]
     if len(lead) == 2 and not any(sounds_like(name, "run") for name in names):
@@ -119,16 +144,15 @@ def from_arrays(arrays: Arrays, context: Context, rows_are: str | None) -> Table
     if any(key in spans for key in filter(None, inputs)):
         listed = [names[spans.pop(key)] if key in spans else [key] for key in inputs]
         context = context.with_options(inputs=[x for span in listed for x in span])
+    states = [names[spans[key]] for key in spans if _STATES.fullmatch(key)]
+    if "errors" in spans and [len(names[spans["errors"]])] == [*map(len, states)]:
+        names[spans.pop("errors")] = [f"error of {name}" for name in states[0]]
     table = _table(names, cells, context)
-    errors = table.columns[spans.pop("errors", slice(0))]
     # Beside `x`, or beside `x` and `y`, `dy` is one more state.
-    paired = len(spans) == 2 and any(map(_STATES.fullmatch, spans))
+    paired = len(spans) == 2 and len(states) == 1
     for key in spans.keys() & {"dys", "derivatives", *["dy"] * paired}:
         for column in table.columns[spans[key]]:
             column.spare = DERIVATIVE
-    for key in filter(_STATES.fullmatch, spans):
-        for column, state in zip(errors, table.columns[spans[key]], strict=False):
-            column.error_of = state.name
     return table
 
 
@@ -165,8 +189,8 @@ def _samples_shape(
     elif choice is None and (alone or (vectors and 1 < shape[0] <= 3)):
         if rows_are != "states":
             raise ValueError(
-                f"the rows of {listing([*map(repr, turned)])} could be separate runs, or "
-                "the states of one. Pass side_by_side='runs' or side_by_side='states'."
+                f"the rows of {key!r} could be separate runs, or the states of one. "
+                "Pass side_by_side='runs' or side_by_side='states'."
             )
     elif choice != "states" and not alone:
         context.note(f"read the rows of {key!r} as runs (see side_by_side=)")
@@ -180,8 +204,7 @@ def _column(values: Any) -> np.ndarray:
         values = np.char.decode(values, "utf-8", "replace")
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
         # A signalling NaN would raise a warning in every later step.
-        with np.errstate(all="ignore"):
-            values = np.where(np.isnan(values), np.nan, values).astype(np.float64)
+        values = np.where(np.isnan(values), np.nan, values).astype(np.float64)
     series: Any = pd.Series(values)
     kind = series.dtype.kind
     if kind == "c":

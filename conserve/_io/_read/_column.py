@@ -75,7 +75,6 @@ class Column:
         marks: The decimal marks that its table uses, for cells like 1,234.
         unit: Its cell in the row of units.
         spare: Why it is no state unless the user says so.
-        error_of: The state whose errors it holds, if the format says so.
     """
 
     name: str
@@ -87,7 +86,6 @@ class Column:
     unnamed: bool
     unit: str = ""
     spare: str = ""
-    error_of: str = ""
 
     def named(self, *kinds: str) -> bool:
         return sounds_like(self.name, *kinds)

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import types
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,31 +28,36 @@ class Context:
 
     Attributes:
         options: The keywords. Those that take several values are lists.
-        notes: Each note, and the lines that stand for its `{lines}`.
+        notes: Each note, and what stands for its `{lines}` or `{names}`.
         word: What messages call a row.
     """
 
     options: types.SimpleNamespace
-    notes: dict[str, set[int]] = dataclasses.field(default_factory=dict)
+    notes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
     word: str = "line"
 
-    def note(self, text: str, lines: Any = ()) -> None:
-        if len(lines) or "{lines}" not in text:
-            self.notes.setdefault(text, set()).update(map(int, lines))
+    def note(self, text: str, items: Iterable[Any] = ()) -> None:
+        self.notes.setdefault(text, []).extend(items)
+
+    def skip(self, lines: Iterable[Any], why: str) -> None:
+        self.note(f"skipped {{lines}} ({why})", lines)
 
     def leave_out(self, names: Iterable[object], why: str) -> None:
-        if shown := [repr(name) for name in names]:
-            self.note(f"left out {listing(shown)} ({why})")
+        self.note(f"left out {{names}} ({why})", map(repr, names))
 
     def show_lines(self, lines: Any) -> str:
         return f"{self.word}{'s' * (len(lines) > 1)} {listing(sorted(lines), 5)}"
 
-    def report(self) -> list[str]:
-        return [k.replace("{lines}", self.show_lines(x)) for k, x in self.notes.items()]
+    def report(self) -> Iterator[str]:
+        for text, items in self.notes.items():
+            items = [*dict.fromkeys(items)]
+            if items or not re.search(r"\{(?:lines|names)}", text):
+                text = text.replace("{lines}", self.show_lines(items))
+                yield text.replace("{names}", listing(items))
 
     def fork(self, word: str) -> "Context":
         """For a table of the source, which adds notes of its own."""
-        return Context(self.options, {k: {*x} for k, x in self.notes.items()}, word)
+        return Context(self.options, {k: [*x] for k, x in self.notes.items()}, word)
 
     def with_options(self, **changes: object) -> "Context":
         options = types.SimpleNamespace(**vars(self.options) | changes)

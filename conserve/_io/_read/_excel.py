@@ -3,18 +3,35 @@
 import datetime
 import functools
 import io
+import pickle
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from ._context import Context, listing
-from ._guards import check_limit, damaged, require
-from ._layout import NoTableError, Rows, to_table
+from ._guards import LIMITS, check_limit, damaged, require
+from ._header import NoTableError
+from ._layout import Rows, to_table
 from ._names import fold
 from ._table import Table
 
 # For each title, whether the sheet is visible, and a function that gives its rows.
 _Sheets = dict[str, tuple[bool, Callable[[], list[list[Any]]]]]
+# On a damaged file calamine can loop or exhaust the memory, so it runs apart.
+_CALAMINE = """
+import io, pickle, sys
+from python_calamine import CalamineWorkbook, SheetVisibleEnum
+if sys.platform == "linux":
+    import resource
+    most = min(int(sys.argv[1]), resource.getrlimit(resource.RLIMIT_DATA)[0] % 2**64)
+    resource.setrlimit(resource.RLIMIT_DATA, (most, most))
+book = CalamineWorkbook.from_filelike(io.BytesIO(sys.stdin.buffer.read()))
+rows = lambda name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+shown = {x.name: x.visible == SheetVisibleEnum.Visible for x in book.sheets_metadata}
+pickle.dump({name: (x, rows(name)) for name, x in shown.items()}, sys.stdout.buffer)
+"""
 
 
 def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Table]:
@@ -36,25 +53,16 @@ def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Ta
             if wanted or not isinstance(error, NoTableError):
                 found[title] = error
     titles = list(found)
-    for prefer in (
-        ()
-        if wanted
-        else (
-            lambda title: (
-                not re.search(r"(?i)meta ?data|settings|notes|read ?me", title)
-            ),
-            # A sheet of notes has a date or a version here and there.
-            lambda title: not isinstance(x := found[title], Table) or len(x.lines) > 2,
-        )
-    ):
-        titles = list(filter(prefer, titles)) or titles
+    notes = lambda title: re.search(r"(?i)meta ?data|settings|notes|read ?me", title)
+    # A sheet of notes has a date or a version here and there.
+    short = lambda title: isinstance(x := found[title], Table) and len(x.lines) < 3
+    for is_other in () if wanted else (notes, short):
+        titles = [title for title in titles if not is_other(title)] or titles
     for title in titles:
         if not isinstance(found[title], Table):
             raise ValueError(f"sheet {title!r}: {found[title]}")
-        others = [] if wanted else [x for x in sheets if x != title]
-        found[title].context.leave_out(
-            others, "sheets that are hidden or hold no samples"
-        )
+        others = [x for x in sheets if x != title and not wanted]
+        found[title].context.leave_out(others, "hidden sheets, or without samples")
     if len(titles) > 1 and not wanted:
         raise ValueError(
             f"the sheets {listing([*map(repr, titles)])} all hold numbers. Choose one "
@@ -66,19 +74,22 @@ def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Ta
 
 
 def calamine_sheets(raw: bytes) -> _Sheets:
-    calamine = require("python_calamine", "an .xls, .xlsb or .ods", "excel")
+    require("python_calamine", "an .xls, .xlsb or .ods", "excel")
+    command = [sys.executable, "-P", "-c", _CALAMINE, str(2 * LIMITS["bytes"])]
+    seconds = 20 + len(raw) / 1e5
     with damaged("workbook"):
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-
-    def rows(title: str) -> list[list[Any]]:
-        with damaged("workbook"):
-            return book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-
-    shown = calamine.SheetVisibleEnum.Visible
-    return {
-        x.name: (x.visible == shown, functools.partial(rows, x.name))
-        for x in book.sheets_metadata
-    }
+        try:
+            done = subprocess.run(
+                command, input=raw, capture_output=True, timeout=seconds
+            )
+        except subprocess.TimeoutExpired:
+            raise ValueError("reading it does not end") from None
+        if done.returncode:
+            raise ValueError(
+                done.stderr.decode(errors="replace").strip().split("\n")[-1]
+            )
+    sheets = pickle.loads(done.stdout)
+    return {title: (shown, rows.copy) for title, (shown, rows) in sheets.items()}
 
 
 def xlsx_sheets(raw: bytes) -> _Sheets:
@@ -110,7 +121,7 @@ def xlsx_sheets(raw: bytes) -> _Sheets:
                     # A formula that can give "" is stored with no value when it does.
                     if value is None and formula and '""' not in str(formula):
                         raise ValueError(
-                            f"row {i + 1} has the formula {formula!r} but not its value. "
+                            f"row {i + 1} has the formula {formula!r} but no value. "
                             "Open the workbook in a spreadsheet program and save it."
                         )
         return found

@@ -1,6 +1,7 @@
 """Arrays in groups, as HDF5 files and MATLAB's structs and cells hold them."""
 
 import collections
+import operator
 
 import numpy as np
 
@@ -18,9 +19,8 @@ def read_groups(
     found: dict[Path, np.ndarray], context: Context
 ) -> dict[tuple[str, str], Table]:
     """A table for each group if the groups are runs, or else one of all arrays."""
-    context.leave_out(
-        ("/".join(k) for k, x in found.items() if x.size < 2), "not arrays"
-    )
+    scalars = ["/".join(path) for path, array in found.items() if array.size < 2]
+    context.leave_out(scalars, "not arrays")
     groups: dict[Path, Arrays] = collections.defaultdict(dict)
     for path, array in found.items():
         if is_whole_run(path[-1], array) and context.options.side_by_side != "states":
@@ -94,9 +94,7 @@ def _flatten(groups: dict[Path, Arrays]) -> Arrays:
     for path, group in groups.items():
         for key, array in group.items():
             is_clock = key == "ts" or is_time(key)
-            same = (
-                x is array or (is_clock and np.array_equal(array, x))
-                for x in copies[key]
-            )
+            equal = np.array_equal if is_clock else operator.is_
+            same = (equal(array, other) for other in copies[key])
             arrays[key if all(same) else "_".join((*path, key))] = array
     return arrays

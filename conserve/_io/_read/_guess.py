@@ -7,7 +7,7 @@ import numpy as np
 from ._column import Column, show
 from ._names import TIME_UNIT, is_surely_time, is_time, stem
 from ._runs import is_even
-from ._settings import Sampling
+from ._table import Table
 from ._times import holds_clock, holds_dates
 
 
@@ -37,8 +37,8 @@ def may_be_clock(column: Column, run: list[Column]) -> bool:
     return len(values) < 2 or _rises(values) or _is_clock(column, run)
 
 
-def counts_rows(column: Column, columns: list[Column]) -> bool:
-    """Whether one of a table's columns is a row number, by its name and its values."""
+def counts_rows(column: Column, table: Table) -> bool:
+    """Whether a column is a row number, by its name and its values."""
     leads = column.position == 0
     maybe = leads and (column.named("maybe counter") or stem(column.unit) == "sequence")
     if not (column.named("counter") or maybe or (leads and column.unnamed)):
@@ -48,18 +48,13 @@ def counts_rows(column: Column, columns: list[Column]) -> bool:
         return False
     steps = np.diff(values)
     if column.unnamed:
-        return sum(not x.unnamed for x in columns) > 1 or bool(np.all(steps == 1))
+        return sum(not x.unnamed for x in table.columns) > 1 or all(steps == 1)
     if maybe:
         return _rises(values) and bool(np.all(steps[steps > 0] == 1))
     return len(np.unique(values)) == len(values) or _rises(values)
 
 
-def guess_time(
-    free: list[Column],
-    run: list[Column],
-    columns: list[Column],
-    stated: Sampling | None,
-) -> list[Column]:
+def guess_time(table: Table, free: list[Column], run: list[Column]) -> list[Column]:
     """One column, or one of dates and one of times of day, or none."""
     named = [x for x in free if is_time(x.name)]
     sure = [x for x in named if is_surely_time(x.name)]
@@ -73,11 +68,11 @@ def guess_time(
             return [day, clock]
     found = [x for x in sure if x not in dates]
     if not sure:
-        labelled = free and len(columns) > 2 and holds_labels(free[0])
+        labelled = free and len(table.columns) > 2 and holds_labels(free[0])
         if not run and labelled and not _rises(_in_runs(free[0], [])):
             run = free[:1]
         found = [x for x in named if _is_clock(x, run)]
-    found = found or dates or _by_shape(free, run, columns, stated)
+    found = found or dates or _by_shape(table, free, run)
     if not all(is_copy(x, found[0]) for x in found[1:]):
         raise ValueError(
             f"the columns {show(found)} could each be the time. Pass time=."
@@ -164,31 +159,22 @@ def _is_clock(column: Column, run: list[Column]) -> bool:
     return is_even(ticks) and int(counts.max()) <= (len(run[0].labels[1]) if run else 1)
 
 
-def _by_shape(
-    free: list[Column],
-    run: list[Column],
-    columns: list[Column],
-    stated: Sampling | None,
-) -> list[Column]:
+def _by_shape(table: Table, free: list[Column], run: list[Column]) -> list[Column]:
     values = {x: _in_runs(x, run) for x in free if x not in run and x.is_numeric}
+    empty = any(x.named("maybe time") and not x.sample for x in values)
+    if not values or (empty and table.sampling):
+        return []
     rising = [x for x in values if _rises(values[x])]
     hinted = [x for x in rising if x.named("maybe time")]
-    counters = [x for x in rising if counts_rows(x, columns)]
+    counters = [x for x in rising if counts_rows(x, table)]
     found = [x for x in rising if x not in counters and is_even(values[x])]
-    if any(x.named("maybe time") and not x.sample for x in values) and stated:
-        return []
+    first, ts = next(iter(values.items()))
     # Uneven and rising is also what a state may be, so it must lead an unnamed table,
     # and keep to any stated interval, in a unit that may differ by thousands.
-    for x in [*values][:1] if not counters else ():
-        if x in rising and x.unnamed and x not in found:
-            ratio = np.median(np.diff(values[x])) / stated.step if stated else 1
-            found += [x] * bool(abs((np.log10(ratio) + 1.5) % 3 - 1.5) < 0.3)
+    if first.unnamed and first in rising and first not in found and not counters:
+        ratio = np.median(np.diff(ts)) / table.sampling.step if table.sampling else 1
+        found += [first] * bool(abs((np.log10(ratio) + 1.5) % 3 - 1.5) < 0.3)
     # Times that were rounded until they collide still never fall.
-    tied = [
-        x
-        for x in [*values][:1]
-        if np.all(np.diff(values[x]) >= 0)
-        and len(np.unique(values[x])) > 10
-        and (re.fullmatch(TIME_UNIT, x.unit) or (x.unnamed and np.any(values[x] % 1)))
-    ]
-    return hinted or found or counters or tied
+    timed = re.fullmatch(TIME_UNIT, first.unit) or first.named("maybe time")
+    tied = (timed or (first.unnamed and any(ts % 1))) and all(np.diff(ts) >= 0)
+    return hinted or found or counters or [first] * bool(tied and len({*ts}) > 10)

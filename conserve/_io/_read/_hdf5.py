@@ -13,9 +13,7 @@ from ._context import Context
 from ._groups import Path
 from ._guards import check_limit, damaged, require
 
-_UNWRITTEN = (
-    9.969209968386869e36  # netCDF's fill value for floats, unless one is given.
-)
+_UNWRITTEN = 9.969209968386869e36  # netCDF's default fill value for floats.
 
 
 def is_hdf5(raw: bytes) -> bool:
@@ -96,9 +94,7 @@ def _items(h5py: Any, file: Any) -> dict[str, Any]:
     for name, link in links.items():
         path = f"/{name}"
         if isinstance(link, h5py.SoftLink):
-            path = posixpath.normpath(
-                posixpath.join(posixpath.dirname(path), link.path)
-            )
+            path = posixpath.normpath(posixpath.join(path, "..", link.path))
         if "#refs#" not in path:
             items[str(name)] = file[path] if path in hard else None
         if f"/{name}" in hard:
@@ -129,18 +125,14 @@ def _is_readable(h5py: Any, x: Any) -> bool:
 def _overlaps(dtype: np.dtype) -> bool:
     """h5py widens an odd float in place, and would then write past the array's end."""
     end = 0
-    for field, offset, *_ in sorted(
-        (dtype.base.fields or {}).values(), key=lambda x: x[1]
-    ):
+    fields = (dtype.base.fields or {}).values()
+    for field, offset, *_ in sorted(fields, key=lambda x: x[1]):
         if offset < end or _overlaps(field):
             return True
         end = offset + field.itemsize
     return end > dtype.base.itemsize
 
 
-def _natural(name: str) -> list[str]:
+def _natural(name: str) -> str:
     """A key that sorts "run2" before "run10"."""
-    return [
-        part.zfill(20) if part.isdecimal() else part
-        for part in re.split(r"(\d+)", name)
-    ]
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), name).replace("/", "\0")

@@ -1,11 +1,13 @@
-"""The long regular block of a file, and the row above it that names its columns."""
+"""The long regular block of a file, and what the rows above it say about it."""
 
 import collections
 import itertools
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from ._column import is_missing, is_value, is_word
+from ._context import Context, shorten
 from ._names import fold, is_time, is_unit, sounds_like
 from ._tags import is_run_tag, is_tag
 
@@ -13,6 +15,32 @@ _PROSE = re.compile(
     r"^\s*[A-Z][a-z]{2,}(?: +[a-z]{2,})+\s*$"
     r"|(?i:\b(?:the|of|from|by|with|and|for|data|results?|output|file|test)\b)"
 )
+_NUMBER = r"[+-]?\d+(?:[.,]\d*)?(?:e[+-]?\d+)?"
+_UNIT = r"([kMGmuµμn]?)(?:(hz|fps|sa?/s|sps)|s|secs?|seconds?)\b"
+_PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "n": 1e-9, "": 1.0}
+_SETTING = re.compile(
+    r"(?:^|[\t,;] *)(?:(?P<sure>(?:(?:capture|export) )?(?:sampl\w+|frame|data|scan)"
+    r" ?(?:rate|freq\w*)|fps|sampl\w+ ?(?:interval|period)|delta x|(?:x ?)?increment)"
+    # These may as well belong to a drive, or to a solver that saves only some steps.
+    r"|frequency|rate|fs|dt|delta t|time ?step|interval)"
+    r" *(?:[(\[](?P<bracket>[^)\]\n]*)[)\]])?[ \t:=]+"
+    rf"(?P<values>{_NUMBER}(?:\t+{_NUMBER})*)(?P<unit> ?[^\s,;]+|\t{_UNIT})?",
+    re.IGNORECASE | re.MULTILINE,
+)
+_START = re.compile(rf"^(?:start|x0)\t({_NUMBER})(?:\t|$)", re.I | re.M)
+
+
+class NoTableError(ValueError):
+    """The rows hold no column of numbers."""
+
+
+class Sampling(NamedTuple):
+    """`step` is used if the setting is `sure`, and is only offered otherwise."""
+
+    step: float
+    start: float
+    text: str
+    sure: bool
 
 
 class Row(NamedTuple):
@@ -54,25 +82,25 @@ class Block(NamedTuple):
         return fits and (self.labelled or not is_word(row.cells[0]))
 
 
-def find_block(sample: list[list[str]], delimiter: str | None) -> Block | None:
+def find_block(sample: list[list[str]], delimiter: str | None) -> Block:
     """Rows of one width that begin alike, with a word or not, compete as a block."""
     shapes = collections.defaultdict(list)
     for cells in sample:
         if count := sum(map(is_value, cells)):
             shapes[delimiter and len(cells), is_word(cells[0])].append((count, cells))
-    if not shapes:
-        return None
     # A word and one number are more often a setting than a sample.
     size = lambda key: sum(count - 0.9 * key[1] for count, _ in shapes[key])
-    key = max(shapes, key=lambda key: len(shapes[key]) * size(key))
-    most = max(count for count, _ in shapes[key])
+    key = max(shapes, key=lambda key: len(shapes[key]) * size(key), default=(0, False))
+    most = max((count for count, _ in shapes[key]), default=0)
     rows = [cells for count, cells in shapes[key] if 2 * count > most]
     columns, numeric = list(itertools.zip_longest(*rows, fillvalue="")), []
     for j, cells in enumerate(columns):
         filled = [cell for cell in cells if not is_missing(cell)]
         if filled and 2 * sum(map(is_value, filled)) >= len(filled):
             numeric.append(j)
-    return Block(numeric, len(columns), key[1], delimiter) if numeric else None
+    if not numeric:
+        raise NoTableError("it holds no rows of numbers. See delimiter= and encoding=.")
+    return Block(numeric, len(columns), key[1], delimiter)
 
 
 def find_header(head: list[Row], block: Block, word: str) -> Row | None:
@@ -118,24 +146,72 @@ def find_header(head: list[Row], block: Block, word: str) -> Row | None:
     return candidates[-1] if candidates else None
 
 
-def names_in(comment: Row) -> list[str]:
-    """The names that a comment lists, unless it reads as a title or a setting."""
-    text = re.sub(r"(?i)^(?:columns?|states?|variables?):", "", " ".join(comment.cells))
+def read_header(
+    preamble: list[Row], header: Row | None, block: Block, context: Context
+) -> tuple[list[str], list[str], list[list[str]]]:
+    """The columns' names, their units, and the rows of words beside the names."""
+    if header is None:
+        return [""] * block.width, [], []
+    above = [row.cells for row in preamble if row.line < header.line]
+    below = [x.cells for x in preamble if x.line > header.line and not x.comment]
+    units = next(filter(block.is_units, below[::-1]), [])
+    below = [x for x in below if not (block.is_units(x) or block.census(x)[0])]
+    if context.options.side_by_side is None:
+        stack = [*above[-6:], header.cells, *below]
+        if points := _name_points(stack, max(block.width, len(header.cells))):
+            return points, units, []
+    return header.cells, units, above[-1:] + below
+
+
+def stated_sampling(preamble: list[Row]) -> Sampling | None:
+    """The interval between rows. A setting's value follows its name, or is below it."""
+    rows = [row.cells for row in preamble if not row.comment]
+    below = [zip(*pair, strict=False) for pair in itertools.pairwise(rows)]
+    text = "\n".join("\t".join(cells) for cells in itertools.chain(rows, *below))
+    comments = "\n".join(" ".join(row.cells) for row in preamble if row.comment)
+    found = [*_samplings(text)]
+    found = [x for x in (*found, *_samplings(comments)) if x.sure] or found
+    if not found:
+        return None
+    start = float(m[1].replace(",", ".")) if (m := _START.search(text)) else 0.0
+    sure = found[0].sure and len({x.step for x in found}) == 1
+    return found[0]._replace(start=start, sure=sure)
+
+
+def _samplings(text: str) -> Iterator[Sampling]:
+    for match in _SETTING.finditer(text.replace("_", " ")):
+        shown = shorten(" ".join(match[0].strip(",;").split()))
+        unit = (match["unit"] or match["bracket"] or "").strip()
+        known = re.fullmatch(_UNIT, unit, re.IGNORECASE)
+        is_rate = known[2] if known else re.search(r"(?i)rate|freq|fp?s", shown)
+        sure = bool(match["sure"] and (known or not unit))
+        for cell in match["values"].split():
+            value = float(cell.replace(",", "."))
+            value *= _PREFIXES.get(known[1], 1e-6) if known else 1
+            step = 1 / value if is_rate and value else value
+            grouped = re.fullmatch(r"[1-9]\d{0,2},\d{3}|000", cell)
+            if grouped or 1e-100 < step < 1e100:
+                yield Sampling(step, 0.0, shown, sure and not grouped)
+
+
+def names_in(comments: list[Row]) -> list[str]:
+    """The names that the last comment lists, unless it is a title or a setting."""
+    text = " ".join(comments[-1].cells) if comments else ""
+    text = re.sub(r"(?i)^(?:columns?|states?|variables?):", "", text)
     name = r"[^\W\d][\w']*(?: ?[(\[][^)\]]*[)\]])?"
     names = re.findall(name, text)
     listed = not re.sub(name, "", text).strip(" ,;\t") and len({*names}) == len(names)
     return names if listed and not _PROSE.search(text) else []
 
 
-def name_points(stack: list[list[str]], width: int) -> list[str] | None:
+def _name_points(stack: list[list[str]], width: int) -> list[str] | None:
     """Names like `tip_x`, if a header's last row repeats axes below points' names."""
     *above, last = ((row + [""] * width)[:width] for row in stack)
     names = [re.sub(r"(?i)^([xyz])\d+$", r"\1", cell) for cell in last]
-    x = next(
-        (j for j in range(width) if fold("|".join(names[j : j + 2])) == "x|y"), None
-    )
+    axes = [*itertools.pairwise(map(fold, names)), ("x", "y")]
+    x = axes.index(("x", "y"))
     cells = [cell for row in above for cell in row]
-    if x is None or any(map(is_tag, cells)) or sum(map(is_time, names)) > 1:
+    if x == width - 1 or any(map(is_tag, cells)) or sum(map(is_time, names)) > 1:
         return None
     if all(last[: x + 1]) and len({*last}) == width:
         return None

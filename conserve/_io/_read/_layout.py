@@ -10,22 +10,25 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ._column import is_date, is_missing, is_value, is_word
-from ._context import Context, shorten
+from ._column import is_missing, is_value, is_word
+from ._context import Context
 from ._guards import check_limit
-from ._header import Block, Row, find_block, find_header, name_points, names_in
+from ._header import (
+    Block,
+    Row,
+    find_block,
+    find_header,
+    names_in,
+    read_header,
+    stated_sampling,
+)
 from ._names import fold
-from ._settings import stated_sampling
 from ._table import Table, make_table
 from ._tags import run_ends
 
-_COMMENT = re.compile(r"\s*(?:#+|%+|//|(?=@))\s*")
+_COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
 _LONGEST_PREAMBLE = 1000
 _SHORTEST_BLOCK = 3
-
-
-class NoTableError(ValueError):
-    """The rows hold no column of numbers."""
 
 
 class Rows:
@@ -78,53 +81,37 @@ def to_table(rows: Rows, context: Context) -> Table:
         raise ValueError(f"header={given} is an empty or absent {context.word}.")
     body = np.flatnonzero(~rows.comments & (rows.lines > (given or 0)))
     sample = [rows.row(i).cells for i in body[:: len(body) // 100 + 1]]
-    if (block := find_block(sample, rows.delimiter)) is None:
-        raise NoTableError(
-            "it holds no rows of numbers. If it should, pass delimiter= or encoding=."
-        )
+    block = find_block(sample, rows.delimiter)
     head = _head(rows, block, body)
-    # Grace's commands, as in an .xvg file, name the columns in their legends.
-    grace = [x.cells for x in head if x.comment and "".join(x.cells).startswith("@")]
     header = next((row for row in head if row.line == given), None)
+    # Grace's commands, as in an .xvg file, name the columns in their legends.
+    grace = [" ".join(x.cells) for x in head if x.comment and x.cells[:1] == ["@"]]
     if given is None and not grace:
         header = find_header(head, block, context.word)
     line = header.line if header else 0
     start = _first_sample(rows, head, block, line)
-    above = [row for row in head if row.line < line]
-    below = [row for row in head if line < row.line < start and not row.comment]
-    comments = [row for row in head if row.comment and row.line < start]
-    context.note("skipped {lines} (comment)", {*rows.lines[rows.comments]} - {line})
-    context.note(
-        "skipped {lines} (above the header)", [x.line for x in above if not x.comment]
-    )
-    units, captions = [], []
-    for row in below:
-        if header and block.is_units(row.cells):
-            units, text = row.cells, shorten(" ".join(row.cells).strip())
-            context.note(f"skipped {context.word} {row.line} (units): {text}")
-        else:
-            captions += [row.cells] * (block.census(row.cells)[0] == 0)
-            context.note("skipped {lines} (above the table)", [row.line])
-    names = header.cells if header else [""] * block.width
-    captions = [row.cells for row in above[-1:]] + captions if header else []
-    if header and context.options.side_by_side is None:
-        stack = [*(row.cells for row in above[-6:]), names, *captions[bool(above) :]]
-        if points := name_points(stack, max(block.width, len(names))):
-            names, captions = points, []
+    preamble = [row for row in head if row.line < start]
+    context.skip({*rows.lines[rows.comments]} - {line}, "comment")
+    others = [row.line for row in preamble if not row.comment and row.line != line]
+    context.skip(others, "above the table")
+    names, units, captions = read_header(preamble, header, block, context)
     keep = ~rows.comments & (rows.lines >= start)
-    _skip_interruptions(rows, keep, block, header, above + below, context)
-    table = _without_totals(_table(rows, keep, block, names, context), block)
+    _skip_interruptions(rows, keep, block, preamble, line, context)
+    if rows.delimiter is not None:
+        _check_widths(rows, keep, block, names)
+    size = max(len(names), int(rows.widths[keep].max(initial=0)))
+    check_limit(columns=size, cells=size * int(keep.sum()))
+    cells = [rows.column(j)[keep] for j in range(size)]
+    table = make_table(names, cells, rows.lines[keep], context, rows.delimiter == ";")
+    table = _without_totals(table)
     for column, unit in zip(table.columns, units, strict=False):
         column.unit = unit
     table.captions = captions
-    settings = [x.cells for x in head if x.line < start and not x.comment]
-    texts = [" ".join(row.cells) for row in comments]
-    table.sampling = stated_sampling(settings + _settings_beside(table), texts)
-    if header is None and given is None:
-        legends = [
-            x[-1] for x in grace if re.fullmatch(r"@s\d+legend", "".join(x[:-1]))
-        ]
-        table.comment = legends if grace or not comments else names_in(comments[-1])
+    table.sampling = stated_sampling(preamble + _settings_beside(table))
+    if grace:
+        table.comment = re.findall(r"@ s\d+ legend (.*)", "\n".join(grace))
+    elif given is None:
+        table.comment = names_in([row for row in preamble if row.comment])
     return table
 
 
@@ -162,15 +149,15 @@ def _skip_interruptions(
     rows: Rows,
     keep: np.ndarray,
     block: Block,
-    header: Row | None,
-    preamble: list[Row],
+    top: list[Row],
+    line: int,
     context: Context,
 ) -> None:
-    """Take the footer, remarks, and repeats of the header out of `keep`."""
+    """Take the footer, remarks, and repeats of the header at `line` out of `keep`."""
 
     def skip(which: list[int], why: str) -> None:
         keep[which] = False
-        context.note(f"skipped {{lines}} ({why})", rows.lines[which])
+        context.skip(rows.lines[which], why)
 
     def is_remark(cells: list[str]) -> bool:
         return block.census(cells)[0] == 0 and not all(map(is_missing, cells))
@@ -186,32 +173,19 @@ def _skip_interruptions(
     plain = np.ones_like(keep)
     for j in {block.numeric[0], block.numeric[-1]}:
         plain &= [c.lstrip(" +-.")[:1].isdigit() for c in rows.column(j).tolist()]
-    names = [fold(name) for name in header.cells if name] if header else []
-    labels = {row.cells[0] for row in preamble if row.cells and is_word(row.cells[0])}
-    first = rows.column(0)
+    names = [fold(x) for row in top if row.line == line for x in row.cells if x]
+    # The settings come again with the header, unless their labels may be those of runs.
+    labels = {x for row in top for x in row.cells[:1] if is_word(x) > block.labelled}
+    is_setting = lambda k: rows.cells[rows.starts[k]].strip() in labels
     for i in np.flatnonzero(keep & ~plain).tolist():
         cells = rows.row(i).cells
         filled = [cell for cell in cells if cell]
         if names and fold(filled[0]) == names[0] and [*map(fold, filled)] == names:
-            # The settings come again with it, unless their labels may be those of runs.
-            is_setting = lambda k: first[k].strip() in labels and not block.labelled
             again = [*itertools.takewhile(is_setting, range(i - 1, 0, -1))]
             again += itertools.takewhile(is_setting, range(i + 1, len(keep)))
             skip([i, *again], "the header again")
         elif len(filled) == 1 and is_remark(cells):
             skip([i], "no numbers")
-
-
-def _table(
-    rows: Rows, keep: np.ndarray, block: Block, names: list[str], context: Context
-) -> Table:
-    if rows.delimiter is not None:
-        _check_widths(rows, keep, block, names)
-    size = max(len(names), int(rows.widths[keep].max(initial=0)))
-    check_limit(columns=size, cells=size * int(keep.sum()))
-    names = names + [""] * (size - len(names))
-    cells = [rows.column(j)[keep] for j in range(size)]
-    return make_table(names, cells, rows.lines[keep], context, rows.delimiter == ";")
 
 
 def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> None:
@@ -228,11 +202,9 @@ def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) 
             break
     if not wrong.any():
         return
-    widths_to_end = rows.widths[np.argmax(keep) :]
-    for span in (
-        range(2, min(len(widths_to_end) // 2 + 1, 30)) if np.ptp(widths) else ()
-    ):
-        if np.array_equal(widths_to_end[span:], widths_to_end[:-span]):
+    cycle = rows.widths[np.argmax(keep) :]
+    for span in range(2, min(len(cycle) // 2 + 1, 30)):
+        if np.ptp(cycle) and np.array_equal(cycle[span:], cycle[:-span]):
             raise ValueError(
                 f"its records seem to span {span} lines each. Write each sample on one "
                 "line, or pass the arrays to conserve.Trajectories."
@@ -245,7 +217,7 @@ def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) 
     )
 
 
-def _without_totals(table: Table, block: Block) -> Table:
+def _without_totals(table: Table) -> Table:
     """Drop a last row that starts with a word of its own, and sums up the columns.
 
     It would pass for a sample of a new run, or in a long table of a new variable.
@@ -253,31 +225,30 @@ def _without_totals(table: Table, block: Block) -> Table:
     *above, word = table.columns[0].cells
     if len(above) < 3 or not is_word(word) or word in above:
         return table
-    columns = [x for x in table.columns if x.position in block.numeric]
     values = [
-        x.values for x in columns if is_value(x.cells[-1]) and not is_date(x.cells[-1])
+        x.values for x in table.columns if is_value(x.cells[-1]) and len(x.values)
     ]
-    if len(values) < 2 or not all(map(len, values)):
+    if len(values) < 2:
         return table
     values = np.stack(values, axis=1)
     sums, counts = np.nansum(values[:-1], 0), np.isfinite(values[:-1]).sum(0)
     # A spreadsheet shows a total to three digits or more.
     if not any(np.allclose(values[-1], x, 5e-3, 0) for x in (sums, sums / counts)):
         return table
-    table.context.note("skipped {lines} (the totals or means)", table.lines[-1:])
+    table.context.skip(table.lines[-1:], "the totals or means of the others")
     return table.select(slice(-1), table.columns)
 
 
-def _settings_beside(table: Table) -> list[list[str]]:
+def _settings_beside(table: Table) -> list[Row]:
     """Empty the unnamed columns that list settings beside the first rows."""
     settings, half = [], len(table.lines) // 2
-    ends_early = lambda x: x.unnamed and x.sample and x.gaps[half:].all()
-    for early, group in itertools.groupby(table.columns, lambda x: bool(ends_early(x))):
-        group = list(group)
-        if early and len(group) > 1 and all(map(is_word, group[0].sample)):
-            table.context.leave_out((x.name for x in group), "settings")
-            cells = np.column_stack([x.cells for x in group])[~group[0].gaps]
-            settings += cells.tolist()
-            for column in group:
-                column.cells, column.sample = np.full_like(column.cells, ""), []
+    blank = lambda cells: not "".join(cells[:: half // 100 + 1]).strip()
+    ends_early = lambda x: bool(x.unnamed and x.sample and blank(x.cells[half:]))
+    for early, (key, *values) in itertools.groupby(table.columns, ends_early):
+        if early and values and all(map(is_word, key.sample)):
+            for i in np.flatnonzero(~key.gaps):
+                settings.append(Row(0, [x.cells[i] for x in (key, *values)], False))
+            for column in (key, *values):
+                table.context.leave_out([column.name], "settings")
+                column.cells[:half], column.sample = "", []
     return settings

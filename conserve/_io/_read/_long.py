@@ -21,7 +21,7 @@ def widen(table: Table) -> Table:
     context = table.context
     blank = (variable[0].labels[0] < 0) & np.isnan(value.numbers)
     if blank.any() and not blank.all():
-        context.note("skipped {lines} (no variable)", table.lines[blank])
+        context.skip(table.lines[blank], "no variable")
         table = table.select(~blank, table.columns)
         *variable, value = (table.columns[x.position] for x in (*variable, value))
     codes, names = _variables(variable)
@@ -41,10 +41,7 @@ def widen(table: Table) -> Table:
     check_limit(cells=len(first) * len(names))
     blocks = np.full((1 + len(errors), len(names), len(first)), np.nan)
     blocks[:, codes[rows], place] = [x.numbers[rows] for x in (value, *errors)]
-    context.note(
-        f"a long table: {show(variable)} names the variables, and {show([value])} holds "
-        "their values"
-    )
+    context.note(f"a long table: {show(variable)} names what {value.name!r} holds")
     unused = table.without(variable, [value], time, run, beside, errors)
     context.leave_out((x.name for x in unused), "not the values")
     # The variables come first, so that a position in states= counts them.
@@ -64,17 +61,13 @@ def widen(table: Table) -> Table:
         # Under one condition, the values at one time can only be replicates.
         replicates=context.options.replicates or ("mean" if run else None),
     )
-    for error, block in zip(errors, blocks[1:], strict=True):
-        columns += zip([f"{error.name} of {x}" for x in names], block, strict=True)
+    for block in blocks[1:]:
+        columns += zip([f"error of {x}" for x in names], block, strict=True)
     titles, cells = map(list, zip(*columns, strict=True))
     wide = make_table(titles, cells, table.lines[rows[first]], context)
-    for column, state in zip(
-        wide.columns[::-1], names[::-1] * len(errors), strict=False
-    ):
-        column.error_of = state
-    for code, unit in _units(unused, codes, names).items():
-        wide.columns[code].unit = unit
     wide.columns[clock].unit = time[0].unit if time else ""
+    for column in [x for x in unused if stem(x.name) in ("unit", "units")][:1]:
+        _set_units(wide, column, codes)
     return wide
 
 
@@ -85,9 +78,7 @@ def _long_columns(table: Table) -> tuple[list[Column], Column] | None:
     if not told and any(map(table.matches, table.items("states"))):
         return None
     inputs = [table.matches(str(item)) for item in table.items("inputs")]
-    free = table.without(
-        variable, value, table.find("time"), table.find("run"), *inputs
-    )
+    free = table.without(variable, value, *map(table.find, ("time", "run")), *inputs)
     keys = [x for x in free if x.named("variable") and _holds_names(x)]
     generic = [x for x in free if x.named("value") and x.is_numeric]
     if not (told or keys or generic):
@@ -107,19 +98,17 @@ def _long_columns(table: Table) -> tuple[list[Column], Column] | None:
     if not variable:
         return None
     numeric = [x for x in free if x not in variable and _may_hold_values(x, table)]
-    value = (
-        value or generic or [x for x in numeric if x.named("maybe value")] or numeric
-    )
+    amounts = [x for x in numeric if x.named("maybe value")]
+    value = value or generic or amounts or numeric
     if len(value) == 1:
         # Otherwise the words may only annotate the samples of a single state.
-        sure = told or (keys and (generic or value[0].named("maybe value")))
+        sure = told or (keys and (generic or amounts))
         if sure or not _one_row_a_time(table, table.without(variable, value)):
             return variable, value[0]
         table.context.note(f"if {show(variable)} names variables, pass it as variable=")
     if told:
         raise ValueError(
-            f"it is unclear which of {show(value or free)} holds the values. Choose one "
-            "with value=."
+            f"it is unclear which of {show(value or free)} holds values. Pass value=."
         )
     return None
 
@@ -153,7 +142,7 @@ def _labels_runs(column: Column) -> bool:
 def _may_hold_values(column: Column, table: Table) -> bool:
     if is_time(column.name) or column.named("maybe time", "error", "maybe error"):
         return False
-    is_label = _labels_runs(column) or counts_rows(column, table.columns)
+    is_label = _labels_runs(column) or counts_rows(column, table)
     return not is_label and column.is_numeric and bool(column.sample)
 
 
@@ -186,23 +175,17 @@ def _time_and_run(
             if (finer := _refine(groups, column)).max() > groups.max():
                 run, groups = [*run, column], finer
         run, free = run or named[:1], [x for x in free if x not in named]
-    if context.options.time_step is not None:
-        return (
-            [],
-            run,
-            even_times(table, run + variable, float(context.options.time_step)),
-        )
+    if (step := context.options.time_step) is not None:
+        return [], run, even_times(table, run + variable, float(step))
     one = table.select(codes == np.bincount(codes).argmax(), table.columns)
     one.context, one.sampling = context.fork(context.word), None
     if run:
         one.context = one.context.with_options(run=[x.position for x in run])
-    # A column that the variable fixes, such as its unit, labels no runs.
-    free = [
-        one.columns[x.position] for x in free if _refine(codes, x).max() > codes.max()
-    ]
     for column in one.columns:
         column.context = one.context
-    found = time_and_run(one, free, [])[:2]
+    # A column that the variable fixes, such as its unit, labels no runs.
+    free = [x.position for x in free if _refine(codes, x).max() > codes.max()]
+    found = time_and_run(one, [one.columns[j] for j in free], [])[:2]
     time, run = ([table.columns[x.position] for x in columns] for columns in found)
     return time, run, times(*time)
 
@@ -244,14 +227,12 @@ def _once_a_time(column: Column, rows: np.ndarray, place: np.ndarray) -> np.ndar
     return wide
 
 
-def _units(unused: list[Column], codes: np.ndarray, names: list[str]) -> dict[int, str]:
-    units = {}
-    for column in [x for x in unused if stem(x.name) in ("unit", "units")][:1]:
-        more, words = column.labels
-        for code, unit in np.unique(np.c_[codes, more][more >= 0], axis=0).tolist():
-            if units.setdefault(code, words[unit]) != words[unit]:
-                raise ValueError(
-                    f"{names[code]!r} is given in {units[code]!r} and in "
-                    f"{words[unit]!r}. Convert one of them."
-                )
-    return units
+def _set_units(wide: Table, units: Column, codes: np.ndarray) -> None:
+    more, words = units.labels
+    for code, unit in np.unique(np.c_[codes, more][more >= 0], axis=0).tolist():
+        if (column := wide.columns[code]).unit:
+            raise ValueError(
+                f"{column.name!r} is given in {column.unit!r} and in {words[unit]!r}. "
+                "Convert one of them."
+            )
+        column.unit = words[unit]

@@ -23,7 +23,8 @@ _KINDS = {
     r" ?(?:no|nr|num|number|index|idx|count|counter)",
     "maybe counter": r"[nijk]|num|number|count|counter|seq|sequence|scan|record|point",
     "run": r"(?:runs?|traj|trajectory|trial|experiment|series|track|episode|rollout"
-    r"|simulation|replicate|lauf|versuch)(?: ?(?:id|no|nr|number|index|idx|name|label))?",
+    r"|simulation|replicate|lauf|versuch)"
+    r"(?: ?(?:id|no|nr|number|index|idx|name|label))?",
     "maybe run": r"(?:\w+ )?id|labels?|name|group|subject|particle|batch|case|sim|exp"
     r"|sample|orbit",
     "condition": r"(?:simulation|preequilibration)? ?(?:condition|treatment)(?: ?id)?"

@@ -63,16 +63,13 @@ def read_xyz(raw: bytes, context: Context) -> Table:
         pbc = np.broadcast_to(infos[0].get("pbc", True), 3) if lattices else False
         pbc = np.array(pbc, bool)
     labels = [fields[key].start for key in ("species", "id") if key in fields] or [0]
-    for k in np.flatnonzero(
-        (cells[..., labels] != cells[0][:, labels]).any(axis=(1, 2))
-    ):
+    others = (cells[..., labels] != cells[0][:, labels]).any(axis=(1, 2))
+    for k in np.flatnonzero(others):
         raise ValueError(
             f"the frame at line {k * (size + 2) + 1} lists other particles than the "
             "first, or in another order. Write them in one order, or give each an id."
         )
-    unused = [
-        k for k, x in fields.items() if k not in vectors and x.start not in labels
-    ]
+    unused = [k for k in fields if k not in (*vectors, "species", "id")]
     context.leave_out(unused, "no position, velocity or momentum")
     ts = _floats([m[1] for m in map(_TIME.search, comments) if m])
     return _table([*cells[0, :, labels[0]]], vectors, ts, lattices, pbc, context)
@@ -130,9 +127,7 @@ def _table(
     """`vectors` are (frames, particles, 3), and a lattice has the edges in its rows."""
     check_limit(columns=3 * len(kinds))
     if len(positions := vectors["pos"]) < 2 or not kinds:
-        raise ValueError(
-            "it holds only one frame, or no particle. Motion needs several."
-        )
+        raise ValueError("it holds one frame, or no particle. Motion needs several.")
     arrays = {"time": ts} if len(ts) == len(positions) else {}
     if not arrays and context.options.time_step is None:
         raise ValueError(
@@ -162,7 +157,7 @@ def _unwrapped(positions: np.ndarray, cells: np.ndarray, pbc: np.ndarray) -> np.
         if np.any(jumps & (np.abs(steps) > 10 * np.quantile(np.abs(steps), 0.9))):
             raise ValueError(
                 "a particle jumps from one side to the other, as in a periodic cell. "
-                'Unwrap the positions, or give the cell as Lattice="..." in each comment.'
+                'Unwrap the positions, or give Lattice="..." in each comment.'
             )
         return positions
     with damaged("periodic cell"):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data._trajectories import Trajectories
-from ._column import Column, show
+from ._column import Column
 from ._context import Context, listing
 from ._guards import blame
 from ._names import fold
@@ -48,20 +48,17 @@ def read_part(source: str, short_name: str, tag: str, table: Table) -> Part:
         parts = in_order(table, group, ts, bool(roles.run))
         for label, rows in zip(part_labels(name, len(parts)), parts, strict=True):
             own = {role: x[rows] for role, x in values.items()}
-            runs.append(
-                settle_ties(Run(label, table.lines[rows], ts[rows], own), context)
-            )
+            run = Run(label, table.lines[rows], ts[rows], own)
+            runs.append(settle_ties(run, context))
     for j, column in enumerate(roles.inputs):
-        if gaps := [
-            i for x in runs for i in x.lines[np.isnan(x.values["inputs"][:, j])]
-        ]:
+        gaps = [run.lines[np.isnan(run.values["inputs"][:, j])] for run in runs]
+        if len(gaps := np.concatenate(gaps)):
             raise ValueError(
-                f"the input {show([column])} has no value at {context.show_lines(gaps)}. "
-                "The motion depends on it, so fill it in, or leave out those samples "
-                "with skip_lines=."
+                f"the input {column.name!r} has no value at {context.show_lines(gaps)}."
+                " The motion depends on it, so fill it in, or see skip_lines=."
             )
-    if lone := [repr(run.label) for run in runs if len(run.ts) == 1]:
-        context.note(f"runs of only one row (check their labels): {listing(lone, 5)}")
+    lone = [repr(run.label) for run in runs if len(run.ts) == 1]
+    context.note("runs of only one row (check their labels): {names}", lone)
     if context.options.skip_lines:
         context.note(f"skipped {listing(context.options.skip_lines)} (skip_lines=)")
     names = {role: [x.name for x in xs] for role, xs in columns.items()}
@@ -79,19 +76,17 @@ def _align(part: Part, first: Part) -> list[int]:
     roles = ("states", "derivatives", "inputs")
     if -1 in order or any(len(part.names[k]) != len(first.names[k]) for k in roles):
         raise ValueError(
-            f"{part} has the states {listing(names)}, but {first} has {listing(wanted)}, "
-            "or only one has derivatives. Choose the columns that they share with "
-            "states= and derivatives=."
+            f"{part} has the states {listing(names)}, but {first} has "
+            f"{listing(wanted)}, or only one has derivatives. Choose the columns that "
+            "they share with states= and derivatives=."
         )
     units = part.units | {"states": [part.units["states"][j] for j in order]}
     for role in ("time", "states", "inputs"):
-        for name, a, b in zip(
-            first.names[role], units[role], first.units[role], strict=False
-        ):
+        pairs = zip(first.names[role], units[role], first.units[role], strict=False)
+        for name, a, b in pairs:
             if a and b and a != b:
                 raise ValueError(
-                    f"{part} gives {name!r} in {a!r}, but {first} in {b!r}. Convert one "
-                    "of them."
+                    f"{part} gives {name!r} in {a!r}, but {first} in {b!r}."
                 )
     return order
 
@@ -123,8 +118,8 @@ def combine(parts: list[Part], n_tables: int, hold_inputs: bool) -> Trajectories
         first.context.leave_out(names[~seen], "empty")
         if max(map(len, ts)) < 2:
             raise ValueError(
-                f"every run has only one row ({first.description}). Add rows, or choose "
-                "other columns with run= and time=."
+                f"every run has only one row ({first.description}). Add rows, or "
+                "choose other columns with run= and time=."
             )
         cells = lambda k: [x[:, seen] for x in values[k]] if k in values else None
         return Trajectories(

@@ -2,23 +2,16 @@
 
 import collections
 import contextlib
+import itertools
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from . import _guess
 from ._arrays import DERIVATIVE
 from ._column import Column, show
-from ._guess import (
-    counts_rows,
-    guess_run,
-    guess_time,
-    is_copy,
-    labels_runs,
-    may_be_clock,
-    named_run,
-)
-from ._names import ERROR, is_surely_time, sounds_like, stem
+from ._names import ERROR, fold, is_surely_time, sounds_like, stem
 from ._runs import even_times
 from ._table import Table
 from ._times import times
@@ -54,26 +47,19 @@ def assign_roles(table: Table) -> tuple[Roles, np.ndarray]:
     marked = [x for x in table.columns if x.spare == DERIVATIVE]
     free = [x for x in table.without(given, marked) if x.sample or not x.unnamed]
     time, run, ts = time_and_run(table, free, chosen)
-    free = [x for x in free if x not in time + run]
     unused = {x: _why_no_state(x, table, time, run) for x in free}
     measured = [x for x in table.columns if x in states or unused.get(x) == ""]
     stated = _stated_errors(measured, states) if options.errors is None else {}
     if not states:
         states = [x for x in measured if x not in stated]
         derivatives = marked if options.derivatives is None else derivatives
-    own = {state: error for error, state in stated.items()}
-    if stated and all(x in own and _covers(own[x], x) for x in states):
+    own = {state: x for x, state in stated.items() if len(x.values)}
+    if all(x in own and np.all((own[x].values > 0) | x.gaps) for x in states):
         errors = [own[x] for x in states]
-    unused |= dict.fromkeys(stated, "errors, but not a positive one for each reading")
-    left = collections.defaultdict(list)
-    for column in table.without(time, run, states, derivatives, errors, inputs):
-        if column in unused:
-            left["not in states=" if options.states else unused[column]].append(
-                column.name
-            )
-    for why, names in left.items():
-        context.leave_out(names, why)
-    guessed = options.run is None and run and not labels_runs(run[0])
+    for column in filter(unused.__contains__, table.without(time, run, states, errors)):
+        why = unused[column] or "errors, but not a positive one for each reading"
+        context.leave_out([column.name], "not in states=" if options.states else why)
+    guessed = options.run is None and run and not _guess.labels_runs(run[0])
     if guessed and len(states) == 1 and not run[0].is_numeric:
         context.note(f"if {show(run)} names variables, pass it as variable=")
     roles = Roles(time, run, states, derivatives, errors, inputs)
@@ -88,7 +74,7 @@ def time_and_run(
     options, stated = table.context.options, table.sampling
     time, run = table.find("time"), table.find("run")
     if options.run is None:
-        run = named_run(free)
+        run = _guess.named_run(free)
     free = [x for x in free if x not in run]
     if options.time_step is not None:
         return [], run, even_times(table, run, float(options.time_step))
@@ -96,21 +82,18 @@ def time_and_run(
     offer = f"{stated.text} suggests time_step={stated.step:.10g}" if stated else ""
     if not time and not (stated and stated.sure):
         raise ValueError(
-            f"none of the columns {show(free)} is clearly the time. Name it with time=, "
-            "give the interval between rows with time_step=, or see header=."
-            + f" The setting {offer}."
-            * bool(stated)
+            f"none of the columns {show(free)} is clearly the time. Name it with time=,"
+            f" give the rows' interval with time_step=, or see header=. {offer}".strip()
         )
-    ts = times(*time) if time else np.empty(0)
-    counts = not time or (options.time is None and counts_rows(time[0], table.columns))
+    ts = times(*time) if time else even_times(table, run, 1.0)
+    counts = not time or (options.time is None and _guess.counts_rows(time[0], table))
     if stated and counts and stated.sure:
         table.context.note(f"the rows are {stated.step:.10g} apart, by {stated.text}")
-        ticks = ts - ts.min() if time else even_times(table, run, 1.0)
-        ts = stated.start + stated.step * ticks
+        ts = stated.start + stated.step * (ts - ts.min())
     elif stated and counts:
         table.context.note(f"{show(time)} only counts the rows, and {offer}")
     if options.run is None and time and not run:
-        run = guess_run([x for x in free if x not in time], time[0], ts)
+        run = _guess.guess_run([x for x in free if x not in time], time[0], ts)
     return time, run, ts
 
 
@@ -118,92 +101,77 @@ def _guess_time(
     table: Table, free: list[Column], chosen: list[Column], run: list[Column]
 ) -> list[Column]:
     """The time, which choosing other columns as states or inputs must not change."""
-    guess = lambda among: guess_time(among, run, table.columns, table.sampling)
-    unaided = []
+    unaided, both = [], sorted(free + chosen, key=lambda x: x.position)
     with contextlib.suppress(ValueError):
-        if chosen:
-            unaided = guess(sorted(free + chosen, key=lambda x: x.position))
+        unaided = _guess.guess_time(table, both, run) if chosen else []
     if any(table.matches(item) == unaided != [] for item in table.items("inputs")):
         raise ValueError(
             f"inputs= names {show(unaided)}, which seems to be the time. Name the time "
             "with time=, even if it is also to be an input."
         )
-    return unaided if unaided and set(unaided) <= set(free) else guess(free)
+    kept = unaided and set(unaided) <= set(free)
+    return unaided if kept else _guess.guess_time(table, free, run)
 
 
 def _why_no_state(
     column: Column, table: Table, time: list[Column], run: list[Column]
 ) -> str:
+    if column in time + run:
+        return "the time or the run"
     if column.spare or not column.is_numeric:
         return column.spare or "not numbers"
-    if counts_rows(column, table.columns):
+    if _guess.counts_rows(column, table):
         return "numbers the rows"
-    if labels_runs(column):
+    if _guess.labels_runs(column):
         return "named like a run"
-    if is_surely_time(column.name) and (
-        not column.named("homonym") or may_be_clock(column, run)
-    ):
+    quantity = column.named("homonym") and not _guess.may_be_clock(column, run)
+    if is_surely_time(column.name) and not quantity:
         return "named like a time"
-    if time and is_copy(column, time[0]):
+    if time and _guess.is_copy(column, time[0]):
         return "the time again"
-    is_share = column.named("probability") and not np.any(
-        abs(column.values - 0.5) > 0.5
-    )
-    return "describes the readings" if is_share or column.named("ancillary") else ""
+    share = column.named("probability") and not any(abs(column.values - 0.5) > 0.5)
+    return "describes the readings" if share or column.named("ancillary") else ""
 
 
 def _stated_errors(columns: list[Column], states: list[Column]) -> dict[Column, Column]:
-    """Each column of standard deviations, like `x_err` or `sd`, and that of its values."""
-    words = rf"\b(?:{ERROR}|of|mean|avg)\b"
-    spaced = lambda x: re.sub(r"(err(?:ors?)?|σ)", r" \1 ", stem(x.name))
-    rest = lambda x: " ".join(re.sub(words, "", spaced(x)).split())
-    found, doubtful = {}, []
-    marked = {
-        x for x in columns if x.error_of or re.search(rf"\b(?:{ERROR})\b", spaced(x))
-    }
-    by_name = {x.name: x for x in columns}
-    by_rest = {rest(x): x for x in columns if x not in marked}
-    for before, column in zip([None, *columns], columns, strict=False):
-        if column.error_of in by_name:
-            found[column] = by_name[column.error_of]
+    """Each column of standard deviations, like `x_err` or `sd`, and what it is of."""
+    spaced = {x: re.sub(r"(err(?:ors?)?|σ)", r" \1 ", stem(x.name)) for x in columns}
+    marked = {x for x in columns if re.search(rf"\b(?:{ERROR})\b", spaced[x])}
+    rest = lambda x: fold(re.sub(rf"\b(?:{ERROR}|of|mean|avg)\b", "", spaced[x]))
+    known = {rest(x): x for x in columns if x not in marked and rest(x)}
+    known |= {f"error of {x.name}": x for x in columns}
+    found = {}
+    for before, column in itertools.pairwise(columns):
+        state = known.get(column.name) or known.get(rest(column))
         # A controller's error has both signs.
-        elif column not in marked or column in states or np.any(column.values < 0):
-            continue
-        elif rest(column) and rest(column) in by_rest:
-            found[column] = by_rest[rest(column)]
-        elif before and column.named("error"):
-            found[column] = before
-            doubtful += [column] * column.named("maybe error")
-    # "sigma" and "SE" also name states, unless all have one, and it is small.
-    for column in doubtful:
-        largest = np.fmax.reduce(column.values, initial=0)
-        spread = np.ptp(np.nan_to_num(np.append(found[column].values, np.nan)))
-        if 2 * len(found) != len(columns) or largest > spread / 2:
-            del found[column]
-    return found
-
-
-def _covers(errors: Column, state: Column) -> bool:
-    return len(errors.values) > 0 and bool(np.all((errors.values > 0) | state.gaps))
+        if column in marked and column not in states and not any(column.values < 0):
+            found |= {column: state or before} if state or column.named("error") else {}
+    # "sigma" and "SE" also name states, unless every column has one, and it is small.
+    complete = 2 * len(found) == len(columns)
+    size = lambda x: np.fmax.reduce(abs(x.values), initial=0)
+    sure = lambda x: (
+        not x.named("maybe error") or (complete and 2 * size(x) < size(found[x]))
+    )
+    return {x: state for x, state in found.items() if sure(x)}
 
 
 def _name_from_comment(table: Table) -> None:
     """Take names from a comment that leaves out the run, or the time as well."""
     names, columns = table.comment, []
     with contextlib.suppress(ValueError):
-        free = [x for x in table.columns if x.sample]
-        time, run, _ = time_and_run(table, free, []) if names else ([], free, None)
-        columns = [x for x in free if not _why_no_state(x, table, time, run)]
-        if not any(map(is_surely_time, names)):
-            columns = [x for x in columns if x not in time + run]
-        elif not any(sounds_like(name, "run") for name in names):
-            columns = [x for x in columns if x not in run]
-    if names and len(columns) == len(names):
-        for column, name in zip(columns, names, strict=True):
-            column.name = name
-        table.context.note(f"a comment names {show(columns)}")
-    else:
-        table.context.note("no header, so the columns are c0, c1, ...")
+        if names:
+            free = [x for x in table.columns if x.sample]
+            time, run, _ = time_and_run(table, free, [])
+            columns = [x for x in free if not _why_no_state(x, table, time, run)]
+            if any(map(is_surely_time, names)):
+                columns += time + run * any(sounds_like(x, "run") for x in names)
+    if not names or len(columns) != len(names):
+        return table.context.note("no header, so the columns are c0, c1, ...")
+    for column, name in zip(
+        sorted(columns, key=lambda x: x.position), names, strict=True
+    ):
+        column.name = name
+    table.context.note("a comment names {names}", map(repr, names))
 
 
 def _check(roles: Roles) -> None:

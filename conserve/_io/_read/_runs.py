@@ -47,7 +47,7 @@ def group_rows(
     table: Table, run: list[Column], ts: np.ndarray
 ) -> list[tuple[str, np.ndarray]]:
     """Each label, and those of its rows that have a time."""
-    table.context.note("skipped {lines} (no time)", table.lines[np.isnan(ts)])
+    table.context.skip(table.lines[np.isnan(ts)], "no time")
     rows = np.flatnonzero(~np.isnan(ts))
     if len(rows) == 0:
         raise ValueError("the time column is empty. Choose another with time=.")

@@ -40,10 +40,8 @@ def separate_runs(table: Table) -> dict[str, Table]:
 def _are_runs(table: Table, groups: _Groups, says_run: bool, vague: bool) -> bool:
     columns = [x for x in table.columns if any(x in xs for xs in groups.values())]
     # `states=` may pick columns out of the groups, and not quantities.
-    if any(
-        len(x) == 1 and x[0] in columns
-        for x in map(table.matches, table.items("states"))
-    ):
+    picked = map(table.matches, table.items("states"))
+    if any(len(match) == 1 and match[0] in columns for match in picked):
         return False
     if says_run:
         return True
@@ -125,9 +123,8 @@ def _tables(table: Table, groups: _Groups) -> dict[str, Table]:
     for option in filter(table.items, ("time", "value", *COLUMN_LISTS)):
         found = [(item, table.matches(item)) for item in table.items(option)]
         items = [names.get(x[0], item) if len(x) == 1 else item for item, x in found]
-        changes[option] = (
-            [*dict.fromkeys(items)] if option in COLUMN_LISTS else items[0]
-        )
+        items = [*dict.fromkeys(items)]
+        changes[option] = items if option in COLUMN_LISTS else items[0]
     context = table.context = table.context.with_options(**changes)
     context.note(f"read {listing([*map(repr, groups)], 4)} as runs side by side")
     for column, name in names.items():
@@ -140,9 +137,8 @@ def _tables(table: Table, groups: _Groups) -> dict[str, Table]:
             empty.append(tag)
             continue
         columns = sorted([*shared, *group], key=lambda x: x.position)
-        tables[short_tag(tag) if short else tag] = table.select(
-            slice(rows[-1] + 1), columns
-        )
+        label = short_tag(tag) if short else tag
+        tables[label] = table.select(slice(rows[-1] + 1), columns)
     if not tables:
         raise ValueError(f"the runs {listing([*map(repr, empty)])} are all empty.")
     context.leave_out(empty, "empty")

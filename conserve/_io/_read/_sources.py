@@ -8,14 +8,13 @@ import zipfile
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ._arrays import from_arrays, load_numpy, read_frame
+from ._arrays import from_arrays, load_numpy, read_frame, read_parquet
 from ._context import Context
 from ._excel import calamine_sheets, read_workbook, xlsx_sheets
 from ._groups import is_whole_run, read_groups
 from ._guards import LIMITS, check_limit, damaged
 from ._hdf5 import is_hdf5, load_hdf5, load_netcdf3
 from ._matlab import load_matlab
-from ._parquet import read_parquet
 from ._particles import is_xyz, read_lammps, read_xyz
 from ._table import Table
 from ._text import read_text
@@ -26,9 +25,8 @@ _Tables = dict[tuple[str, str], Table]
 
 def list_sources(source: Any, more: tuple[Any, ...]) -> dict[str, Any]:
     """Each path, open file or frame, by the name that messages use for it."""
-    single = isinstance(source, str | bytes | Mapping) or any(
-        hasattr(source, name) for name in ("read", "columns", "shape")
-    )
+    single = isinstance(source, str | bytes) or _is_frame(source)
+    single = single or hasattr(source, "read") or hasattr(source, "shape")
     given = list(source) if isinstance(source, Iterable) and not single else [source]
     found = []
     for item in [*given, *more]:
@@ -76,10 +74,7 @@ def read_tables(source: Any, context: Context) -> _Tables:
     # zipfile never unpacks more than a member declares.
     check_limit(bytes=max(len(raw), sum(member.file_size for member in members)))
     names = {member.filename for member in members}
-    if raw.startswith(b"\xd0\xcf\x11\xe0") or names & {
-        "content.xml",
-        "xl/workbook.bin",
-    }:
+    if raw[:4] == b"\xd0\xcf\x11\xe0" or names & {"content.xml", "xl/workbook.bin"}:
         return read_workbook(calamine_sheets(raw), context)
     if any(name.startswith("xl/") for name in names):
         return read_workbook(xlsx_sheets(raw), context)
@@ -94,11 +89,7 @@ def read_tables(source: Any, context: Context) -> _Tables:
         return read_groups(load_hdf5(raw, context), context)
     if raw.startswith((b"CDF\x01", b"CDF\x02")):
         return read_groups(load_netcdf3(raw), context)
-    if (
-        raw.startswith(b"MATLAB ")
-        and raw[126:128] in (b"IM", b"MI")
-        and 0 in raw[124:126]
-    ):
+    if raw[:7] == b"MATLAB " and raw[126:128] in (b"IM", b"MI") and 0 in raw[124:126]:
         return read_groups(load_matlab(raw, context), context)
     if raw.startswith((b"\x80\x04", b"\x80\x05")):
         raise ValueError("it is a pickle. Save it as .csv, .xlsx or .npz.")

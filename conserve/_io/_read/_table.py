@@ -11,8 +11,8 @@ import numpy as np
 from ._column import Column, decimal_marks, show
 from ._context import Context
 from ._guards import check_limit
+from ._header import Sampling
 from ._names import fold, stem
-from ._settings import Sampling
 
 
 @dataclasses.dataclass
@@ -35,10 +35,9 @@ class Table:
 
     def select(self, rows: Any, columns: Iterable[Column]) -> "Table":
         lines = self.lines[rows]
-        columns = [
-            dataclasses.replace(x, cells=x.cells[rows], lines=lines, position=j)
-            for j, x in enumerate(columns)
-        ]
+        columns = [dataclasses.replace(x, cells=x.cells[rows]) for x in columns]
+        for j, column in enumerate(columns):
+            column.lines, column.position = lines, j
         return dataclasses.replace(self, columns=columns, lines=lines)
 
     def without(self, *taken: list[Column]) -> list[Column]:
@@ -93,8 +92,8 @@ def make_table(
     semicolons: bool = False,
 ) -> Table:
     """`semicolons` between the cells hint at decimal commas."""
-    check_limit(columns=len(names))
-    if len(lines) == 0 or not names:
+    check_limit(columns=len(cells))
+    if len(lines) == 0 or not cells:
         raise ValueError("it holds no rows of numbers.")
 
     @functools.cache
@@ -103,7 +102,8 @@ def make_table(
         return set().union(*proved) or (set() if semicolons else {"."})
 
     columns = []
-    for j, name in enumerate(" ".join(name.split()) for name in names):
+    for j in range(len(cells)):
+        name = " ".join(names[j].split()) if j < len(names) else ""
         unnamed = bool(re.fullmatch(r"(Unnamed: \d+)?", name))
         name = f"c{j}" if unnamed else name
         columns.append(Column(name, cells[j], lines, context, marks, j, unnamed))

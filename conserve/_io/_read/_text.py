@@ -7,6 +7,7 @@
 import codecs
 import collections
 import csv
+import itertools
 import re
 from collections.abc import Iterator
 
@@ -58,10 +59,8 @@ def read_text(raw: bytes, context: Context) -> Table:
         check_limit(cells=text.count(delimiter))
     _name_row_labels(lines, delimiter)
     table = to_table(Rows(_split(lines, delimiter), delimiter), context)
-    named = [x.position for x in table.columns if not x.unnamed]
-    for column in (
-        table.columns[named[0] :] if named and delimiter == "\t" != given else ()
-    ):
+    aligned = table.columns if delimiter == "\t" != given else []
+    for column in itertools.dropwhile(lambda x: x.unnamed, aligned):
         if column.unnamed and column.sample:
             raise ValueError(
                 f"the column at position {column.position} has cells but no name. Pass "
@@ -89,13 +88,12 @@ def _records(lines: list[str], context: Context) -> Table | None:
     names = collections.Counter(map(tuple, records)).most_common(1)[0][0]
     rows = [i for i, record in enumerate(records) if record.keys() & {*names}]
     others = {i: x for i, x in enumerate(lines, 1) if i not in used and x.strip()}
-    numbers = sum(
-        3 * sum(map(str.isdigit, x)) > len(x.strip()) for x in others.values()
-    )
+    dense = lambda line: 3 * sum(map(str.isdigit, line)) > len(line.strip())
+    numbers = sum(map(dense, others.values()))
     if len(names) < 2 or len(rows) < max(numbers, 3):
         return None
     check_limit(cells=len(names) * len(rows))
-    context.note("skipped {lines} (not in a record)", others)
+    context.skip(others, "not in a record")
     context.leave_out(sorted(set().union(*records) - {*names}), "in few records")
     cells = [np.array([records[i].get(x, "") for i in rows], object) for x in names]
     return make_table([*names], cells, np.array(starts)[rows], context)

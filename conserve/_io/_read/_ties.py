@@ -29,7 +29,7 @@ def settle_ties(run: Run, context: Context) -> Run:
         inputs = np.diff(run.values.get("inputs", run.ts[:, None]), axis=0)
         switched = (steps.any(axis=1) | np.nan_to_num(inputs).any(axis=1))[tied]
         context.note("an input steps at {lines} (see inputs=)", later[switched])
-        context.note("skipped {lines} (a copy of another row)", later[~switched])
+        context.skip(later[~switched], "a copy of another row")
         return _merged(run, context, "last")
     if choice is None:
         disordered = np.any(np.diff(run.lines) < 0)
@@ -43,8 +43,8 @@ def settle_ties(run: Run, context: Context) -> Run:
             raise ValueError(
                 f"{context.word} {run.lines[i]} and {context.word} {run.lines[i + 1]} "
                 f"have the same time, {run.ts[i]}, in one run, and seem no replicates. "
-                "Tell runs apart with run= or backwards='split', or variables with "
-                "variable=, or pass time_step= for a coarse clock, or replicates='mean'."
+                "Tell them apart with run=, backwards='split' or variable=, pass "
+                "time_step= if the clock is coarse, or else replicates='mean'."
             )
     context.note("averaged the replicates at {lines} (see replicates=)", later)
     return _merged(run, context, "mean")
@@ -91,10 +91,9 @@ def _merged(run: Run, context: Context, how: str) -> Run:
         steps = np.nan_to_num(np.diff(run.values["inputs"], axis=0)).any(axis=1)
         new[1:] |= steps & (run.ts[1:] > run.ts[0])
     groups = lambda x: pd.DataFrame(x).groupby(np.cumsum(new))
-    values = {
-        role: groups(x).agg("last" if role == "inputs" else how).to_numpy()
-        for role, x in run.values.items()
-    }
+    values = {role: groups(x).agg(how).to_numpy() for role, x in run.values.items()}
+    if "inputs" in values:
+        values["inputs"] = groups(run.values["inputs"]).last().to_numpy()
     if how == "mean" and "errors" in values:
         ys, sigma = run.values["states"], run.values["errors"]
         weights = np.where(np.isnan(ys), np.nan, sigma**-2.0)

@@ -101,9 +101,8 @@ def read_trajectories(
             names the place and the option that settles it.
         OSError: A file cannot be opened.
     """
-    options = checked(
-        {k: x for k, x in locals().items() if k not in ("source", "more")}
-    )
+    given = dict(locals())
+    options = checked({k: given[k] for k in given.keys() - {"source", "more"}})
     parts, n_tables = [], 0
     with np.errstate(all="ignore"):
         for name, item in list_sources(source, more).items():
