@@ -23,6 +23,11 @@ def _type(convert: Callable, ok: Callable, wanted: str) -> Callable[[str], Any]:
     return parse
 
 
+def _is_span(text: str) -> bool:
+    first, _, last = text.partition("-")
+    return 1 <= int(first) <= int(last or first)
+
+
 _split = lambda kind: lambda text: [kind(x) for x in text.split(",")]
 _finite = lambda xs: all(map(math.isfinite, xs))
 _whole = lambda low: _type(int, lambda n: n >= low, f"a whole number from {low}")
@@ -30,7 +35,7 @@ _positive = _type(float, lambda x: 0 < x < math.inf, "a positive number")
 _seed = _type(int, lambda n: 0 <= n < 2**32, f"a whole number from 0 to {2**32 - 1}")
 _numbers = _type(_split(float), _finite, "numbers with commas between")
 _noise = _type(_split(float), lambda x: _finite(x) and min(x) >= 0, "numbers from 0")
-_lines = _type(_split(int), lambda x: min(x) >= 1, "line numbers, like 3,17")
+_lines = _type(_split(str.strip), lambda x: all(map(_is_span, x)), "lines like 1-5,17")
 _duration = _type(float, lambda x: math.isfinite(x) and x != 0, "a number other than 0")
 _samples = _type(int, lambda n: 2 <= n <= 10**7, "a whole number from 2 to 10000000")
 
@@ -41,6 +46,7 @@ READER: dict[str, tuple[str | None, str, dict[str, Any]]] = {
     "run": ("COLUMNS", "the columns that label the runs, or '' for none", _REPEAT),
     "states": ("COLUMNS", "the columns of states, like x,v", _REPEAT),
     "derivatives": ("COLUMNS", "the time derivative of each state", _REPEAT),
+    "errors": ("COLUMNS", "each state's standard deviation, or '' for none", _REPEAT),
     "inputs": ("COLUMNS", "the columns of what drives the system", _REPEAT),
     "hold_inputs": (
         None,
@@ -61,8 +67,17 @@ READER: dict[str, tuple[str | None, str, dict[str, Any]]] = {
         "where time goes back, start a run or sort the rows",
         {"choices": ["split", "sort"]},
     ),
+    "replicates": (
+        "mean|keep",
+        "average the rows at one time, or keep them all",
+        {"choices": ["mean", "keep"]},
+    ),
     "header": ("LINE", "the line of names, or 0 for none", {"type": _whole(0)}),
-    "skip_lines": ("LINES", "lines to ignore", {"type": _lines, "action": "extend"}),
+    "skip_lines": (
+        "LINES",
+        "lines to ignore, like 1-20,35,90-",
+        {"type": _lines, "action": "extend"},
+    ),
     "missing": ("WORD", "marks a gap, like -999; may be repeated", _REPEAT),
     "delimiter": ("CHAR", "what parts the cells: a character, tab or space", {}),
     "decimal": (".|,", "the decimal mark", {"choices": [".", ","]}),
@@ -150,7 +165,7 @@ def _parsers() -> tuple[_Parser, dict[str, Any]]:
             epilog=f"examples:\n{_EXAMPLES[name]}",
         ).add_argument
 
-    files = "CSV, TSV, .xlsx, .npy, .npz, .mat, HDF5, Parquet or .xyz; - is stdin"
+    files = "text, workbooks, NumPy, MATLAB, HDF5, netCDF, Parquet, XYZ; - is stdin"
     discover = command("discover", "FILE...", "find, count and name what is conserved")
     fit = command("fit", "FILE... -o MODEL", "fit a model that keeps it, and save it")
     fit("-o", "--output", metavar="MODEL", required=True, help="the file to write")

@@ -16,8 +16,9 @@ logger = logging.getLogger("conserve")
 def read(args: argparse.Namespace) -> Trajectories:
     options = {keyword: getattr(args, keyword) for keyword in READER}
     options["hold_inputs"] = bool(args.hold_inputs)
-    if args.run is not None:
-        options["run"] = [column for column in args.run if column]
+    for keyword in ("run", "errors"):
+        if options[keyword] is not None:
+            options[keyword] = [column for column in options[keyword] if column]
     sources = [sys.stdin.buffer if path == "-" else path for path in args.files]
     return read_trajectories(sources, **options)
 

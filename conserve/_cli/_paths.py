@@ -8,6 +8,7 @@ import sys
 import tempfile
 import zipfile
 
+from .._atomic import is_read_only
 from ._arguments import UsageError
 
 _IMAGES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -65,7 +66,7 @@ def _is_same(path: str, source: str) -> bool:
 def _check_writable(path: str) -> None:
     if os.path.isdir(path) or not os.path.basename(path):
         raise ValueError(f"cannot write {path}: it is a folder. Name a file.")
-    if os.path.exists(path) and not os.access(path, os.W_OK):
+    if is_read_only(path) or (os.path.exists(path) and not os.access(path, os.W_OK)):
         raise ValueError(f"cannot write {path}: it is read-only.")
     try:
         if os.path.isfile(path):

@@ -1,22 +1,25 @@
-"""Named arrays and data frames, and the NumPy and Parquet files that hold them."""
+"""From data frames, and from named arrays that may lie in groups, to tables."""
 
+import collections
 import io
 import math
+import operator
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._context import Context
-from ._guards import check_limit, damaged, require
+from ._context import Context, listing
+from ._guards import blame, check_limit, damaged, require
 from ._names import is_time, sounds_like
 from ._table import Table, make_table
-from ._tags import is_tag
+from ._tags import is_run_tag, is_tag
 
 Arrays = dict[str, np.ndarray]
 DERIVATIVE = "a derivative"
 _STATES = re.compile(r"ys?|states?|data|arr_0")
+Path = tuple[str, ...]
 
 
 def read_frame(frame: Any, context: Context) -> Table:
@@ -59,32 +62,6 @@ def read_parquet(raw: bytes, context: Context) -> Table:
         file = parquet.ParquetFile(io.BytesIO(raw), read_dictionary=words)
         frame = file.read(use_threads=False).to_pandas(use_threads=False)
     return read_frame(frame, context)
-
-
-def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
-    try:
-        loaded = np.load(io.BytesIO(raw), allow_pickle=False)
-        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-        for array in arrays.values():
-            _check_text(np.asarray(array))
-    except Exception as error:
-        if "pickle" in str(error):
-            raise ValueError(
-                "it holds pickled objects, which could run code and are never loaded. "
-                "Save arrays of numbers, with NaN to pad shorter runs."
-            ) from None
-        raise ValueError(f"the NumPy file is damaged ({error}).") from None
-    if not arrays or not all(isinstance(x, np.ndarray) for x in arrays.values()):
-        raise ValueError("it is an archive, but not .npz or .xlsx. Unpack it first.")
-    return arrays
-
-
-def _check_text(array: np.ndarray) -> None:
-    """NumPy takes any four bytes for a character. Python and pandas fail on some."""
-    for name in array.dtype.names or ():
-        _check_text(array[name])
-    if array.dtype.kind == "U":
-        array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
 
 
 def clocks_in(arrays: Arrays, context: Context) -> list[str]:
@@ -222,3 +199,88 @@ def _column(values: Any) -> np.ndarray:
 def _table(names: list[str], cells: list[np.ndarray], context: Context) -> Table:
     rows = np.flatnonzero(~context.skipped(len(cells[0]) if cells else 0))
     return make_table(names, [x[rows] for x in cells], rows, context.fork("row"))
+
+
+def read_groups(
+    found: dict[Path, np.ndarray], context: Context
+) -> dict[tuple[str, str], Table]:
+    """A table for each group if the groups are runs, or else one of all arrays."""
+    scalars = ["/".join(path) for path, array in found.items() if array.size < 2]
+    context.leave_out(scalars, "not arrays")
+    groups: dict[Path, Arrays] = collections.defaultdict(dict)
+    for path, array in found.items():
+        if is_whole_run(path[-1], array) and context.options.side_by_side != "states":
+            groups[path]["y"] = array
+        elif array.size > 1:
+            groups[path[:-1]][path[-1]] = array
+    if not groups:
+        notes = "; ".join(context.report())
+        raise ValueError(f"it holds no arrays of numbers. {notes}".strip())
+    runs = _alike(groups)
+    if len(runs) < 2 or not _are_runs(runs, context):
+        return {("", ""): from_arrays(_flatten(groups), context, None)}
+    shared = _flatten({path: x for path, x in groups.items() if path not in runs})
+    wanted = [*clocks_in(shared, context), "names", *(context.options.inputs or [])]
+    context.leave_out((key for key in shared if key not in wanted), "belongs to no run")
+    extra = ("/".join((*p, k)) for p in runs for k in groups[p] if k not in runs[p])
+    context.leave_out(extra, "not in every run")
+    shared = {key: array for key, array in shared.items() if key in wanted}
+    tables, context = {}, context.with_options(side_by_side=None)
+    for path, arrays in runs.items():
+        with blame(f"group {(title := '/'.join(path))!r}"):
+            table = from_arrays(shared | arrays, context.fork("row"), "states")
+        tables["group", title] = table
+    return tables
+
+
+def is_whole_run(name: str, array: np.ndarray) -> bool:
+    """Whether an array is the table of one run, such as `run2`."""
+    return array.ndim == 2 and is_run_tag(name)
+
+
+def _alike(groups: dict[Path, Arrays]) -> dict[Path, Arrays]:
+    """The groups of one depth that have the most arrays in common, with just those."""
+    best, most = {}, 0
+    for depth, keys in dict.fromkeys((len(p), frozenset(x)) for p, x in groups.items()):
+        paths = [p for p, x in groups.items() if len(p) == depth and keys <= x.keys()]
+        # A link gives one group several names, of which a run's is the best.
+        ranked = sorted(paths, key=lambda path: any(map(is_run_tag, path)))
+        kept = {*{tuple(id(groups[p][k]) for k in keys): p for p in ranked}.values()}
+        size = (len(kept) - 1) * sum(not is_time(key) for key in keys)
+        if size > most:
+            common = lambda x, keys=keys: {k: x[k] for k in x if k in keys}
+            best, most = {p: common(groups[p]) for p in paths if p in kept}, size
+    return best
+
+
+def _are_runs(groups: dict[Path, Arrays], context: Context) -> bool:
+    if context.options.side_by_side is not None:
+        return context.options.side_by_side == "runs"
+    paths, (first, *others) = list(groups), groups.values()
+    if all(any(map(is_run_tag, path)) for path in paths):
+        return True
+    # As for columns: bodies that were recorded together have names, and one clock.
+    for key in clocks_in(first, context)[:1]:
+        differ = any(not np.array_equal(first[key], x[key]) for x in others)
+        if differ or all(path[-1][-1:].isdecimal() for path in paths):
+            return True
+    raise ValueError(
+        f"the groups {listing([repr('/'.join(path)) for path in paths], 4)} could be "
+        "separate runs, or the states of one. Pass side_by_side='runs' or "
+        "side_by_side='states'."
+    )
+
+
+def _flatten(groups: dict[Path, Arrays]) -> Arrays:
+    """Each array by its own name, after its group's where others differ from it."""
+    arrays, copies = {}, collections.defaultdict(list)
+    for group in groups.values():
+        for key, array in group.items():
+            copies[key].append(array)
+    for path, group in groups.items():
+        for key, array in group.items():
+            is_clock = key == "ts" or is_time(key)
+            equal = np.array_equal if is_clock else operator.is_
+            same = (equal(array, other) for other in copies[key])
+            arrays[key if all(same) else "_".join((*path, key))] = array
+    return arrays

@@ -3,51 +3,36 @@
 import datetime
 import functools
 import io
-import pickle
 import re
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from ._context import Context, listing
-from ._guards import LIMITS, check_limit, damaged, require
+from ._guards import check_limit, damaged, require
 from ._header import NoTableError
+from ._isolated import isolated, sheets
 from ._layout import Rows, to_table
 from ._names import fold
 from ._table import Table
 
 # For each title, whether the sheet is visible, and a function that gives its rows.
 _Sheets = dict[str, tuple[bool, Callable[[], list[list[Any]]]]]
-# On a damaged file calamine can loop or exhaust the memory, so it runs apart.
-_CALAMINE = """
-import io, pickle, sys
-from python_calamine import CalamineWorkbook, SheetVisibleEnum
-if sys.platform == "linux":
-    import resource
-    most = min(int(sys.argv[1]), resource.getrlimit(resource.RLIMIT_DATA)[0] % 2**64)
-    resource.setrlimit(resource.RLIMIT_DATA, (most, most))
-book = CalamineWorkbook.from_filelike(io.BytesIO(sys.stdin.buffer.read()))
-rows = lambda name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-shown = {x.name: x.visible == SheetVisibleEnum.Visible for x in book.sheets_metadata}
-pickle.dump({name: (x, rows(name)) for name, x in shown.items()}, sys.stdout.buffer)
-"""
 
 
-def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Table]:
+def read_workbook(book: _Sheets, context: Context) -> dict[tuple[str, str], Table]:
     """The chosen sheets, or else the only one that holds a table."""
-    known = {str(i): title for i, title in enumerate(sheets)}
-    known |= {fold(title): title for title in sheets}
+    known = {str(i): title for i, title in enumerate(book)}
+    known |= {fold(title): title for title in book}
     wanted, found = context.options.sheet or [], {}
     for name in wanted:
         if fold(str(name)) not in known:
             raise ValueError(
-                f"sheet= names {name!r}, but the sheets are {listing([*sheets])}."
+                f"sheet= names {name!r}, but the sheets are {listing([*book])}."
             )
-    visible = [title for title, (shown, _) in sheets.items() if shown]
+    visible = [title for title, (shown, _) in book.items() if shown]
     for title in [known[fold(str(name))] for name in wanted] or visible:
         try:
-            rows = Rows(_texts(sheets[title][1](), context), None)
+            rows = Rows(_texts(book[title][1](), context), None)
             found[title] = to_table(rows, context.fork("row"))
         except ValueError as error:
             if wanted or not isinstance(error, NoTableError):
@@ -61,7 +46,7 @@ def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Ta
     for title in titles:
         if not isinstance(found[title], Table):
             raise ValueError(f"sheet {title!r}: {found[title]}")
-        others = [x for x in sheets if x != title and not wanted]
+        others = [x for x in book if x != title and not wanted]
         found[title].context.leave_out(others, "hidden sheets, or without samples")
     if len(titles) > 1 and not wanted:
         raise ValueError(
@@ -75,31 +60,20 @@ def read_workbook(sheets: _Sheets, context: Context) -> dict[tuple[str, str], Ta
 
 def calamine_sheets(raw: bytes) -> _Sheets:
     require("python_calamine", "an .xls, .xlsb or .ods", "excel")
-    command = [sys.executable, "-P", "-c", _CALAMINE, str(2 * LIMITS["bytes"])]
-    seconds = 20 + len(raw) / 1e5
     with damaged("workbook"):
-        try:
-            done = subprocess.run(
-                command, input=raw, capture_output=True, timeout=seconds
-            )
-        except subprocess.TimeoutExpired:
-            raise ValueError("reading it does not end") from None
-        if done.returncode:
-            raise ValueError(
-                done.stderr.decode(errors="replace").strip().split("\n")[-1]
-            )
-    sheets = pickle.loads(done.stdout)
-    return {title: (shown, rows.copy) for title, (shown, rows) in sheets.items()}
+        found = isolated(sheets, raw)
+    return {title: (shown, rows.copy) for title, shown, rows in found}
 
 
 def xlsx_sheets(raw: bytes) -> _Sheets:
     import openpyxl
+    from openpyxl.styles.numbers import is_date_format, is_timedelta_format
+    from openpyxl.utils.datetime import from_excel
 
     with damaged("workbook"):
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(raw), True, data_only=x)
-            for x in (True, False)
-        )
+        values = openpyxl.load_workbook(io.BytesIO(raw), True, data_only=True)
+        formulas = openpyxl.load_workbook(io.BytesIO(raw), True)
+    is_date_format = functools.cache(is_date_format)
     # openpyxl would round times to a millisecond, and take 25:00 for a day in 1900.
     vars(values)["_date_formats"] = set()
 
@@ -114,38 +88,33 @@ def xlsx_sheets(raw: bytes) -> _Sheets:
         return found
 
     def rows(title: str) -> list[list[Any]]:
-        found = cells(values[title], lambda cell: _value(cell, values.epoch))
-        if any(None in row for row in found):
-            for i, row in enumerate(cells(formulas[title], lambda cell: cell.value)):
-                for value, formula in zip(found[i], row, strict=False):
-                    # A formula that can give "" is stored with no value when it does.
-                    if value is None and formula and '""' not in str(formula):
-                        raise ValueError(
-                            f"row {i + 1} has the formula {formula!r} but no value. "
-                            "Open the workbook in a spreadsheet program and save it."
-                        )
+        found = cells(values[title], value)
+        gaps = any(None in row for row in found)
+        for i, row in enumerate(
+            cells(formulas[title], lambda x: x.value) if gaps else ()
+        ):
+            for saved, formula in zip(found[i], row, strict=False):
+                # A formula that can give "" is stored with no value when it does.
+                if saved is None and formula and '""' not in str(formula):
+                    raise ValueError(
+                        f"row {i + 1} has the formula {formula!r} but not its value. "
+                        "Open the workbook in a spreadsheet program and save it."
+                    )
         return found
 
-    return {
-        x.title: (x.sheet_state == "visible", functools.partial(rows, x.title))
-        for x in values.worksheets
-    }
+    def value(cell: Any) -> Any:
+        days, form = cell.value, cell.number_format
+        if type(days) not in (int, float) or not is_date_format(form):
+            return days
+        if is_timedelta_format(form):
+            return round(86_400 * days, 6)
+        if 0 <= days < (1 if re.search("(?i)[dy]", form) else 10_000):
+            minutes, seconds = divmod(round(86_400 * days, 6), 60)
+            return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return from_excel(days, values.epoch) if abs(days) < 2e6 else days
 
-
-def _value(cell: Any, epoch: datetime.datetime) -> Any:
-    """A cell's value. Under a format for times, its number counts days."""
-    from openpyxl.styles.numbers import is_date_format, is_timedelta_format
-    from openpyxl.utils.datetime import from_excel
-
-    days, form = cell.value, cell.number_format
-    if type(days) not in (int, float) or form == "General" or not is_date_format(form):
-        return days
-    if is_timedelta_format(form):
-        return round(86_400 * days, 6)
-    if 0 <= days < (1 if re.search("(?i)[dy]", form) else 10_000):
-        minutes, seconds = divmod(round(86_400 * days, 6), 60)
-        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return from_excel(days, epoch)
+    shown = {sheet.title: sheet.sheet_state == "visible" for sheet in values.worksheets}
+    return {title: (shown[title], functools.partial(rows, title)) for title in shown}
 
 
 def _texts(rows: list[list[Any]], context: Context) -> Iterator[tuple[int, list[str]]]:

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ._column import is_missing, is_value, is_word
 from ._context import Context, shorten
 from ._names import fold, is_time, is_unit, sounds_like
+from ._table import Sampling, is_missing, is_value, is_word
 from ._tags import is_run_tag, is_tag
 
 _PROSE = re.compile(
@@ -32,15 +32,6 @@ _START = re.compile(rf"^(?:start|x0)\t({_NUMBER})(?:\t|$)", re.I | re.M)
 
 class NoTableError(ValueError):
     """The rows hold no column of numbers."""
-
-
-class Sampling(NamedTuple):
-    """`step` is used if the setting is `sure`, and is only offered otherwise."""
-
-    step: float
-    start: float
-    text: str
-    sure: bool
 
 
 class Row(NamedTuple):
@@ -194,9 +185,9 @@ def _samplings(text: str) -> Iterator[Sampling]:
                 yield Sampling(step, 0.0, shown, sure and not grouped)
 
 
-def names_in(comments: list[Row]) -> list[str]:
+def names_in(preamble: list[Row]) -> list[str]:
     """The names that the last comment lists, unless it is a title or a setting."""
-    text = " ".join(comments[-1].cells) if comments else ""
+    text = next((" ".join(row.cells) for row in preamble[::-1] if row.comment), "")
     text = re.sub(r"(?i)^(?:columns?|states?|variables?):", "", text)
     name = r"[^\W\d][\w']*(?: ?[(\[][^)\]]*[)\]])?"
     names = re.findall(name, text)

@@ -6,11 +6,10 @@ shape, and below it may stand a footer.
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ._column import is_missing, is_value, is_word
 from ._context import Context
 from ._guards import check_limit
 from ._header import (
@@ -23,7 +22,7 @@ from ._header import (
     stated_sampling,
 )
 from ._names import fold
-from ._table import Table, make_table
+from ._table import Table, is_missing, is_value, is_word, make_table
 from ._tags import run_ends
 
 _COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
@@ -92,26 +91,27 @@ def to_table(rows: Rows, context: Context) -> Table:
     start = _first_sample(rows, head, block, line)
     preamble = [row for row in head if row.line < start]
     context.skip({*rows.lines[rows.comments]} - {line}, "comment")
-    others = [row.line for row in preamble if not row.comment and row.line != line]
-    context.skip(others, "above the table")
+    for row in (row for row in preamble if not row.comment and row.line != line):
+        why = "above the header" if row.line < line else "above the table"
+        context.skip([row.line], "units" if block.is_units(row.cells) else why)
     names, units, captions = read_header(preamble, header, block, context)
     keep = ~rows.comments & (rows.lines >= start)
-    _skip_interruptions(rows, keep, block, preamble, line, context)
+    for which, why in _interruptions(rows, keep, block, preamble, line):
+        keep[which] = False
+        context.skip(rows.lines[which], why)
     if rows.delimiter is not None:
         _check_widths(rows, keep, block, names)
     size = max(len(names), int(rows.widths[keep].max(initial=0)))
     check_limit(columns=size, cells=size * int(keep.sum()))
     cells = [rows.column(j)[keep] for j in range(size)]
-    table = make_table(names, cells, rows.lines[keep], context, rows.delimiter == ";")
+    table = make_table(names, cells, rows.lines[keep], context)
     table = _without_totals(table)
     for column, unit in zip(table.columns, units, strict=False):
         column.unit = unit
     table.captions = captions
     table.sampling = stated_sampling(preamble + _settings_beside(table))
-    if grace:
-        table.comment = re.findall(r"@ s\d+ legend (.*)", "\n".join(grace))
-    elif given is None:
-        table.comment = names_in([row for row in preamble if row.comment])
+    legends = re.findall(r"@ s\d+ legend (.*)", "\n".join(grace))
+    table.comment = legends if grace or given is not None else names_in(preamble)
     return table
 
 
@@ -145,19 +145,10 @@ def _first_sample(rows: Rows, head: list[Row], block: Block, header: int) -> int
     return max([header, *(row.line for row in head)]) + 1
 
 
-def _skip_interruptions(
-    rows: Rows,
-    keep: np.ndarray,
-    block: Block,
-    top: list[Row],
-    line: int,
-    context: Context,
-) -> None:
-    """Take the footer, remarks, and repeats of the header at `line` out of `keep`."""
-
-    def skip(which: list[int], why: str) -> None:
-        keep[which] = False
-        context.skip(rows.lines[which], why)
+def _interruptions(
+    rows: Rows, keep: np.ndarray, block: Block, top: list[Row], line: int
+) -> Iterator[tuple[list[int], str]]:
+    """The footer, remarks, and repeats of the header at `line`, among `keep`."""
 
     def is_remark(cells: list[str]) -> bool:
         return block.census(cells)[0] == 0 and not all(map(is_missing, cells))
@@ -169,7 +160,7 @@ def _skip_interruptions(
             break
         tail.append(i)
         footer = len(tail) if is_remark(row.cells) else footer
-    skip(tail[:footer], "below the table")
+    yield tail[:footer], "below the table"
     plain = np.ones_like(keep)
     for j in {block.numeric[0], block.numeric[-1]}:
         plain &= [c.lstrip(" +-.")[:1].isdigit() for c in rows.column(j).tolist()]
@@ -183,9 +174,9 @@ def _skip_interruptions(
         if names and fold(filled[0]) == names[0] and [*map(fold, filled)] == names:
             again = [*itertools.takewhile(is_setting, range(i - 1, 0, -1))]
             again += itertools.takewhile(is_setting, range(i + 1, len(keep)))
-            skip([i, *again], "the header again")
+            yield [i, *again], "the header again"
         elif len(filled) == 1 and is_remark(cells):
-            skip([i], "no numbers")
+            yield [i], "no numbers"
 
 
 def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> None:
@@ -225,9 +216,8 @@ def _without_totals(table: Table) -> Table:
     *above, word = table.columns[0].cells
     if len(above) < 3 or not is_word(word) or word in above:
         return table
-    values = [
-        x.values for x in table.columns if is_value(x.cells[-1]) and len(x.values)
-    ]
+    values = [x.values for x in table.columns if is_value(x.cells[-1])]
+    values = [x for x in values if len(x)]
     if len(values) < 2:
         return table
     values = np.stack(values, axis=1)

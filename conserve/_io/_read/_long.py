@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ._column import Column, show
 from ._guards import check_limit
-from ._guess import counts_rows, holds_labels, labels_runs
 from ._names import is_time, stem
-from ._roles import time_and_run
+from ._roles import counts_rows, holds_labels, labels_runs, time_and_run
 from ._runs import even_times, group_rows, in_order, join_labels, part_labels, split_by
-from ._table import Table, make_table
+from ._table import Column, Table, make_table, show
 from ._times import holds_dates, times
 
 

@@ -1,5 +1,6 @@
 """What the name of a column says about it."""
 
+import functools
 import re
 
 TIME_UNIT = (
@@ -57,6 +58,7 @@ def fold(name: str) -> str:
     return "".join(name.casefold().split())
 
 
+@functools.lru_cache
 def stem(name: str) -> str:
     """The name in lower-case words, without its unit."""
     name = re.sub(rf"\s*(?:[\[(].*[\])]|/\s*(?:{TIME_UNIT}))$", "", name.strip())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import from_arrays
+from ._arrays import Arrays, from_arrays
 from ._context import Context
 from ._guards import check_limit, damaged, require
 from ._table import Table
@@ -59,9 +59,9 @@ def read_xyz(raw: bytes, context: Context) -> Table:
         vectors = {k: cells[..., x] for k, x in fields.items() if k in _STATES}
         vectors = {k: _floats(x) for k, x in vectors.items() if x.shape[-1] == 3}
         infos = [extxyz.key_val_str_to_dict(x) for x in comments if "Lattice=" in x]
-        lattices = [info["Lattice"].T for info in infos if len(infos) == len(comments)]
-        pbc = np.broadcast_to(infos[0].get("pbc", True), 3) if lattices else False
-        pbc = np.array(pbc, bool)
+        lattices = np.zeros((len(comments), 3, 3))
+        for k, info in enumerate(infos if len(infos) == len(comments) else ()):
+            lattices[k] = (info["Lattice"] * np.array(info.get("pbc", True), bool)).T
     labels = [fields[key].start for key in ("species", "id") if key in fields] or [0]
     others = (cells[..., labels] != cells[0][:, labels]).any(axis=(1, 2))
     for k in np.flatnonzero(others):
@@ -72,7 +72,7 @@ def read_xyz(raw: bytes, context: Context) -> Table:
     unused = [k for k in fields if k not in (*vectors, "species", "id")]
     context.leave_out(unused, "no position, velocity or momentum")
     ts = _floats([m[1] for m in map(_TIME.search, comments) if m])
-    return _table([*cells[0, :, labels[0]]], vectors, ts, lattices, pbc, context)
+    return _table([*cells[0, :, labels[0]]], vectors, ts, lattices, context)
 
 
 def read_lammps(raw: bytes, context: Context) -> Table:
@@ -93,8 +93,8 @@ def read_lammps(raw: bytes, context: Context) -> Table:
         times = re.findall(r"ITEM: TIMESTEP\s+(\d+)", text)
         context.note("times count steps (time_step= gives the interval between frames)")
     kinds = [*frames[0].symbols] if " element" in text[:1000] else [""] * len(frames[0])
-    lattices = [frame.cell.array for frame in frames]
-    return _table(kinds, vectors, _floats(times), lattices, frames[0].pbc, context)
+    lattices = np.stack([frame.cell.array * frame.pbc[:, None] for frame in frames])
+    return _table(kinds, vectors, _floats(times), lattices, context)
 
 
 def _fields(comments: list[str]) -> tuple[dict[str, slice], int]:
@@ -118,13 +118,12 @@ def _floats(cells: Any) -> np.ndarray:
 
 def _table(
     kinds: list[str],
-    vectors: dict[str, np.ndarray],
+    vectors: Arrays,
     ts: np.ndarray,
-    lattices: list[np.ndarray],
-    pbc: np.ndarray,
+    cell: np.ndarray,
     context: Context,
 ) -> Table:
-    """`vectors` are (frames, particles, 3), and a lattice has the edges in its rows."""
+    """`vectors` are (frames, particles, 3). `cell` has periodic edges, or 0s."""
     check_limit(columns=3 * len(kinds))
     if len(positions := vectors["pos"]) < 2 or not kinds:
         raise ValueError("it holds one frame, or no particle. Motion needs several.")
@@ -135,10 +134,9 @@ def _table(
             "interval between frames with time_step=."
         )
     starts = np.flatnonzero(np.diff(ts) <= 0) + 1 if arrays else []
-    cells = np.array(lattices) if pbc.any() else np.zeros((len(positions), 3, 3))
-    runs = zip(np.split(positions, starts), np.split(cells, starts), strict=True)
-    vectors["pos"] = np.concatenate([_unwrapped(*run, pbc) for run in runs])
-    if pbc.any():
+    runs = zip(np.split(positions, starts), np.split(cell, starts), strict=True)
+    vectors["pos"] = np.concatenate([_unwrapped(*run) for run in runs])
+    if cell.any():
         context.note("the cell is periodic, so positions that cross it are unwrapped")
     for key, values in vectors.items():
         for i, j in np.ndindex(len(kinds), 3):
@@ -147,12 +145,12 @@ def _table(
     return from_arrays(arrays, context, None)
 
 
-def _unwrapped(positions: np.ndarray, cells: np.ndarray, pbc: np.ndarray) -> np.ndarray:
+def _unwrapped(positions: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Continuous paths: each step leads to the nearest periodic image."""
     if len(positions) < 2 or not np.isfinite(positions).all():
         return positions
     steps = np.diff(positions, axis=0)
-    if not pbc.any():
+    if not cells.any():
         jumps = np.abs(steps) > 0.8 * np.ptp(positions, axis=(0, 1))
         if np.any(jumps & (np.abs(steps) > 10 * np.quantile(np.abs(steps), 0.9))):
             raise ValueError(
@@ -163,7 +161,7 @@ def _unwrapped(positions: np.ndarray, cells: np.ndarray, pbc: np.ndarray) -> np.
     with damaged("periodic cell"):
         inverse = np.linalg.pinv(cells)
     # Paths that stray far beyond one cell are unwrapped already.
-    wrapped = pbc & (np.ptp(positions @ inverse, axis=(0, 1)) < 1.5)
+    wrapped = np.ptp(positions @ inverse, axis=(0, 1)) < 1.5
     fractions = (steps @ inverse[1:]) * wrapped
     images = np.round(fractions)
     if images.any() and np.abs(fractions - images).max() > 1 / 3:

@@ -6,15 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data._trajectories import Trajectories
-from ._column import Column
 from ._context import Context, listing
 from ._guards import blame
 from ._names import fold
 from ._redundant import find_redundant
 from ._roles import Roles, assign_roles
-from ._runs import group_rows, in_order, part_labels
-from ._table import Table
-from ._ties import Run, settle_ties
+from ._runs import Run, group_rows, in_order, part_labels, settle_ties
+from ._table import Column, Table
 
 _logger = logging.getLogger("conserve")
 

@@ -31,12 +31,12 @@ def find_redundant(ys: _Samples, names: Sequence[str]) -> list[str]:
     sums = [("sum", j) for j in sorted(left, key=lambda j: -abs(some[:, j]).mean())]
     for family, j in [*sums, *itertools.product(("norm", "quadratic"), left[::-1])]:
         others = [k for k in left if k != j]
-        target, terms = (j,), [(), *((k,) for k in others)]
+        terms: list[_Term] = [(j,), (), *((k,) for k in others)]
         if family == "norm":
-            target, terms = (j, j), [(k, k) for k in others if ys[:, j].min() >= 0]
+            terms = [(j, j), *((k, k) for k in others if ys[:, j].min() >= 0)]
         elif family == "quadratic" and len(left) <= 8:
             terms += itertools.combinations_with_replacement(others, 2)
-        relation = _fit(some, rounding, target, terms) if j in left and terms else {}
+        relation = _fit(some, rounding, terms) if j in left else {}
         if relation and _holds(ys, rounding, relation):
             left.remove(j)
             notes.append(_describe(relation, names))
@@ -69,36 +69,28 @@ def _holds(ys: _Samples, rounding: np.ndarray, relation: _Relation) -> bool:
     return bool(within and error.std() <= _UNEXPLAINED * values[:, 0].std())
 
 
-def _fit(
-    ys: _Samples, rounding: np.ndarray, target: _Term, terms: list[_Term]
-) -> _Relation:
-    """Forward selection by orthogonal least squares, then backward elimination."""
-    b, a = _values(ys, [target])[:, 0], _values(ys, terms)
-    a = a / (scale := np.linalg.norm(a, axis=0))
+def _fit(ys: _Samples, rounding: np.ndarray, terms: list[_Term]) -> _Relation:
+    """The first term as a sum of few others, by backward elimination."""
+    values = _values(ys, terms)
+    scale = np.linalg.norm(values, axis=0)
 
     def exact(chosen: list[int]) -> _Relation:
-        weights = np.linalg.lstsq(a[:, chosen], b)[0] / scale[chosen]
-        found = {target: -1.0} | {terms[k]: weights[i] for i, k in enumerate(chosen)}
+        weights = np.linalg.lstsq(values[:, chosen] / scale[chosen], values[:, 0])[0]
+        found = {terms[k]: weights[i] / scale[k] for i, k in enumerate(chosen)}
+        found = {terms[0]: -1.0} | found
         return found if chosen and _holds(ys, rounding, found) else {}
 
-    if not np.isfinite(a).all() or not exact([*range(len(terms))]):
+    chosen, usable = [*range(1, len(terms))], np.isfinite(values / scale).all()
+    if not (usable and (relation := exact(chosen))):
         return {}
-    chosen, rest = [], a.copy()
-    while not (relation := exact(chosen)):
-        norms = np.linalg.norm(rest, axis=0)
-        gain = np.where(norms > _SINGLE_PRECISION, np.abs(b @ rest) / norms, -1)
-        if gain[k := int(np.argmax(gain))] < 0:
-            return {}
-        rest -= np.outer(rest[:, k], rest[:, k] @ rest) / norms[k] ** 2
-        chosen = sorted([*chosen, k])
-    for k in chosen[::-1]:
+    for k in sorted(chosen, key=lambda k: abs(relation[terms[k]]) * scale[k]):
         if shorter := exact(fewer := [i for i in chosen if i != k]):
             chosen, relation = fewer, shorter
     weights = np.array([relation[terms[k]] for k in chosen if terms[k]] or [0.0])
     # A long formula, unless a plain sum, only approximates the column.
     short = len(chosen) <= 4 or np.ptp(abs(weights)) <= _UNEXPLAINED * abs(weights[0])
     # sqrt(r^2 - y^2) is no magnitude, but that of (x, y) again.
-    signed = len(target) == 2 and weights.min() < 0
+    signed = len(terms[0]) == 2 and weights.min() < 0
     return relation if short and len(ys) >= 4 * len(chosen) and not signed else {}
 
 

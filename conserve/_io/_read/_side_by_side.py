@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from ._column import Column, show
 from ._context import COLUMN_LISTS, listing
-from ._guess import may_be_clock
 from ._names import is_surely_time
-from ._roles import time_and_run
-from ._table import Table
+from ._roles import may_be_clock, time_and_run
+from ._table import Column, Table, show
 from ._tags import groupings, short_tag
 
 # For each tag, the quantity in each of its columns.
@@ -38,7 +36,7 @@ def separate_runs(table: Table) -> dict[str, Table]:
 
 
 def _are_runs(table: Table, groups: _Groups, says_run: bool, vague: bool) -> bool:
-    columns = [x for x in table.columns if any(x in xs for xs in groups.values())]
+    columns = sorted(set().union(*groups.values()), key=lambda x: x.position)
     # `states=` may pick columns out of the groups, and not quantities.
     picked = map(table.matches, table.items("states"))
     if any(len(match) == 1 and match[0] in columns for match in picked):

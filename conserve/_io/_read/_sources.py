@@ -8,13 +8,11 @@ import zipfile
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from ._arrays import from_arrays, load_numpy, read_frame, read_parquet
+from ._arrays import from_arrays, is_whole_run, read_frame, read_groups, read_parquet
+from ._binary import is_hdf5, load_hdf5, load_matlab, load_netcdf3, load_numpy
 from ._context import Context
 from ._excel import calamine_sheets, read_workbook, xlsx_sheets
-from ._groups import is_whole_run, read_groups
 from ._guards import LIMITS, check_limit, damaged
-from ._hdf5 import is_hdf5, load_hdf5, load_netcdf3
-from ._matlab import load_matlab
 from ._particles import is_xyz, read_lammps, read_xyz
 from ._table import Table
 from ._text import read_text

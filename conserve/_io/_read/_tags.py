@@ -3,7 +3,6 @@
 import collections
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from ._names import fold, is_surely_time, is_time
 
@@ -33,20 +32,9 @@ _BARE_TAGS = (
 _PREFIX = re.compile(r"^([^:]+):")
 
 _Split = tuple[str, str]
-
-
-class Grouping(NamedTuple):
-    """Columns in groups that hold like quantities.
-
-    Attributes:
-        groups: For each tag, the quantity in each of its columns.
-        says_run: Whether a tag says that the groups are runs.
-        vague: Whether the names read no better as the states of one run.
-    """
-
-    groups: dict[str, dict[int, str]]
-    says_run: bool
-    vague: bool
+# For each tag, the quantity in each of its columns; whether a tag says that the groups
+# are runs; and whether the names read no better as the states of one run.
+_Grouping = tuple[dict[str, dict[int, str]], bool, bool]
 
 
 def is_run_tag(cell: str) -> bool:
@@ -57,7 +45,7 @@ def is_tag(cell: str) -> bool:
     return is_run_tag(cell) or bool(_VAGUE_TAG.fullmatch(cell.strip()))
 
 
-def groupings(names: list[str], captions: list[list[str]]) -> Iterator[Grouping]:
+def groupings(names: list[str], captions: list[list[str]]) -> Iterator[_Grouping]:
     """Each way to read the names as groups, the most explicit first."""
     for splits, vague in _splits(names, captions):
         # A lone clock serves all groups, though it may bear the first one's number.
@@ -80,7 +68,7 @@ def groupings(names: list[str], captions: list[list[str]]) -> Iterator[Grouping]
         if len(groups) > 1 and distinct:
             shared = set.intersection(*kinds)
             if shared and (says_run or all(kind == shared for kind in kinds)):
-                yield Grouping(dict(groups), says_run, vague)
+                yield dict(groups), says_run, vague
 
 
 def run_ends(names: list[str]) -> list[int]:
@@ -144,10 +132,8 @@ def _two_rows(tags: list[str], quantities: list[str]) -> list[_Split]:
 def _repeats(names: list[str]) -> list[_Split]:
     """The k-th column of a name belongs to group k. pandas marks it with ".k"."""
     known = set(names)
-    marked = (re.fullmatch(r"(\D.*)\.\d+", name) for name in names)
-    plain = [
-        m[1] if m and m[1] in known else x for m, x in zip(marked, names, strict=True)
-    ]
+    bare = [re.sub(r"^(\D.*)\.\d+$", r"\1", name) for name in names]
+    plain = [a if a in known else b for a, b in zip(bare, names, strict=True)]
     total, seen, splits = collections.Counter(plain), collections.Counter(), []
     for name in plain:
         seen[name] += 1

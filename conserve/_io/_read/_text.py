@@ -1,30 +1,23 @@
 """From the bytes of a text file to rows of cells.
 
 `pandas.read_csv` pads short rows, keeps no line numbers, and with `thousands="."` reads
-"1.5" as 15. So `csv` splits the lines, and `_column` checks grouped digits.
+"1.5" as 15. So `csv` splits the lines, and `_table` checks grouped digits.
 """
 
-import codecs
 import collections
 import csv
 import itertools
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from ._column import is_value
 from ._context import Context
 from ._guards import check_limit
 from ._layout import Rows, is_comment, to_table
-from ._table import Table, make_table
+from ._table import Table, is_value, make_table
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace")
     for byte in range(128, 256)
@@ -58,6 +51,7 @@ def read_text(raw: bytes, context: Context) -> Table:
     if delimiter != " ":
         check_limit(cells=text.count(delimiter))
     _name_row_labels(lines, delimiter)
+    context = context.with_options(delimiter=delimiter)
     table = to_table(Rows(_split(lines, delimiter), delimiter), context)
     aligned = table.columns if delimiter == "\t" != given else []
     for column in itertools.dropwhile(lambda x: x.unnamed, aligned):
@@ -101,7 +95,8 @@ def _records(lines: list[str], context: Context) -> Table | None:
 
 def _decode(raw: bytes, context: Context) -> str:
     if (encoding := context.options.encoding) is None:
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+        marks = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+        encoding = next((x for x in marks if raw.startswith("\ufeff".encode(x))), None)
         even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
         if encoding is None and abs(even - odd) > len(raw[:400]) / 4:
             encoding = "utf-16-be" if even > odd else "utf-16-le"
@@ -128,14 +123,10 @@ def _delimiter(lines: list[str]) -> str:
     lines = [line for line in lines if not is_comment(line)] or lines
 
     def score(delimiter: str) -> float:
-        total = 0.0
-        for line in lines:
-            for _, row in _split([line], delimiter):
-                cells = [cell for cell in row if cell.strip()]
-                if len(row) > 1 and cells:
-                    total += (sum(map(is_value, cells)) / len(cells)) ** 2
+        rows = (row for line in lines for _, row in _split([line], delimiter))
+        rows = [[cell for cell in row if cell.strip()] for row in rows if len(row) > 1]
         # Squared, the shares of a long preamble count little against those of samples.
-        return total**0.5
+        return math.hypot(*(sum(map(is_value, row)) / len(row) for row in rows if row))
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|, "}
     # Spaces and commas also stand inside cells, where they can inflate a score.

@@ -6,12 +6,13 @@ reads 10:00:00,25 as 25 seconds past ten, so times of day are read here.
 """
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._column import Column, is_date
+from ._table import Column, is_date
 
 _DAY = 86_400
 _CLOCK = re.compile(
@@ -48,10 +49,8 @@ def times(column: Column, clock: Column | None = None) -> np.ndarray:
     rows = np.flatnonzero(~(column.gaps | (clock or column).gaps))
     if cells.dtype.kind == "M":
         cells = np.datetime_as_string(cells, "D")
-    cells = [
-        x.strip() if isinstance(x, str) else repr(x).removesuffix(".0")
-        for x in cells[rows].tolist()
-    ]
+    text = lambda x: x.strip() if isinstance(x, str) else repr(x).removesuffix(".0")
+    cells = [text(cell) for cell in cells[rows].tolist()]
     if clock is not None:
         pairs = zip(cells, clock.cells[rows], strict=True)
         cells = [f"{a.removesuffix('T00:00:00')} {b.strip()}" for a, b in pairs]
@@ -118,25 +117,20 @@ def _dates(column: Column, rows: np.ndarray, cells: list[str]) -> Any:
     return best
 
 
-def _as_iso(cells: list[str]) -> list[list[str]]:
+def _as_iso(cells: list[str]) -> Iterator[list[str]]:
     """The cells in ISO 8601, once for each order of day, month and year that fits."""
     matches = (_STAMP.fullmatch(" ".join(cell.split())) for cell in cells)
     parts = [match.groups("") for match in matches if match]
     codes, days = pd.factorize(np.array([part[0] for part in parts], object))
     words = [re.sub(r"[-/., ]+", " ", day) for day in days]
-    clocks = [
-        _iso_clock(clock) + ("Z" if zone.isalpha() else zone)
-        for _, clock, zone in parts
-    ]
+    clocks = [_iso_clock(x) + ("Z" if zone.isalpha() else zone) for _, x, zone in parts]
     # Dates with dots are never written month first.
     dotted = all("." in day for day in days)
     found = [_parse(words, f) for f in _DATE_FORMATS if not (dotted and f[1] == "m")]
     fewest = min(dates.isna().sum() for dates in found)
-    fitting = [dates for dates in found if dates.isna().sum() == fewest]
-    return [
-        [f"{day}T{clock}" for day, clock in zip(iso, clocks, strict=True)]
-        for iso in (np.asarray(d.strftime("%Y-%m-%d"))[codes] for d in fitting)
-    ]
+    for dates in (dates for dates in found if dates.isna().sum() == fewest):
+        iso = np.asarray(dates.strftime("%Y-%m-%d"))[codes]
+        yield [f"{day}T{clock}" for day, clock in zip(iso, clocks, strict=True)]
 
 
 def _iso_clock(cell: str) -> str:

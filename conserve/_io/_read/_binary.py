@@ -1,4 +1,4 @@
-"""HDF5 through h5py, which covers netCDF-4 and MATLAB 7.3; netCDF-3 through SciPy."""
+"""Files of arrays: NumPy's, MATLAB's, HDF5 (also netCDF-4, MATLAB 7.3) and netCDF-3."""
 
 import io
 import math
@@ -9,11 +9,48 @@ from typing import Any
 
 import numpy as np
 
+from ._arrays import Path
 from ._context import Context
-from ._groups import Path
 from ._guards import check_limit, damaged, require
+from ._isolated import isolated, matlab
 
 _UNWRITTEN = 9.969209968386869e36  # netCDF's default fill value for floats.
+
+
+def load_numpy(raw: bytes) -> dict[str, np.ndarray]:
+    try:
+        loaded = np.load(io.BytesIO(raw), allow_pickle=False)
+        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        for array in arrays.values():
+            _check_text(np.asarray(array))
+    except Exception as error:
+        if "pickle" in str(error):
+            raise ValueError(
+                "it holds pickled objects, which could run code and are never loaded. "
+                "Save arrays of numbers, with NaN to pad shorter runs."
+            ) from None
+        raise ValueError(f"the NumPy file is damaged ({error}).") from None
+    if not arrays or not all(isinstance(x, np.ndarray) for x in arrays.values()):
+        raise ValueError("it is an archive, but not .npz or .xlsx. Unpack it first.")
+    return arrays
+
+
+def _check_text(array: np.ndarray) -> None:
+    """NumPy takes any four bytes for a character. Python and pandas fail on some."""
+    for name in array.dtype.names or ():
+        _check_text(array[name])
+    if array.dtype.kind == "U":
+        array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
+
+
+def load_matlab(raw: bytes, context: Context) -> dict[Path, np.ndarray]:
+    with damaged("MATLAB file"):
+        found = dict(isolated(matlab, raw))
+    others = ["/".join(path) for path, array in found.items() if array is None]
+    context.leave_out(others, "a table, an object or a sparse matrix: see writetable")
+    arrays = {path: array for path, array in found.items() if array is not None}
+    check_limit(cells=sum(array.size for array in arrays.values()))
+    return arrays
 
 
 def is_hdf5(raw: bytes) -> bool:
