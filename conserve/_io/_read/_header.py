@@ -96,7 +96,7 @@ def find_block(sample: list[list[str]], delimiter: str | None) -> Block:
 
 def find_header(head: list[Row], block: Block, word: str) -> Row | None:
     """The row of names, among those down to the first of the block."""
-    candidates, setting, sampled = [], 0, False
+    candidates, setting, barrier, sampled = [], 0, 0, False
     for row, below in zip(head, [*head[1:], head[-1]], strict=True):
         if block.is_regular(row):
             if not (candidates or sampled) and _counts_columns(row, word):
@@ -105,9 +105,9 @@ def find_header(head: list[Row], block: Block, word: str) -> Row | None:
         elif row.comment and (sampled or len(row.cells) != block.width):
             continue
         elif _may_be_names(row.cells, below.cells, block):
-            candidates.append(row)
-        elif not (row.comment or block.is_units(row.cells)):
-            setting = row.line if block.census(row.cells)[0] else setting
+            candidates, barrier = [*candidates, row], setting
+        elif block.census(row.cells)[0] and not row.comment:
+            setting = row.line
     # A later, equal row is a repeat.
     candidates = sorted({fold(str(x.cells)): x for x in candidates[::-1]}.values())
     lines = {row.line for row in head}
@@ -115,7 +115,7 @@ def find_header(head: list[Row], block: Block, word: str) -> Row | None:
     for prefer in (
         lambda row: len(row.cells) >= block.width,
         lambda row: not any(re.search(r"[:=]$", cell) for cell in row.cells),
-        lambda row: row.line > setting,
+        lambda row: row.line > barrier,
         lambda row: any(map(is_time, row.cells)),
         lambda row: not block.is_units(row.cells),
         lambda row: not any(row.cells[block.width :]),
@@ -126,6 +126,7 @@ def find_header(head: list[Row], block: Block, word: str) -> Row | None:
         lambda row: all(row.cells[j] for j in block.numeric if j < len(row.cells)),
         lambda row: not any(a == b != "" for a, b in itertools.pairwise(row.cells)),
         lambda row: row.line >= blank,
+        lambda row: any(sounds_like(cell, "maybe time") for cell in row.cells),
     ):
         candidates = list(filter(prefer, candidates)) or candidates
     if len(candidates) > 1 and not candidates[-1].comment:

@@ -3,19 +3,19 @@
 import functools
 import re
 
-TIME_UNIT = (
+_TIME_UNIT = (
     r"[mnuμ]?s|(?:milli|micro|nano|m|u)?sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d"
     r"|days?|yrs?|years?"
 )
-ERROR = r"sd|se|sem|std?(?: ?(?:dev|err))?|standard (?:deviation|error)|sigma|σ"
+ERROR = r"sd|se|sem|std|std? ?(?:dev|err)|standard (?:deviation|error)|sigma|σ"
 ERROR += r"|err|errors?|unc|uncertainty"
 # Each is matched to a name's `stem`. Those that begin "maybe" need the values' support.
 _KINDS = {
     "time": r"(?:(?:elapsed|unix|epoch|posix|rel|relative|sim|simulation|utc|gps|local)"
     r" ?)?(?:t|times?|\d+ time|time ?stamps?|date ?time|date|datum|zeit|uhrzeit|temps"
     r"|tiempo|tempo|tijd|tid|czas|время|时间|時間|elapsed|seconds)"
-    rf"(?: (?:in )?(?:{TIME_UNIT}|utc))?",
-    "maybe time": r"ts|epoch|secs?|ms|millis|minutes?|hours?|days?|years?|x value"
+    rf"(?: (?:in )?(?:{_TIME_UNIT}|utc))?",
+    "maybe time": r"ts|epoch|secs?|second|ms|millis|minutes?|hours?|days?|years?|x value"
     r"|m?jd(?: ?(?:tdb|tt|ut))?",
     # A word for time in one language, and a quantity in another.
     "homonym": r"tempo|temps",
@@ -43,8 +43,8 @@ _KINDS = {
 }
 _SYMBOL = (
     r"(?:[kMGcdmuµμnph]?(?:m|s|g|N|J|W|V|A|K|Pa|Hz|mol|M|L|l|rad|T|F|C|eV|Ω|bar)"
-    rf"|{TIME_UNIT}|deg(?:ree)?s?|deg ?[CF]|°[CF]?|radians?|met(?:er|re)s?|rpm"
-    r"|(?i:volt|ampere|watt)s?|ft|in|au|AU|px|ppm|Nm|counts?|%|1)"
+    rf"|{_TIME_UNIT}|deg(?:ree)?s?|deg ?[CF]|°[CF]?|radians?|met(?:er|re)s?|rpm"
+    r"|(?i:second|volt|ampere|watt)s?|ft|in|au|AU|px|ppm|Nm|counts?|%|1)"
     r"(?:\^?-?\d|[²³]|⁻[¹²³])?"
 )
 _UNIT = re.compile(
@@ -61,7 +61,7 @@ def fold(name: str) -> str:
 @functools.lru_cache
 def stem(name: str) -> str:
     """The name in lower-case words, without its unit."""
-    name = re.sub(rf"\s*(?:[\[(].*[\])]|/\s*(?:{TIME_UNIT}))$", "", name.strip())
+    name = re.sub(rf"\s*(?:[\[(].*[\])]|/\s*(?:{_TIME_UNIT}))$", "", name.strip())
     return re.sub(r"[\W_]+", " ", name.casefold()).strip() or name
 
 
@@ -74,7 +74,7 @@ def is_time(name: str) -> bool:
         return False
     # "T (K)" is a temperature, and "Tempo (m/s)" a speed.
     unit = re.search(r"[\[(](.*)[\])]\s*$", name)
-    if unit is None or re.fullmatch(TIME_UNIT, unit[1].strip().casefold()):
+    if unit is None or re.fullmatch(_TIME_UNIT, unit[1].strip().casefold()):
         return True
     is_quantity = sounds_like(name, "homonym") and is_unit(unit[1])
     return not (_is_capital_t(name) or is_quantity)

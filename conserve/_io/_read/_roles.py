@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import DERIVATIVE
-from ._names import ERROR, TIME_UNIT, fold, is_surely_time, is_time, sounds_like, stem
+from ._names import ERROR, fold, is_surely_time, is_time, sounds_like, stem
 from ._runs import even_times, is_even
 from ._table import Column, Table, show
 from ._times import holds_clock, holds_dates, times
@@ -351,12 +351,17 @@ def _by_shape(table: Table, free: list[Column], run: list[Column]) -> list[Colum
     counters = [x for x in rising if counts_rows(x, table)]
     found = [x for x in rising if x not in counters and is_even(values[x])]
     first, ts = next(iter(values.items()))
-    # Uneven and rising is also what a state may be, so it must lead an unnamed table,
-    # and keep to any stated interval, in a unit that may differ by thousands.
-    if first.unnamed and first in rising and first not in found and not counters:
-        ratio = np.median(np.diff(ts)) / table.sampling.step if table.sampling else 1
-        found += [first] * bool(abs((np.log10(ratio) + 1.5) % 3 - 1.5) < 0.3)
+    steps, stated = np.diff(ts), table.sampling
+    # An uneven first column must keep to any stated interval, but for a unit's prefix.
+    ratio = (
+        np.median(steps[steps > 0]) / stated.step if stated and any(steps > 0) else 1
+    )
+    agrees = abs((np.log10(ratio) + 1.5) % 3 - 1.5) < 0.3
+    # Uneven and rising is also what a state may be, so it must lead an unnamed table.
+    if first.unnamed and first in rising and agrees and not counters:
+        found = [*dict.fromkeys([first, *found])]
     # Times that were rounded until they collide still never fall.
-    timed = re.fullmatch(TIME_UNIT, first.unit) or first.named("maybe time")
-    tied = (timed or (first.unnamed and any(ts % 1))) and all(np.diff(ts) >= 0)
-    return hinted or found or counters or [first] * bool(tied and len({*ts}) > 10)
+    timed = re.fullmatch(r"[mu]?s|sec\w*|x value", stem(first.unit or first.name))
+    timed = timed or (first.unnamed and agrees and any(ts % 1))
+    tied = timed and len({*ts}) > 10 and steps.min() == 0
+    return hinted or found or counters or [first] * bool(tied)

@@ -157,14 +157,15 @@ def settle_ties(run: Run, context: Context) -> Run:
         context.note("an input steps at {lines} (see inputs=)", later[switched])
         context.skip(later[~switched], "a copy of another row")
         return _merged(run, context, "last")
-    if choice is None:
+    if choice is None and not tied.all():
         disordered = np.any(np.diff(run.lines) < 0)
         smooth, persistent = _patterns(steps[:, moving], tied)
         ts = _even_clock(run.ts, smooth) if smooth or not persistent else None
         if ts is not None and not disordered:
             context.note("times are rounded until they collide, so they were made even")
             return run._replace(ts=ts)
-        if disordered or smooth or persistent:
+        # A few ties can be averaged whatever they are, and twenty a time never.
+        if disordered or tied.mean() > (0.2 if smooth or persistent else 0.95):
             i = np.argmax(tied & steps.any(axis=1))
             raise ValueError(
                 f"{context.word} {run.lines[i]} and {context.word} {run.lines[i + 1]} "

@@ -41,6 +41,8 @@ OPTIONS = {
     "run": ["run", 0, []],
     "states": ["x", "x,v", [2]],
     "derivatives": ["v"],
+    "errors": ["v", []],
+    "replicates": ["mean", "keep"],
     "inputs": ["v", 1, "t"],
     "variable": ["species", 1],
     "value": ["value", 2],
@@ -49,7 +51,7 @@ OPTIONS = {
     "time_format": ["%d/%m/%Y", "%H:%M", "%Y"],
     "backwards": ["split", "sort"],
     "header": [0, 1, 3],
-    "skip_lines": [1, [2, 3]],
+    "skip_lines": [1, [2, 3], "2-4,9-"],
     "missing": [0, "x"],
     "delimiter": [",", "space"],
     "decimal": [",", "."],
@@ -59,16 +61,22 @@ OPTIONS = {
 def tables():
     """The reader's fixtures, by kind."""
     get = lambda name: runpy.run_path(str(HERE / f"test_read_{name}.py"))
-    formats, sources = get("formats"), get("sources")
+    formats, sources, exports = map(get, ("formats", "sources", "exports"))
     made = [make() for make in sources["SOURCES"].values()]
     dated = [x.to_csv(index=False) for x in made if hasattr(x, "to_csv")]
-    lattice = 'Lattice="9 0 0 0 9 0 0 0 9" Properties=species:S:1:pos:R:3 time={t}'
+    lattice = 'Lattice="19 0 0 0 19 0 0 0 19" Properties=species:S:1:pos:R:3 time={t}'
     kinds = [
         [*get("text")["SAME"].values(), *dated],
         [path.read_bytes() for path in sorted(HERE.glob("layouts/*"))],
         [x.getvalue() for x in made if isinstance(x, io.BytesIO)],
         [make() for make in formats["SOURCES"].values()],
-        [formats["xyz"](), formats["xyz"](lattice)],
+        [
+            formats["xyz"](),
+            formats["xyz"](lattice),
+            exports["dump"](exports["WRAPPED"]),
+        ],
+        [x.read_bytes() for x in sorted(HERE.glob("exports/*")) if x.suffix != ".json"],
+        [*exports["ABOVE"].values(), exports["ods"]([["t", "x"], [0, 1], [1, 3]])],
     ]
     return [[x.encode() if isinstance(x, str) else x for x in kind] for kind in kinds]
 
@@ -168,7 +176,7 @@ def case(fixtures, seed):
 
 def read(path, options):
     data = conserve.read_trajectories(path, **options)
-    assert all(np.isfinite(ts).all() and np.all(ts[1:] > ts[:-1]) for ts in data.ts)
+    assert all(np.isfinite(ts).all() and np.all(ts[1:] >= ts[:-1]) for ts in data.ts)
     assert not any(np.isinf(ys).any() for ys in data.ys)
 
 

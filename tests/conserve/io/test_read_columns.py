@@ -61,7 +61,12 @@ def test_options_choose_columns_by_name_or_position():
             [[0, 1], [0, 1]],
         ),
         ("t,time,x/ 0,5,1/ 1,6,2", "'t', 'time'.*time=", {"time": "time"}, [[5, 6]]),
-        ("t,x/ 0,1/ 1,2/ 1,3", "line 3 and line 4", {"skip_lines": 4}, [[0, 1]]),
+        (
+            "t,x/ 0,1/ 1,2/ 2,5/ 1,3",
+            "backwards=",
+            {"backwards": "sort", "replicates": "keep"},
+            [[0, 1, 1, 2]],
+        ),
         (
             "run,t,x/ a,0,1/ a,1,2/ a,0,3/ a,1,4",
             "line 2 and line 4.*backwards='split'",
@@ -93,6 +98,7 @@ def test_doubt_is_refused_with_the_option_that_settles_it(text, message, options
     [
         *({name: "z"} for name in ("time", "run", "states", "derivatives", "sheet")),
         *({name: "zz"} for name in ("encoding", "delimiter", "decimal", "backwards")),
+        *({"replicates": "zz"}, {"errors": "z"}, {"skip_lines": "5-3"}),
         *({name: -1} for name in ("header", "time_step", "skip_lines")),
         {"time_format": "day first"},
         {"states": []},

@@ -1,5 +1,6 @@
 import gzip
 import io
+import os
 import struct
 import sys
 
@@ -16,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conserve import read_trajectories
+from conserve._io._read import _isolated
 from conserve._io._read._guards import LIMITS
 
 TS = np.arange(6) / 4
@@ -122,7 +124,7 @@ def test_matlab_objects_are_reported_and_the_rest_is_read(caplog):
     sparse = scipy.sparse.eye(3).tocsc()
     data = read(mat(K=sparse, s={"t": TS, "J": sparse, "y": YS[0]}))
     np.testing.assert_array_equal(data.ys, YS[:1])
-    assert "left out 'K', part of 's' (a table" in caplog.text
+    assert "left out 'K', 's/J' (a table" in caplog.text
     with pytest.raises(ValueError, match=r"no arrays.*writetable"):
         read(mat(K=sparse))
 
@@ -135,7 +137,7 @@ def test_hdf5_never_reads_another_file(tmp_path, caplog):
         root["linked"] = h5py.ExternalLink(tmp_path / "other.h5", "x")
         root.create_dataset("stored", 6, float, external=tmp_path / "other.bin")
     assert read_trajectories(path).names == ("x",)
-    assert "left out 'stored'" in caplog.text
+    assert "left out 'linked', 'stored'" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -168,7 +170,7 @@ def test_extended_xyz_keeps_momenta_as_they_are_written(caplog):
             momenta=2 * q,
             tags=[1, 2],
             info={"time": t},
-            cell=[9] * 3,
+            cell=[90] * 3,
             pbc=True,
         )
         for t, q in zip(TS, POSITIONS, strict=True)
@@ -198,7 +200,7 @@ BAD = {
     "Parquet file is damaged": lambda: FRAME.to_parquet()[:-9],
     "'y' holds lists": pd.DataFrame({"t": TS, "y": list(YS[0])}).to_parquet,
     "complex": lambda: mat(ts=TS, ys=1j * YS),
-    "does not hold what it declares": lambda: mat(False, ys=cells(YS)).replace(
+    "MATLAB file is damaged or cut short": lambda: mat(False, ys=cells(YS)).replace(
         struct.pack("<ii", 1, 3), struct.pack("<ii", 2**30, 3)
     ),
 }
@@ -216,6 +218,7 @@ def test_a_bad_file_is_refused_with_its_cause(message):
         ("h5py", "hdf5", SOURCES["hdf5 arrays"]),
         ("pyarrow.parquet", "parquet", FRAME.to_parquet),
         ("ase.io.extxyz", "xyz", xyz),
+        ("python_calamine", "excel", lambda: b"\xd0\xcf\x11\xe0\0"),
     ],
 )
 def test_a_missing_library_is_named_with_its_extra(module, extra, raw, monkeypatch):
@@ -235,7 +238,6 @@ def zeros_in_hdf5():
 @pytest.mark.parametrize(
     ("raw", "library", "call"),
     [
-        (lambda: mat(ys=np.zeros((100_000, 2))), scipy.io, "loadmat"),
         (zeros_in_hdf5, h5py.Dataset, "__getitem__"),
         (
             pd.DataFrame({"x": np.zeros(200_000)}).to_parquet,
@@ -244,7 +246,7 @@ def zeros_in_hdf5():
         ),
         (lambda: gzip.compress(xyz() * 2000), ase.io.extxyz, "read_xyz"),
     ],
-    ids=["mat", "hdf5", "parquet", "xyz"],
+    ids=["hdf5", "parquet", "xyz"],
 )
 def test_limits_hold_before_a_file_is_unpacked(raw, library, call, what, monkeypatch):
     raw = raw()
@@ -253,6 +255,20 @@ def test_limits_hold_before_a_file_is_unpacked(raw, library, call, what, monkeyp
     monkeypatch.setattr(library, call, None)
     with pytest.raises(ValueError, match=f"limit of 50,000 {what}"):
         read(raw)
+
+
+@pytest.mark.parametrize("what", ["bytes", "cells"])
+def test_a_matlab_file_is_limited_by_its_unpacked_size(what, monkeypatch):
+    monkeypatch.setitem(LIMITS, what, 50_000)
+    with pytest.raises(ValueError, match=f"limit of 50,000 {what}"):
+        read(mat(ys=np.zeros((100_000, 2))))
+
+
+def test_a_helper_process_that_has_ended_is_replaced():
+    read(mat(ts=TS, ys=YS))
+    (helper := _isolated._idle[os.getpid()]).kill()
+    helper.wait()
+    np.testing.assert_array_equal(read(mat(ts=TS, ys=YS)).ys, YS)
 
 
 @given(st.lists(st.tuples(st.integers(128, 700), st.integers(0, 255)), max_size=4))

@@ -112,7 +112,6 @@ def test_options_name_a_long_tables_columns_and_choose_its_variables(caplog):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("0,x,1,m/ 0,x,2,m/ 1,x,3,m/ 1,x,3,m", "line 2 and line 3 have the same time"),
         ("0,x,1,m/ 1,x,2,mm/ 0,v,3,s/ 1,v,3,s", "'x' is given in 'm' and in 'mm'"),
         ("0,x,1,m/ 1,x,2,m/ 0,,3,s/ 1,v,3,s", "line 4.*names no variable"),
         ("0,x,1,/ 1,x,2,/ 0,x,3,/ 1,x,4,/ 0,v,5,/ 1,v,6,", "more often.*run="),
@@ -264,7 +263,7 @@ def test_choosing_states_keeps_the_time_that_was_found_without(states):
 @pytest.mark.parametrize(
     ("text", "span"),
     [
-        ("".join(f"{t} 1 2 3\n4 5\n" for t in range(9)), 2),
+        ("".join(f"{t} 7 2 3\n4 5\n" for t in range(9)), 2),
         (
             "".join(
                 f"ITEM: TIMESTEP\n{t}\nITEM: ATOMS id x y\n1 0 1\n2 1 0\n"

@@ -150,7 +150,7 @@ BAD = {
         saved(np.savez, ys=YS).read().replace(b"PK\1\2-\3-", b"PK\1\2-\3\xff")
     ),
     "formula": lambda: workbook(data=[*ROWS, [2, 9, "=1+1", 0]]),
-    r"\.xls ": lambda: io.BytesIO(b"\xd0\xcf\x11\xe0\0"),
+    "workbook is damaged": lambda: io.BytesIO(b"\xd0\xcf\x11\xe0\0"),
     "no rows": lambda: io.StringIO("t,x\n"),
     "No files": lambda: [],
     "conserve.Trajectories": lambda: YS,

@@ -111,7 +111,7 @@ def test_a_file_as_people_save_it_gives_the_clean_numbers(name):
         ("title", "skipped line 1 (above the header)"),
         ("comments", "skipped lines 1, 2, 9 (comment)"),
         ("units", "skipped line 2 (units)"),
-        ("footer", "skipped line 12 (no numbers)"),
+        ("footer", "skipped line 12 (below the table)"),
         ("totals", "skipped line 12 (no time)"),
         ("copied row", "skipped line 12 (a copy"),
         ("notes", "left out 'note'"),
