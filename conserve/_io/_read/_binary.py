@@ -82,13 +82,15 @@ def load_hdf5(raw: bytes, context: Context) -> dict[Path, np.ndarray]:
             )
         check_limit(cells=cells, bytes=size)
         loaded, arrays = {}, {}
+        # "run2" comes before "run10".
+        natural = lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name).split("/")
         with damaged("HDF5 file"):
             for x in datasets:
                 text = h5py.check_string_dtype(x.dtype) is not None
                 array = np.asarray(x.asstr(errors="replace")[()] if text else x[()])
                 array = array.T.squeeze() if raw.startswith(b"MATLAB") else array
                 loaded[x] = _unpacked(array, x.attrs, "DIMENSION_LIST" in x.attrs)
-            for name in sorted((k for k in items if items[k] in loaded), key=_natural):
+            for name in sorted((k for k in items if items[k] in loaded), key=natural):
                 path, array = tuple(name.split("/")), loaded[items[name]]
                 fields = {(*path, x): array[x] for x in array.dtype.names or ()}
                 arrays |= fields or {path: array}
@@ -168,8 +170,3 @@ def _overlaps(dtype: np.dtype) -> bool:
             return True
         end = offset + field.itemsize
     return end > dtype.base.itemsize
-
-
-def _natural(name: str) -> str:
-    """A key that sorts "run2" before "run10"."""
-    return re.sub(r"\d+", lambda number: number[0].zfill(20), name).replace("/", "\0")

@@ -1,6 +1,5 @@
 """What every stage shares: the user's options, and the notes for the user."""
 
-import codecs
 import dataclasses
 import math
 import numbers
@@ -24,17 +23,12 @@ _CHOICES = {
 
 @dataclasses.dataclass
 class Context:
-    """The keywords of `read_trajectories`, and what was chosen or skipped so far.
-
-    Attributes:
-        options: The keywords. Those that take several values are lists.
-        notes: Each note, and what stands for its `{lines}` or `{names}`.
-        word: What messages call a row.
-    """
+    """The keywords of `read_trajectories`, and what was chosen or skipped so far."""
 
     options: types.SimpleNamespace
+    # Each note, and what stands for its "{lines}" or "{names}".
     notes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
-    word: str = "line"
+    word: str = "line"  # What messages call a row.
 
     def note(self, text: str, items: Iterable[Any] = ()) -> None:
         self.notes.setdefault(text, []).extend(items)
@@ -131,7 +125,7 @@ def _is_span(text: str) -> bool:
 
 def _is_codec(name: Any) -> bool:
     try:
-        "".encode(codecs.lookup(name).name)
-    except (LookupError, TypeError):
+        "".encode(name)
+    except (LookupError, TypeError, ValueError):
         return False
     return True

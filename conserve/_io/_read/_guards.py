@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 LIMITS = {"bytes": 1_000_000_000, "cells": 50_000_000, "columns": 20_000}
+_TOO_LARGE = "it holds more than the limit of"
 
 
 def check_limit(**sizes: int) -> None:
@@ -14,8 +15,8 @@ def check_limit(**sizes: int) -> None:
     for what, size in sizes.items():
         if size > LIMITS[what]:
             raise ValueError(
-                f"it holds more than the limit of {LIMITS[what]:,} {what}. Thin or "
-                "split it, or pass its arrays to conserve.Trajectories."
+                f"{_TOO_LARGE} {LIMITS[what]:,} {what}. Thin or split it, or pass"
+                " its arrays to conserve.Trajectories."
             )
 
 
@@ -37,6 +38,8 @@ def damaged(kind: str) -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:
+        if str(error).startswith(_TOO_LARGE):
+            raise
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise ValueError(f"the {kind} is damaged or cut short ({cause}).") from None
 

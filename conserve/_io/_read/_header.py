@@ -48,6 +48,27 @@ class Block(NamedTuple):
     labelled: bool
     delimiter: str | None
 
+    @classmethod
+    def of(cls, sample: list[list[str]], delimiter: str | None) -> "Block":
+        """Rows of one width that begin alike, with a word or not, are one shape."""
+        shapes = collections.defaultdict(list)
+        for row in sample:
+            if count := sum(map(is_value, row)):
+                shapes[delimiter and len(row), is_word(row[0])].append((count, row))
+        # A word and one number are more often a setting than a sample.
+        size = lambda key: sum(count - 0.9 * key[1] for count, _ in shapes[key])
+        key = max(shapes, key=lambda x: len(shapes[x]) * size(x), default=(0, False))
+        most = max((count for count, _ in shapes[key]), default=0)
+        rows = [cells for count, cells in shapes[key] if 2 * count > most]
+        columns, numeric = list(itertools.zip_longest(*rows, fillvalue="")), []
+        for j, cells in enumerate(columns):
+            filled = [cell for cell in cells if not is_missing(cell)]
+            if filled and 2 * sum(map(is_value, filled)) >= len(filled):
+                numeric.append(j)
+        if not numeric:
+            raise NoTableError("it has no rows of numbers. See delimiter=, encoding=.")
+        return cls(numeric, len(columns), key[1], delimiter)
+
     def census(self, cells: list[str]) -> tuple[int, int]:
         """How many values and how many words a row has in the columns of numbers."""
         cells = [cells[j] for j in self.numeric if j < len(cells)]
@@ -73,29 +94,11 @@ class Block(NamedTuple):
         return fits and (self.labelled or not is_word(row.cells[0]))
 
 
-def find_block(sample: list[list[str]], delimiter: str | None) -> Block:
-    """Rows of one width that begin alike, with a word or not, compete as a block."""
-    shapes = collections.defaultdict(list)
-    for cells in sample:
-        if count := sum(map(is_value, cells)):
-            shapes[delimiter and len(cells), is_word(cells[0])].append((count, cells))
-    # A word and one number are more often a setting than a sample.
-    size = lambda key: sum(count - 0.9 * key[1] for count, _ in shapes[key])
-    key = max(shapes, key=lambda key: len(shapes[key]) * size(key), default=(0, False))
-    most = max((count for count, _ in shapes[key]), default=0)
-    rows = [cells for count, cells in shapes[key] if 2 * count > most]
-    columns, numeric = list(itertools.zip_longest(*rows, fillvalue="")), []
-    for j, cells in enumerate(columns):
-        filled = [cell for cell in cells if not is_missing(cell)]
-        if filled and 2 * sum(map(is_value, filled)) >= len(filled):
-            numeric.append(j)
-    if not numeric:
-        raise NoTableError("it holds no rows of numbers. See delimiter= and encoding=.")
-    return Block(numeric, len(columns), key[1], delimiter)
-
-
-def find_header(head: list[Row], block: Block, word: str) -> Row | None:
+def find_header(head: list[Row], block: Block, context: Context) -> Row | None:
     """The row of names, among those down to the first of the block."""
+    given, word = context.options.header, context.word
+    if given is not None or _grace(head):
+        return next((row for row in head if row.line == given), None)
     candidates, setting, barrier, sampled = [], 0, 0, False
     for row, below in zip(head, [*head[1:], head[-1]], strict=True):
         if block.is_regular(row):
@@ -188,12 +191,19 @@ def _samplings(text: str) -> Iterator[Sampling]:
 
 def names_in(preamble: list[Row]) -> list[str]:
     """The names that the last comment lists, unless it is a title or a setting."""
+    if commands := _grace(preamble):
+        return re.findall(r"@ s\d+ legend (.*)", commands)
     text = next((" ".join(row.cells) for row in preamble[::-1] if row.comment), "")
     text = re.sub(r"(?i)^(?:columns?|states?|variables?):", "", text)
     name = r"[^\W\d][\w']*(?: ?[(\[][^)\]]*[)\]])?"
     names = re.findall(name, text)
     listed = not re.sub(name, "", text).strip(" ,;\t") and len({*names}) == len(names)
     return names if listed and not _PROSE.search(text) else []
+
+
+def _grace(rows: list[Row]) -> str:
+    """Grace's commands, as in an .xvg file, whose legends name the columns."""
+    return "\n".join(" ".join(x.cells) for x in rows if x.cells[:1] == ["@"])
 
 
 def _name_points(stack: list[list[str]], width: int) -> list[str] | None:

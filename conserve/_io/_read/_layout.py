@@ -12,15 +12,7 @@ import numpy as np
 
 from ._context import Context
 from ._guards import check_limit
-from ._header import (
-    Block,
-    Row,
-    find_block,
-    find_header,
-    names_in,
-    read_header,
-    stated_sampling,
-)
+from ._header import Block, Row, find_header, names_in, read_header, stated_sampling
 from ._names import fold
 from ._table import Table, is_missing, is_value, is_word, make_table
 from ._tags import run_ends
@@ -80,13 +72,9 @@ def to_table(rows: Rows, context: Context) -> Table:
         raise ValueError(f"header={given} is an empty or absent {context.word}.")
     body = np.flatnonzero(~rows.comments & (rows.lines > (given or 0)))
     sample = [rows.row(i).cells for i in body[:: len(body) // 100 + 1]]
-    block = find_block(sample, rows.delimiter)
+    block = Block.of(sample, rows.delimiter)
     head = _head(rows, block, body)
-    header = next((row for row in head if row.line == given), None)
-    # Grace's commands, as in an .xvg file, name the columns in their legends.
-    grace = [" ".join(x.cells) for x in head if x.comment and x.cells[:1] == ["@"]]
-    if given is None and not grace:
-        header = find_header(head, block, context.word)
+    header = find_header(head, block, context)
     line = header.line if header else 0
     start = _first_sample(rows, head, block, line)
     preamble = [row for row in head if row.line < start]
@@ -110,8 +98,7 @@ def to_table(rows: Rows, context: Context) -> Table:
         column.unit = unit
     table.captions = captions
     table.sampling = stated_sampling(preamble + _settings_beside(table))
-    legends = re.findall(r"@ s\d+ legend (.*)", "\n".join(grace))
-    table.comment = legends if grace or given is not None else names_in(preamble)
+    table.comment = names_in(preamble) if given is None else []
     return table
 
 

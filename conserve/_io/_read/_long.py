@@ -132,9 +132,8 @@ def _holds_names(column: Column) -> bool:
 
 
 def _labels_runs(column: Column) -> bool:
-    if column.named("variable", "maybe variable"):
-        return False
-    return labels_runs(column) or column.named("condition", "maybe run")
+    labels = labels_runs(column) or column.named("condition", "maybe run")
+    return labels and not column.named("variable", "maybe variable")
 
 
 def _may_hold_values(column: Column, table: Table) -> bool:
@@ -176,9 +175,8 @@ def _time_and_run(
     if (step := context.options.time_step) is not None:
         return [], run, even_times(table, run + variable, float(step))
     one = table.select(codes == np.bincount(codes).argmax(), table.columns)
-    one.context, one.sampling = context.fork(context.word), None
-    if run:
-        one.context = one.context.with_options(run=[x.position for x in run])
+    one.sampling, given = None, [x.position for x in run] or context.options.run
+    one.context = context.fork(context.word).with_options(run=given)
     for column in one.columns:
         column.context = one.context
     # A column that the variable fixes, such as its unit, labels no runs.

@@ -15,8 +15,8 @@ _KINDS = {
     r" ?)?(?:t|times?|\d+ time|time ?stamps?|date ?time|date|datum|zeit|uhrzeit|temps"
     r"|tiempo|tempo|tijd|tid|czas|время|时间|時間|elapsed|seconds)"
     rf"(?: (?:in )?(?:{_TIME_UNIT}|utc))?",
-    "maybe time": r"ts|epoch|secs?|second|ms|millis|minutes?|hours?|days?|years?|x value"
-    r"|m?jd(?: ?(?:tdb|tt|ut))?",
+    "maybe time": r"ts|epoch|secs?|second|ms|millis|minutes?|hours?|days?|years?"
+    r"|x value|m?jd(?: ?(?:tdb|tt|ut))?",
     # A word for time in one language, and a quantity in another.
     "homonym": r"tempo|temps",
     "counter": r"#|index|idx|row|id|no|nr|(?:time ?)?step|frame|sample|iter|iteration"

@@ -45,7 +45,8 @@ def assign_roles(table: Table) -> tuple[Roles, np.ndarray]:
     marked = [x for x in table.columns if x.spare == DERIVATIVE]
     free = [x for x in table.without(given, marked) if x.sample or not x.unnamed]
     time, run, ts = time_and_run(table, free, chosen)
-    unused = {x: _why_no_state(x, table, time, run) for x in free}
+    unused = {x: _why_no_state(x, table, run) for x in free if x not in time + run}
+    unused |= {x: "the time again" for x in unused if time and is_copy(x, time[0])}
     measured = [x for x in table.columns if x in states or unused.get(x) == ""]
     stated = _stated_errors(measured, states) if options.errors is None else {}
     if not states:
@@ -72,7 +73,7 @@ def time_and_run(
     options, stated = table.context.options, table.sampling
     time, run = table.find("time"), table.find("run")
     if options.run is None:
-        run = named_run(free)
+        run = _one_grouping([x for x in free if labels_runs(x)])
     free = [x for x in free if x not in run]
     if options.time_step is not None:
         return [], run, even_times(table, run, float(options.time_step))
@@ -111,11 +112,7 @@ def _guess_time(
     return unaided if kept else guess_time(table, free, run)
 
 
-def _why_no_state(
-    column: Column, table: Table, time: list[Column], run: list[Column]
-) -> str:
-    if column in time + run:
-        return "the time or the run"
+def _why_no_state(column: Column, table: Table, run: list[Column]) -> str:
     if column.spare or not column.is_numeric:
         return column.spare or "not numbers"
     if counts_rows(column, table):
@@ -125,8 +122,6 @@ def _why_no_state(
     quantity = column.named("homonym") and not may_be_clock(column, run)
     if is_surely_time(column.name) and not quantity:
         return "named like a time"
-    if time and is_copy(column, time[0]):
-        return "the time again"
     share = column.named("probability") and not any(abs(column.values - 0.5) > 0.5)
     return "describes the readings" if share or column.named("ancillary") else ""
 
@@ -148,9 +143,7 @@ def _stated_errors(columns: list[Column], states: list[Column]) -> dict[Column, 
     complete = 2 * len(found) == len(columns)
     size = lambda x: np.fmax.reduce(abs(x.values), initial=0)
     small = lambda x: complete and 2 * size(x) < size(found[x])
-    return {
-        x: state for x, state in found.items() if small(x) or not x.named("maybe error")
-    }
+    return {x: y for x, y in found.items() if small(x) or not x.named("maybe error")}
 
 
 def _name_from_comment(table: Table) -> None:
@@ -160,7 +153,8 @@ def _name_from_comment(table: Table) -> None:
         if names:
             free = [x for x in table.columns if x.sample]
             time, run, _ = time_and_run(table, free, [])
-            columns = [x for x in free if not _why_no_state(x, table, time, run)]
+            free = [x for x in free if x not in time + run]
+            columns = [x for x in free if not _why_no_state(x, table, run)]
             if any(map(is_surely_time, names)):
                 columns += time + run * any(sounds_like(x, "run") for x in names)
     if not names or len(columns) != len(names):
@@ -191,10 +185,6 @@ def _check(roles: Roles) -> None:
                 f"{count} columns are named {name!r}. Rename them, or choose by "
                 "position with states=."
             )
-
-
-def named_run(free: list[Column]) -> list[Column]:
-    return _one_grouping([x for x in free if labels_runs(x)])
 
 
 def labels_runs(column: Column) -> bool:
@@ -353,9 +343,8 @@ def _by_shape(table: Table, free: list[Column], run: list[Column]) -> list[Colum
     first, ts = next(iter(values.items()))
     steps, stated = np.diff(ts), table.sampling
     # An uneven first column must keep to any stated interval, but for a unit's prefix.
-    ratio = (
-        np.median(steps[steps > 0]) / stated.step if stated and any(steps > 0) else 1
-    )
+    step = np.median(steps[steps > 0]) if any(steps > 0) else np.nan
+    ratio = step / stated.step if stated else 1
     agrees = abs((np.log10(ratio) + 1.5) % 3 - 1.5) < 0.3
     # Uneven and rising is also what a state may be, so it must lead an unnamed table.
     if first.unnamed and first in rising and agrees and not counters:

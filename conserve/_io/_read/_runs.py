@@ -6,21 +6,17 @@ import numpy as np
 import pandas as pd
 
 from ._context import Context
-from ._table import Column, Table
+from ._table import Column, Labels, Table
 
 
 def is_even(ts: np.ndarray) -> bool:
     """Whether most steps are equal, to within rounding and jitter."""
     steps = np.diff(ts)
-    if len(steps) == 0:
-        return False
-    step = np.median(steps)
+    step = np.median(steps) if len(steps) else 0
     return bool(step > 0 and np.mean(np.abs(steps - step) < 0.02 * step) > 0.7)
 
 
-def join_labels(
-    labels: list[tuple[np.ndarray, list[str]]], size: int, mark: str
-) -> tuple[np.ndarray, list[str]]:
+def join_labels(labels: list[Labels], size: int, mark: str) -> Labels:
     """The distinct combinations of several columns' labels, in the same form."""
     codes, names = np.zeros(size, int), [""]
     for more, words in labels:
@@ -58,9 +54,8 @@ def group_rows(
 
 
 def part_labels(name: str, count: int) -> list[str]:
-    if count == 1:
-        return [name]
-    return [f"{name}/{k}".removeprefix("/") for k in range(count)]
+    numbered = [f"{name}/{k}".removeprefix("/") for k in range(count)]
+    return numbered if count > 1 else [name]
 
 
 def in_order(
@@ -85,9 +80,7 @@ def in_order(
     return [rows[np.argsort(ts[rows], kind="stable")]]
 
 
-def _filled(
-    column: Column, rows: np.ndarray, ts: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
+def _filled(column: Column, rows: np.ndarray, ts: np.ndarray) -> Labels:
     """The labels of some rows, with those that are blank taken from the neighbours."""
     codes, names = column.labels[0][rows], column.labels[1]
     blank = codes < 0
@@ -200,7 +193,8 @@ def _even_clock(ts: np.ndarray, smooth: bool) -> np.ndarray | None:
     """The line through the times against their index, if rounding explains the rest."""
     ticks, index, counts = np.unique(ts, return_inverse=True, return_counts=True)
     # Noise can hide the motion, but replicates are few, and their counts have no beat.
-    beats = np.count_nonzero(np.diff(counts)) > 10 or counts.max() > 20
+    many = counts.max() > max(20, 1.2 * min(counts[0], counts[-1]))
+    beats = many or np.count_nonzero(np.diff(counts)) > 10
     if len(ticks) < 3 or not (smooth or beats):
         return None
     gaps = np.diff(ticks)

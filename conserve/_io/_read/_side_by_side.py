@@ -128,16 +128,13 @@ def _tables(table: Table, groups: _Groups) -> dict[str, Table]:
     for column, name in names.items():
         column.name, column.unnamed = name, column.unnamed and name == column.name
     short = len({*map(short_tag, groups)}) == len(groups)
-    tables, empty = {}, []
+    tables = {}
     for tag, group in groups.items():
         rows = np.flatnonzero(~np.all([x.gaps for x in group], axis=0))
-        if len(rows) == 0:
-            empty.append(tag)
-            continue
+        context.leave_out([tag] * (len(rows) == 0), "empty")
         columns = sorted([*shared, *group], key=lambda x: x.position)
-        label = short_tag(tag) if short else tag
-        tables[label] = table.select(slice(rows[-1] + 1), columns)
+        for end in rows[-1:] + 1:
+            tables[short_tag(tag) if short else tag] = table.select(slice(end), columns)
     if not tables:
-        raise ValueError(f"the runs {listing([*map(repr, empty)])} are all empty.")
-    context.leave_out(empty, "empty")
+        raise ValueError(f"the runs {listing([*map(repr, groups)])} are all empty.")
     return tables

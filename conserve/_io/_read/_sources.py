@@ -66,11 +66,11 @@ def read_tables(source: Any, context: Context) -> _Tables:
     members = []
     with damaged("archive"):
         if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(LIMITS["bytes"] + 1)
+            raw = _read(gzip.GzipFile(fileobj=io.BytesIO(raw)))
         if raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             members = zipfile.ZipFile(io.BytesIO(raw)).infolist()
     # zipfile never unpacks more than a member declares.
-    check_limit(bytes=max(len(raw), sum(member.file_size for member in members)))
+    check_limit(bytes=sum(member.file_size for member in members))
     names = {member.filename for member in members}
     if raw[:4] == b"\xd0\xcf\x11\xe0" or names & {"content.xml", "xl/workbook.bin"}:
         return read_workbook(calamine_sheets(raw), context)
@@ -103,7 +103,7 @@ def _is_frame(source: Any) -> bool:
 
 
 def _read(file: Any) -> bytes:
-    # In pieces, since a pipe does not tell its size.
+    # In pieces, since a pipe or a compressed stream does not tell its size.
     pieces, size = [], 0
     while piece := file.read(min(1 << 24, LIMITS["bytes"])):
         pieces.append(piece.encode() if isinstance(piece, str) else piece)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ._context import Context, listing, shorten
 from ._guards import check_limit
 from ._names import fold, sounds_like, stem
 
+Labels = tuple[np.ndarray, list[str]]
 _MISSING = {
     *("", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "n.a", "<na>"),
     *("nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "nat", "null", "none", "nil"),
@@ -67,26 +68,17 @@ def is_date(cell: str) -> bool:
 
 @dataclasses.dataclass(eq=False)
 class Column:
-    """A column of a `Table`.
-
-    Attributes:
-        name: Its name. If it is `unnamed`, that is `c0`, `c1`, ... by `position`.
-        cells: float64, datetime64, or `str` objects as in the file.
-        lines: Each cell's line in the source.
-        marks: The decimal marks that its table uses, for cells like 1,234.
-        unit: Its cell in the row of units.
-        spare: Why it is no state unless the user says so.
-    """
+    """One column of a `Table`. If it is `unnamed`, it is called `c0`, `c1`, ..."""
 
     name: str
-    cells: np.ndarray
+    cells: np.ndarray  # float64, datetime64, or `str` objects as in the file.
     lines: np.ndarray
     context: Context
-    marks: Callable[[], set[str]]
+    marks: Callable[[], set[str]]  # Its table's decimal marks, for cells like 1,234.
     position: int
     unnamed: bool
     unit: str = ""
-    spare: str = ""
+    spare: str = ""  # Why it is no state unless the user says so.
 
     def named(self, *kinds: str) -> bool:
         return sounds_like(self.name, *kinds)
@@ -152,7 +144,7 @@ class Column:
         return np.empty(0)
 
     @functools.cached_property
-    def labels(self) -> tuple[np.ndarray, list[str]]:
+    def labels(self) -> Labels:
         """Each row's index into the distinct labels, or -1 if it has none."""
         codes, found = pd.factorize(self.cells)
         if self.cells.dtype.kind == "f":
@@ -251,20 +243,13 @@ class Sampling(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
-    """Columns of equal length.
-
-    Attributes:
-        lines: Each row's number in the source.
-        captions: The rows of words just above and below the header.
-        comment: The names in a comment above a table that has no header.
-        sampling: The interval between rows, if the source states one.
-    """
+    """Columns of equal length, and what the rows above them say."""
 
     columns: list[Column]
-    lines: np.ndarray
+    lines: np.ndarray  # Each row's number in the source.
     context: Context
-    captions: list[list[str]] = dataclasses.field(default_factory=list)
-    comment: list[str] = dataclasses.field(default_factory=list)
+    captions: Sequence[list[str]] = ()  # The rows of words beside the header.
+    comment: Sequence[str] = ()  # The names in a comment, for want of a header.
     sampling: Sampling | None = None
 
     def select(self, rows: Any, columns: Iterable[Column]) -> "Table":

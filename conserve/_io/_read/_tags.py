@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ._names import fold, is_surely_time, is_time
 
@@ -45,7 +45,7 @@ def is_tag(cell: str) -> bool:
     return is_run_tag(cell) or bool(_VAGUE_TAG.fullmatch(cell.strip()))
 
 
-def groupings(names: list[str], captions: list[list[str]]) -> Iterator[_Grouping]:
+def groupings(names: list[str], captions: Sequence[list[str]]) -> Iterator[_Grouping]:
     """Each way to read the names as groups, the most explicit first."""
     for splits, vague in _splits(names, captions):
         # A lone clock serves all groups, though it may bear the first one's number.
@@ -87,7 +87,7 @@ def short_tag(tag: str) -> str:
 
 
 def _splits(
-    names: list[str], captions: list[list[str]]
+    names: list[str], captions: Sequence[list[str]]
 ) -> Iterator[tuple[list[_Split], bool]]:
     for row in captions:
         row = (row + [""] * len(names))[: len(names)]
@@ -98,8 +98,8 @@ def _splits(
         if repeated or any(map(is_run_tag, tags)):
             yield _two_rows(tags, quantities), True
     yield [_cut(_PREFIX, name, 1) for name in names], False
-    yield [_cut(_RUN_TAG, name, 0) for name in names], True
-    yield [_cut(_VAGUE_TAG, name, 0) for name in names], True
+    for pattern in (_RUN_TAG, _VAGUE_TAG):
+        yield [_cut(pattern, name, 0) for name in names], True
     yield _repeats(names), True
     for pattern in _BARE_TAGS:
         yield [_cut(pattern, name, 1) for name in names], False

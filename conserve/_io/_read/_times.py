@@ -76,10 +76,6 @@ def _numeric_times(column: Column) -> np.ndarray:
 
 def _seconds(column: Column, dates: Any) -> np.ndarray:
     column.context.note(f"times are seconds since {dates.min()}".split("+")[0])
-    return _elapsed(dates)
-
-
-def _elapsed(dates: Any) -> np.ndarray:
     # Subtracted as integers: float64 resolves only 0.2 µs of the time since 1970.
     return np.asarray((dates - dates.min()) / pd.Timedelta(seconds=1), np.float64)
 
@@ -109,7 +105,7 @@ def _dates(column: Column, rows: np.ndarray, cells: list[str]) -> Any:
             "Correct it, or pass its strptime format as time_format=."
         )
     for other in readings:
-        if not other.hasnans and any(_elapsed(other) != _elapsed(best)):
+        if not other.hasnans and any(other - other.min() != best - best.min()):
             raise ValueError(
                 f"{column.cell(rows[np.argmax(other != best)])} may have the day or "
                 "the month first. Pass time_format=, such as '%d/%m/%Y %H:%M:%S'."
