@@ -111,7 +111,8 @@ ABOVE = {
     + body("{i};{x};{y}"),
     "a rate below its name": "DataRate\tUnits\n20.0\tmm\n\nx\ty\n" + body("{x}\t{y}"),
     "a rate and a clock": "Sample rate,1000\na,x,y\n" + body("{t},{x},{y}"),
-    "markers": "PathFileType\t4\t(X/Y/Z)\ta.trc\nDataRate\tCameraRate\tNumFrames\tUnits\n"
+    "markers": "PathFileType\t4\t(X/Y/Z)\ta.trc\n"
+    "DataRate\tCameraRate\tNumFrames\tUnits\n"
     "20\t20\t12\tmm\nFrame#\tTime\twrist\t\n\t\tX1\tY1\n\n"
     + body("{i}\t{t}\t{x}\t{y}"),
     "settings beside two channels": "".join(
