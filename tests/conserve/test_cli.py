@@ -252,6 +252,8 @@ _main.main()
         ("discover RUNS --seed -1", 2, "--seed"),
         ("discover RUNS --noise nan", 2, "--noise"),
         ("discover RUNS --plot laws.txt", 2, ".png"),
+        ("discover RUNS --skip-lines 9-3", 2, "--skip-lines"),
+        ("discover RUNS --skip-lines 1,2-", 1, "no rows"),
         ("discover absent.csv", 1, "absent.csv: No such file"),
         ("discover RUNS --states q", 1, "--states names 'q'"),
         ("discover RUNS --time t --time-step 1", 1, "either --time or --time-step,"),

@@ -10,7 +10,7 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 _idle: dict[int, Any] = {}  # The helper of each process id, since a fork needs its own.
 
@@ -23,11 +23,12 @@ def isolated(load: Callable[[io.BytesIO], Iterator[Any]], raw: bytes) -> list[An
         pipes: Any = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
         command, quiet = [sys.executable, "-P", __file__], subprocess.DEVNULL
         helper = subprocess.Popen(command, env=os.environ | env, stderr=quiet, **pipes)
-    pickle.dump((load.__name__, raw), helper.stdin)
-    helper.stdin.flush()
-    if not helper.stdout.peek(1):
+    requests, replies = cast(Any, (helper.stdin, helper.stdout))
+    pickle.dump((load.__name__, raw), requests)
+    requests.flush()
+    if not replies.peek(1):
         raise ValueError("reading it crashes, or does not end")
-    result = pickle.load(helper.stdout)
+    result = pickle.load(replies)
     _idle[os.getpid()] = helper
     if isinstance(result, str):
         raise ValueError(result)

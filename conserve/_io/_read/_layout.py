@@ -154,10 +154,10 @@ def _interruptions(
     names = [fold(x) for row in top if row.line == line for x in row.cells if x]
     # The settings come again with the header, unless their labels may be those of runs.
     labels = {x for row in top for x in row.cells[:1] if is_word(x) > block.labelled}
-    is_setting = lambda k: rows.cells[rows.starts[k]].strip() in labels
+    is_setting = lambda k: str(rows.cells[rows.starts[k]]).strip() in labels
     for i in np.flatnonzero(keep & ~plain).tolist():
-        cells = rows.row(i).cells
-        filled = [cell for cell in cells if cell]
+        cells = rows.cells[rows.starts[i] : rows.starts[i] + rows.widths[i]].tolist()
+        filled = [cell for cell in cells if cell.strip()]
         if names and fold(filled[0]) == names[0] and [*map(fold, filled)] == names:
             again = [*itertools.takewhile(is_setting, range(i - 1, 0, -1))]
             again += itertools.takewhile(is_setting, range(i + 1, len(keep)))

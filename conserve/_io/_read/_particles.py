@@ -81,9 +81,11 @@ def read_lammps(raw: bytes, context: Context) -> Table:
     check_limit(cells=4 * raw.count(b"\n"))
     text = raw.decode("utf-8", "replace")
     with damaged("LAMMPS dump"):
-        frames = ase.read(io.StringIO(text), ":", "lammps-dump-text")
-        if len({len(frame) for frame in frames}) != 1:
+        sizes = {*map(int, re.findall(r"ITEM: NUMBER OF ATOMS.*\n(.*)", text))}
+        if len(sizes) != 1:
             raise ValueError("its frames differ in their number of atoms")
+        check_limit(columns=3 * max(sizes))
+        frames = ase.read(io.StringIO(text), ":", "lammps-dump-text")
         vectors = {"pos": np.stack([frame.positions for frame in frames])}
         if frames[0].has("momenta"):
             velocities = np.stack([frame.get_velocities() for frame in frames])

@@ -1,6 +1,6 @@
 """Splitting the rows into runs, each in order of time and with its ties settled."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -146,7 +146,7 @@ def settle_ties(run: Run, context: Context) -> Run:
     moving = steps[~tied].any(axis=0)
     if not steps[tied][:, moving].any() and (moving.any() or not steps.any()):
         inputs = np.diff(run.values.get("inputs", run.ts[:, None]), axis=0)
-        switched = (steps.any(axis=1) | np.nan_to_num(inputs).any(axis=1))[tied]
+        switched = np.c_[steps, np.nan_to_num(inputs)][tied].any(axis=1)
         context.note("an input steps at {lines} (see inputs=)", later[switched])
         context.skip(later[~switched], "a copy of another row")
         return _merged(run, context, "last")
@@ -211,7 +211,7 @@ def _merged(run: Run, context: Context, how: str) -> Run:
     if "inputs" in run.values and not context.options.hold_inputs:
         steps = np.nan_to_num(np.diff(run.values["inputs"], axis=0)).any(axis=1)
         new[1:] |= steps & (run.ts[1:] > run.ts[0])
-    groups = lambda x: pd.DataFrame(x).groupby(np.cumsum(new))
+    groups: Any = lambda x: pd.DataFrame(x).groupby(np.cumsum(new))
     values = {role: groups(x).agg(how).to_numpy() for role, x in run.values.items()}
     if "inputs" in values:
         values["inputs"] = groups(run.values["inputs"]).last().to_numpy()

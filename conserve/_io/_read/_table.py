@@ -162,9 +162,8 @@ def show(columns: Iterable[Column]) -> str:
     return listing([repr(column.name) for column in columns])
 
 
-def decimal_marks(cells: np.ndarray) -> set[str]:
+def _proved_marks(text: str) -> set[str]:
     """The marks that cells prove: by their use, or by the other's, as in 1,234,567."""
-    text = _join(cells)
     used = [mark for mark in ".," if mark in text]
     proved = {mark for mark in used if _PROOF[mark].search(text)}
     return proved or {mark for mark in ".," if used and _PROOF[mark].search(text)}
@@ -184,13 +183,14 @@ def _parse(column: Column) -> np.ndarray:
     text = _join(cells)
     mark = _decimal_mark(column, cells, text)
     other = ",.".replace(mark, "")
-    values = np.array(text.replace(mark, ".").split("\n"), object)
+    if mark == ",":
+        cells = np.array(text.replace(",", ".").split("\n"), object)
     # `float` reads most columns whole, or else once their gaps are NaN.
     if "_" not in text and other not in text:
         with contextlib.suppress(ValueError):
-            return values.astype(np.float64)
+            return cells.astype(np.float64)
         with contextlib.suppress(ValueError):
-            return np.where(column.gaps, "nan", values).astype(np.float64)
+            return np.where(column.gaps, "nan", cells).astype(np.float64)
     spelling = str.maketrans(mark + "dD", ".ee", "' " + other)
     values = np.full(len(cells), np.nan)
     for i, cell in enumerate(text.split("\n")):
@@ -213,7 +213,7 @@ def _decimal_mark(column: Column, cells: np.ndarray, text: str) -> str:
         used = {mark for mark in ".," if mark in text}
     if column.context.options.decimal or not used:
         return column.context.options.decimal or "."
-    proved = decimal_marks(cells)
+    proved = _proved_marks(text)
     if len(used) == 2 and not re.search(r"\.\d{3},|,\d{3}\.", text):
         proved = set()
     elif not proved and not (used == {","} and "." in column.marks()):
@@ -312,7 +312,7 @@ def make_table(
 
     @functools.cache
     def marks() -> set[str]:
-        proved = [decimal_marks(x[:10_000]) for x in cells if x.dtype == object]
+        proved = [_proved_marks(_join(x[:10_000])) for x in cells if x.dtype == object]
         # Semicolons between the cells hint at decimal commas.
         default = set() if context.options.delimiter == ";" else {"."}
         return set().union(*proved) or default
