@@ -134,7 +134,7 @@ def _stated_errors(columns: list[Column], states: list[Column]) -> dict[Column, 
     known = {rest(x): x for x in columns if x not in marked and rest(x)}
     known |= {f"error of {x.name}": x for x in columns}
     found = {}
-    for before, column in itertools.pairwise(columns):
+    for before, column in itertools.pairwise(columns[1:2] + columns):
         state = known.get(column.name) or known.get(rest(column))
         # A controller's error has both signs.
         if column in marked and column not in states and not any(column.values < 0):
@@ -212,7 +212,7 @@ def may_be_clock(column: Column, run: list[Column]) -> bool:
 def counts_rows(column: Column, table: Table) -> bool:
     """Whether a column is a row number, by its name and its values."""
     leads = column.position == 0
-    maybe = leads and (column.named("maybe counter") or stem(column.unit) == "sequence")
+    maybe = column.named("maybe counter") or stem(column.unit) == "sequence"
     if not (column.named("counter") or maybe or (leads and column.unnamed)):
         return False
     values = column.values
@@ -222,7 +222,8 @@ def counts_rows(column: Column, table: Table) -> bool:
     if column.unnamed:
         return sum(not x.unnamed for x in table.columns) > 1 or all(steps == 1)
     if maybe:
-        return _rises(values) and bool(np.all(steps[steps > 0] == 1))
+        by_one = _rises(values) and all(steps[steps > 0] == 1)
+        return by_one and (leads or (len(values) > 20 and all(steps == 1)))
     return len(np.unique(values)) == len(values) or _rises(values)
 
 
@@ -350,7 +351,7 @@ def _by_shape(table: Table, free: list[Column], run: list[Column]) -> list[Colum
     if first.unnamed and first in rising and agrees and not counters:
         found = [*dict.fromkeys([first, *found])]
     # Times that were rounded until they collide still never fall.
-    timed = re.fullmatch(r"[mu]?s|sec\w*|x value", stem(first.unit or first.name))
+    timed = re.fullmatch(r"[mu]?s|sec\w*|t|x value", stem(first.unit or first.name))
     timed = timed or (first.unnamed and agrees and any(ts % 1))
     tied = timed and len({*ts}) > 10 and steps.min() == 0
     return hinted or found or counters or [first] * bool(tied)

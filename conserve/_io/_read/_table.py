@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -149,7 +150,8 @@ class Column:
         codes, found = pd.factorize(self.cells)
         if self.cells.dtype.kind == "f":
             return codes, [repr(float(x)).removesuffix(".0") for x in found]
-        names: list[Any] = [" ".join(str(name).split()) or None for name in found]
+        found = (unicodedata.normalize("NFC", str(name)) for name in found)
+        names: list[Any] = [" ".join(name.split()) or None for name in found]
         # Among words, "NA" and "none" are words too.
         if not any(is_word(name) for name in names if name):
             # 1 and 1.0 are one run, but 1.1 and 1.10 are two.

@@ -75,6 +75,12 @@ def test_an_export_keeps_its_names(name, names):
     assert read_trajectories(EXPORTS / name).names == names
 
 
+@pytest.mark.parametrize("name", ["counter_n.csv", "error_column.txt"])
+def test_counters_and_errors_are_found_in_any_order(name):
+    frame = pd.read_csv(EXPORTS / name, sep=None, engine="python").iloc[:, ::-1]
+    assert read_trajectories(frame).state_size == EXPECTED[name]["states"]
+
+
 SEGMENT = (
     "Channels\t2\t\t\nSamples\t6\t6\t\nDate\t2024/01/15\t2024/01/15\t\n"
     "X_Dimension\tTime\tTime\t\nX0\t0.0E+0\t0.0E+0\t\nDelta_X\t0.05\t0.05\t\n"
