@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conserve import read_trajectories
-from conserve._io._read._limits import LIMITS
+from conserve._io._read._guards import LIMITS
 
 TS = np.arange(6) / 4
 YS = np.random.default_rng(0).normal(size=(3, 6, 2)).round(3)
@@ -150,7 +150,7 @@ BAD = {
         saved(np.savez, ys=YS).read().replace(b"PK\1\2-\3-", b"PK\1\2-\3\xff")
     ),
     "formula": lambda: workbook(data=[*ROWS, [2, 9, "=1+1", 0]]),
-    r"\.xls ": lambda: io.BytesIO(b"\xd0\xcf\x11\xe0\0"),
+    "workbook is damaged": lambda: io.BytesIO(b"\xd0\xcf\x11\xe0\0"),
     "no rows": lambda: io.StringIO("t,x\n"),
     "No files": lambda: [],
     "conserve.Trajectories": lambda: YS,
