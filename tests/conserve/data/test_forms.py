@@ -152,6 +152,7 @@ def test_an_array_that_is_no_grid_is_refused(call, shape):
         call(Trajectories(TS, cells(*shape)), key=KEY)
 
 
+@pytest.mark.slow
 def test_discover_finds_the_total_of_heat_on_a_plane():
     rng, ts = np.random.default_rng(0), np.linspace(0, 2, 40)
     rates = 2 * np.cos(2 * np.pi * np.arange(5) / 5) - 2

@@ -131,6 +131,7 @@ def test_an_iterator_is_wound_forward_to_the_saved_step(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Training stalled")
 @pytest.mark.parametrize("stage", RELEASED["STAGES"])
 def test_every_stage_goes_on_from_the_checkpoint_of_a_release(stage, tmp_path):
     shutil.copy(HERE / "released" / f"{stage}.npz", tmp_path / "checkpoint.npz")

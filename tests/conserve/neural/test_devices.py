@@ -55,7 +55,14 @@ def test_two_processes_give_the_result_of_one_device(on_one_device, tmp_path):
 
 @pytest.mark.parametrize(
     "stage",
-    ["invariant", "independent", "field", "through_solver", "autoencoder", "map"],
+    [
+        "invariant",
+        "independent",
+        "field",
+        "through_solver",
+        "autoencoder",
+        pytest.param("map", marks=pytest.mark.slow),
+    ],
 )
 def test_the_steps_lower_for_cuda_with_no_call_to_the_host(
     stage, rotation, monkeypatch
