@@ -59,6 +59,7 @@ def test_a_failed_window_is_reported_and_counts_against_validation():
     assert (log[0]["loss"], log[0]["validation_loss"]) == (0, pytest.approx(2**2 / 2))
 
 
+@pytest.mark.slow
 def test_a_convolution_of_images_takes_the_same_steps_outside_loops():
     ys = np.random.default_rng(0).uniform(0.5, 1, (2, 8, 1, 4, 4))
     data = conserve.Trajectories(TS, ys * np.array([1, -1]).reshape(2, 1, 1, 1, 1))
