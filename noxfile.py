@@ -185,6 +185,27 @@ def many(session: nox.Session) -> None:
 
 
 @nox.session
+def calibration(session: nox.Session) -> None:
+    """Print `calibrate`'s optima, times and coverage, beside SciPy and Optimistix."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.calibration", *session.posargs)
+
+
+@nox.session
+def gauss_newton(session: nox.Session) -> None:
+    """Print the errors of a neural ODE by `calibrate`, and by Adam in the same time."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.gauss_newton", *session.posargs)
+
+
+@nox.session
+def steppers(session: nox.Session) -> None:
+    """Print the errors of learned steppers, with and without `ProjectedMap`."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.steppers", *session.posargs)
+
+
+@nox.session
 def independent(session: nox.Session) -> None:
     """Print how well one network learns several independent invariants."""
     _install(session)

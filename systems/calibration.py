@@ -97,9 +97,13 @@ def _lorenz(t: float, y: Vector, p: Vector, xp: ModuleType) -> Vector:
 
 PUBLISHED = {
     "gasoil": Problem(rates=_gas_oil, start=(0,) * 3, y0=(1, 0), best=5.2365958e-3),
-    "methanol": Problem(rates=_methanol, start=(1,) * 5, y0=(1, 0, 0), best=9.0222898e-3),
+    "methanol": Problem(
+        rates=_methanol, start=(1,) * 5, y0=(1, 0, 0), best=9.0222898e-3
+    ),
     "marine": Problem(rates=_marine, start=(0,) * 15, y0=None, best=1.9746530e7),
-    "pinene": Problem(rates=_pinene, start=(0,) * 5, y0=(100, 0, 0, 0, 0), best=19.872167),
+    "pinene": Problem(
+        rates=_pinene, start=(0,) * 5, y0=(100, 0, 0, 0, 0), best=19.872167
+    ),
     "influenza": Problem(
         rates=_influenza,
         start=(1, 0.5),
@@ -122,14 +126,20 @@ BOEHM_BEST = 138.222
 
 LORENZ = np.array([10, 28, 8 / 3])
 _LORENZ = Problem(
-    rates=_lorenz, start=(), y0=None, columns=lambda y, xp: y[:1], bounds=(-np.inf, np.inf)
+    rates=_lorenz,
+    start=(),
+    y0=None,
+    columns=lambda y, xp: y[:1],
+    bounds=(-np.inf, np.inf),
 )
 
 
 def measured(name: str) -> conserve.Trajectories:
     """The data of a published problem."""
     table = pandas.read_csv(data_path(f"calibration/{name}.csv"), index_col="time")
-    return conserve.Trajectories(table.index.to_numpy(), [table.to_numpy()], names=table)
+    return conserve.Trajectories(
+        table.index.to_numpy(), [table.to_numpy()], names=table
+    )
 
 
 def lorenz(seed: int) -> tuple[Problem, conserve.Trajectories]:
@@ -149,7 +159,9 @@ def lorenz(seed: int) -> tuple[Problem, conserve.Trajectories]:
 def tanks(run: str, samples: slice = slice(None)) -> conserve.Trajectories:
     """The lower of two tanks, driven by a pump: the run `fit`, or `test`."""
     table = pandas.read_csv(data_path("rigs/tanks.csv"))
-    ts, level, pump = table[table["run"] == run][["time", "level", "pump"]].to_numpy()[samples].T
+    ts, level, pump = (
+        table[table["run"] == run][["time", "level", "pump"]].to_numpy()[samples].T
+    )
     return conserve.Trajectories(
         ts, [level[:, None]], names=["level"], inputs=[pump[:, None]], hold_inputs=True
     )

@@ -45,7 +45,7 @@ def calibrate(
     autocorrelation: Size = 0.0,
     process_noise: Size = 0.0,
     outliers: bool = False,
-    max_steps: int = 300,
+    max_steps: int = 500,
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Calibration:
@@ -81,7 +81,7 @@ def calibrate(
             By default, the invariants of any `ProjectedField`.
         per_run: The names of the arrays of which each run has its own.
         bounds: `(lower, upper)` for all but a network's weights, or a dictionary of such
-            pairs by name. `None` is no bound.
+            pairs by name. `None` is no bound, and equal bounds hold a parameter fixed.
         priors: `(mean, standard deviation)` of a Gaussian, by name.
         starts: How many points to start from, or a list of further fields. They are
             drawn within finite bounds, or from the priors, or within a factor of ten.

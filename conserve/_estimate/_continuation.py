@@ -69,7 +69,9 @@ class Search(NamedTuple):
             white = white._replace(rejected=spikes)
         first, *second = _routes(model, guess, stochastic)
         levels, reached, leader = np.nan_to_num(samples.ys), [], None
-        point = Iterate(model, samples, guess, white, prior, first, spread(guess), levels)
+        point = Iterate(
+            model, samples, guess, white, prior, first, spread(guess), levels
+        )
         for start in starts:
             rough = self._approach(point.at(start, guess), errors, None)
             if leader is None or rough.objective < min(reached):
@@ -147,7 +149,8 @@ class Search(NamedTuple):
             if stochastic:
                 lowest, before = evidence, point
             # The process noise no longer matters once it is a small part of χ².
-            if point.smoother.squares(point.smoothed)[1] < 3e-3 * point.squares:
+            pulls = point.smoother.process * point.smoothed.multipliers[..., 0] ** 2
+            if pulls[~point.samples.last].sum() < 3e-3 * point.squares:
                 break
         if not stochastic:
             point = point.replace(errors=_with_level(point.errors, errors))
@@ -227,7 +230,9 @@ def _is_adequate(outcome: Outcome, noise: np.ndarray) -> bool:
     point = outcome.point
     if outcome.result != RESULTS.successful:
         return False
-    misfit = np.sqrt(np.mean(point.residuals**2, 0, where=point.errors.seen(point.samples)))
+    misfit = np.sqrt(
+        np.mean(point.residuals**2, 0, where=point.errors.seen(point.samples))
+    )
     large = misfit > 2 * np.maximum(noise, 10 * point.errors.least)
     return not np.any(large | correlated(point))
 

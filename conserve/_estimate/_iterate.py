@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -18,7 +17,7 @@ from ._smoother import Smoothed, Smoother
 
 
 @dataclasses.dataclass(frozen=True)
-class Iterate(AbstractIterate):
+class Iterate(AbstractIterate["Iterate"]):
     """A model and its states, weighed by a model of the errors.
 
     Attributes:
@@ -52,11 +51,11 @@ class Iterate(AbstractIterate):
     diffuse: float = 1.0
     _linearised: Linearisation | None = None
 
-    def replace(self, **changes: object) -> Self:
+    def replace(self, **changes: object) -> "Iterate":
         """Other variances or settings, around the same linearisation."""
         return dataclasses.replace(self, **changes)
 
-    def at(self, parameters: Vector, states: States) -> Self:
+    def at(self, parameters: Vector, states: States) -> "Iterate":
         """The model linearised at these parameters and states."""
         model, linearised = self.model.with_parameters(parameters).linearise(
             self.samples, states, self.rtol, rollout=self.rollout
@@ -65,7 +64,7 @@ class Iterate(AbstractIterate):
             model=model, states=linearised.states, _linearised=linearised
         )
 
-    def bare(self) -> Self:
+    def bare(self) -> "Iterate":
         """Without the linearisation, which takes most of the memory."""
         return self.replace(_linearised=None)
 
@@ -143,12 +142,12 @@ class Iterate(AbstractIterate):
             self.samples, self.linearisation, self.levels, none, none[0]
         )
         smoothed = smoother.solve(residuals[..., None], none[..., None])
-        return sum(smoother.squares(smoothed)), smoother.log_determinant
+        return smoother.squares(smoothed), smoother.log_determinant
 
     @cached_property
     def squares(self) -> float:
         """χ², at the best states of the linearised model."""
-        return sum(self.smoother.squares(self.smoothed))
+        return self.smoother.squares(self.smoothed)
 
     @cached_property
     def excess(self) -> float:
@@ -240,13 +239,17 @@ class Iterate(AbstractIterate):
     def weights_determined(self) -> float:
         return self.prior.determined(self.matrix) if self.prior.weights.any() else 0.0
 
-    def moved(self, change: Vector, share: float) -> Self:
+    def moved(self, change: Vector, share: float) -> "Iterate":
         return self._stepped(change, share, self.weights_determined)
 
-    def corrected(self, trial: Self, bend: Callable[[Vector], Vector]) -> Self:
+    def corrected(
+        self, trial: "Iterate", bend: Callable[[Vector], Vector]
+    ) -> "Iterate":
         here, there = self.linearisation, trial.linearisation
         mixed = here._replace(
-            observations=here.observations._replace(residual=there.observations.residual),
+            observations=here.observations._replace(
+                residual=there.observations.residual
+            ),
             defects=here.defects._replace(residual=there.defects.residual),
         )
         change = bend(self.replace(model=trial.model, _linearised=mixed).right)
@@ -255,13 +258,13 @@ class Iterate(AbstractIterate):
         second = trial._stepped(change, 1.0, trial.determined)
         return second if second.cost < trial.cost else trial
 
-    def _stepped(self, change: Vector, share: float, determined: float) -> Self:
+    def _stepped(self, change: Vector, share: float, determined: float) -> "Iterate":
         states = self.states + self.state_step(self.response(change, share))
         prior = self.prior
         parameters = np.clip(self.model.parameters + change, prior.lower, prior.upper)
         return self.replace(determined=determined).at(parameters, states)
 
-    def reweighted(self) -> Self:
+    def reweighted(self) -> "Iterate":
         if not np.isfinite(self.cost):
             return self
         errors, ys, parameters = self.errors, self.samples.ys, self.model.parameters

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def smooth(field: AbstractField, problem: Problem) -> Solution:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Windowed(AbstractIterate):
+class _Windowed(AbstractIterate["_Windowed"]):
     """A point of the estimate, whose process noise is chosen anew at each step.
 
     Attributes:
@@ -238,7 +238,7 @@ class _Windowed(AbstractIterate):
             field = field.with_parameters(field.parameters + change)
         return field, self.linearisation.states + step
 
-    def moved(self, change: Vector, share: float) -> Self:
+    def moved(self, change: Vector, share: float) -> "_Windowed":
         field, states = self.stepped(change, share)
         # A linearisation further from a measurement than noise could have put it is worse
         # than one at the measurement. Without this bound, a run that is too fast for its
@@ -259,7 +259,7 @@ class _Windowed(AbstractIterate):
             self, field=field, linearisation=new, pending=remainder
         )
 
-    def reweighted(self) -> Self:
+    def reweighted(self) -> "_Windowed":
         if self.pending is None:
             return self
         point = dataclasses.replace(self, remainder=self.pending)._tuned()
@@ -270,7 +270,7 @@ class _Windowed(AbstractIterate):
                 return point._without(cleaner)
         return point
 
-    def _tuned(self) -> Self:
+    def _tuned(self) -> "_Windowed":
         normal = tune(self.relaxed, self.problem, self.tolerances)
         gained = (
             np.inf if self.normal is None else self.normal.deviance - normal.deviance
@@ -286,7 +286,7 @@ class _Windowed(AbstractIterate):
             pending=None,
         )
 
-    def _without(self, cleaner: Normal) -> Self:
+    def _without(self, cleaner: Normal) -> "_Windowed":
         """With other outliers, whose states are interpolated if that lowers the cost.
 
         Such a state may be too far off for the linearisation to bring it back. But where

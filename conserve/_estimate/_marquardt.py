@@ -4,7 +4,7 @@ import abc
 import enum
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -51,7 +51,10 @@ class Quadratic(NamedTuple):
     upper: Vector | float = np.inf
 
 
-class AbstractIterate(abc.ABC):
+Iterate = TypeVar("Iterate", bound="AbstractIterate")
+
+
+class AbstractIterate(abc.ABC, Generic[Iterate]):
     """Parameters and states, with the variances by which they are weighed."""
 
     @property
@@ -65,23 +68,20 @@ class AbstractIterate(abc.ABC):
         """The model of the cost around this point."""
 
     @abc.abstractmethod
-    def moved(self, change: Vector, share: float) -> Self:
+    def moved(self, change: Vector, share: float) -> Iterate:
         """The point after a step, under the same variances."""
 
     @abc.abstractmethod
-    def reweighted(self) -> Self:
+    def reweighted(self) -> Iterate:
         """The same point, with the variances estimated again."""
 
-    def corrected(self, trial: Self, bend: Callable[[Vector], Vector]) -> Self:
+    def corrected(self, trial: Iterate, bend: Callable[[Vector], Vector]) -> Iterate:
         """A better point near a `trial` that gained little, or else that.
 
         `bend` takes `Quadratic.right` for the trial's residuals and this point's
         Jacobians, and gives a second-order correction of the parameters.
         """
         return trial
-
-
-Iterate = TypeVar("Iterate", bound=AbstractIterate)
 
 
 def minimise(

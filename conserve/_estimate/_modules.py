@@ -6,7 +6,7 @@ It must be called with x64 enabled.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -114,7 +114,7 @@ class ModuleModel:
         """Whether the columns are anything but the states."""
         return self.modules.fixed[1] is not None
 
-    def with_parameters(self, parameters: Vector) -> Self:
+    def with_parameters(self, parameters: Vector) -> "ModuleModel":
         return dataclasses.replace(self, parameters=parameters)
 
     def columns_of(self, run: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ class ModuleModel:
 
     def linearise(
         self, samples: Samples, states: States, rtol: float, *, rollout: bool = False
-    ) -> tuple[Self, Linearisation]:
+    ) -> tuple["ModuleModel", Linearisation]:
         """The model around `states`; or with `rollout`, around the solution from them.
 
         Also returns the model, which has learnt how hard it is to solve.

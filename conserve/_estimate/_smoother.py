@@ -101,10 +101,10 @@ class Smoother:
         left = (residual + self._observation @ x[:, n:]) / self.noise[..., None]
         return Smoothed(x[:, n:] * self._scale, left, multipliers)
 
-    def squares(self, smoothed: Smoothed) -> tuple[float, float]:
-        """The two sums of the cost, for the first right-hand side."""
+    def squares(self, smoothed: Smoothed) -> float:
+        """The cost, for the first right-hand side."""
         noise = np.where(self.noise < np.inf, self.noise, 0)
-        return (
-            float(np.sum(noise * smoothed.residuals[..., 0] ** 2)),
-            float(np.sum(self.process * smoothed.multipliers[..., 0] ** 2)),
+        observed = np.sum(noise * smoothed.residuals[..., 0] ** 2)
+        return float(
+            observed + np.sum(self.process * smoothed.multipliers[..., 0] ** 2)
         )

@@ -34,19 +34,20 @@ def curvature(point: Iterate) -> Uncertainty:
     # The starts' prior is only a damping, and must not pass for knowledge of them.
     point = point.replace(diffuse=1e10)
     diagonal = np.nan_to_num(np.diag(point.matrix), posinf=0)
-    size = np.where(diagonal > 0, diagonal**-0.5, 0)
+    held = prior.lower == prior.upper
+    size = np.where((diagonal > 0) & ~held, diagonal**-0.5, 0)
     values, vectors = np.linalg.eigh(np.nan_to_num(point.matrix * size * size[:, None]))
     # Below this an eigenvalue is rounding error, or the integration's.
     seen = values > 1e-11 * values.max(initial=0)
     root = size[:, None] * vectors[:, seen] / np.sqrt(values[seen])
     unseen = (np.sum(vectors[:, ~seen] ** 2, axis=1) > 1e-4) | (size == 0)
-    spent = free.sum() + np.sum(~prior.weights & (prior.precision == 0))
+    spent = free.sum() + np.sum(~(prior.weights | held) & (prior.precision == 0))
     freedom, inflation = np.inf, 1.0
     if "floor" in point.errors.estimated:
         # The likeliest noise is too low by the share of it that was fitted.
         freedom = max(point.count - spent - point.determined, 1)
         inflation = np.sqrt(max(point.count - point.determined, 1) / freedom)
-    errors = np.where(unseen, np.inf, np.linalg.norm(root, axis=1))
+    errors = np.where(unseen & ~held, np.inf, np.linalg.norm(root, axis=1))
     starts = np.sqrt(_start_variances(point, root))
     return Uncertainty(
         inflation * root, inflation * errors, inflation * starts, freedom

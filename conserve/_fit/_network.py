@@ -173,6 +173,7 @@ def add_network(
     module, _ = train_through_solver(
         module,
         data,
+        check=False,
         key=second,
         batch_size=_WINDOWS,
         window=_WINDOW,

@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import warnings
 import zipfile
 from collections.abc import Callable
 
@@ -48,6 +49,7 @@ class Checkpoint:
     def write(self, state: PyTree, losses: Float[np.ndarray, "done *members"]) -> None:
         """Replace the checkpoint in one move, so that a crash leaves a whole one."""
         header = {"format": FORMAT, "version": VERSION, "identity": self.identity}
+        header["exact data"] = True
         arrays: PyTree = {f"state_{i}": x for i, x in enumerate(host_arrays(state))}
         with replacing(self.path, self.path.with_suffix(".partial")) as file:
             np.savez(file, header=np.array(json.dumps(header)), losses=losses, **arrays)
@@ -72,7 +74,10 @@ class Checkpoint:
                 f"{self.path} has format version {header['version']}, and this release "
                 f"reads version {VERSION}. Upgrade conserve-jax."
             )
-        self._compare(header["identity"], len(saved["losses"]))
+        theirs = header["identity"]
+        if "exact data" not in header:
+            theirs = self._with_rounded_data(theirs)
+        self._compare(theirs, len(saved["losses"]))
         leaves, structure = jax.tree.flatten(like)
         for i, (leaf, blank) in enumerate(zip(leaves, host_arrays(like), strict=True)):
             x = saved.get(f"state_{i}")
@@ -85,6 +90,24 @@ class Checkpoint:
                 )
             leaves[i] = x
         return structure.unflatten(leaves), saved["losses"]
+
+    def _with_rounded_data(self, theirs: dict[str, PyTree]) -> dict[str, PyTree]:
+        """An older run's marks, with this run's data if the first losses agree.
+
+        Releases that wrote no "exact data" ran `Trajectories.map` in float32, so the same
+        program now gives data with other last digits.
+        """
+        ours, loss = self.identity, "loss or module"
+        if ours["data"] == theirs.get("data") or not _same(
+            ours[loss], theirs.get(loss), 1e-5
+        ):
+            return theirs
+        warnings.warn(
+            f"The data differ from those of {self.path}, but the first loss does not. It "
+            "resumes, as `Trajectories.map` has become more precise since it was written.",
+            stacklevel=2,
+        )
+        return theirs | {"data": ours["data"]}
 
     def _compare(self, theirs: dict[str, PyTree], done: int) -> None:
         """Refuse a run that this one would not have passed through."""
@@ -155,9 +178,9 @@ def _response(
     return moves
 
 
-def _same(ours: Mark, theirs: PyTree) -> bool:
+def _same(ours: Mark, theirs: PyTree, rtol: float = 1e-3) -> bool:
     if not isinstance(ours, list):
         return ours == theirs
     return np.shape(ours) == np.shape(theirs) and np.allclose(
-        ours, theirs, rtol=1e-3, atol=0, equal_nan=True
+        ours, theirs, rtol=rtol, atol=0, equal_nan=True
     )

@@ -45,7 +45,11 @@ def _rounds(
 
 
 def scipy_fit(
-    problem: Problem, data: conserve.Trajectories, *, free_y0: bool, levels: bool = False
+    problem: Problem,
+    data: conserve.Trajectories,
+    *,
+    free_y0: bool,
+    levels: bool = False,
 ) -> tuple[Vector, Residuals]:
     """`least_squares` with forward differences on LSODA: the unknowns and residuals."""
     ts, count = np.append(0, data.ts[0]), len(problem.start)
@@ -59,7 +63,9 @@ def scipy_fit(
         return np.nan_to_num(ys - data.ys[0], nan=1e6, posinf=1e6, neginf=-1e6)
 
     def solve(x: Vector, weights: Vector) -> tuple[Vector, Residuals]:
-        bounds = np.where(np.arange(len(x)) < count, np.c_[[*problem.bounds]], [[-np.inf], [np.inf]])
+        bounds = np.where(
+            np.arange(len(x)) < count, np.c_[[*problem.bounds]], [[-np.inf], [np.inf]]
+        )
         # A start on its bound would leave the method with a vanishing first step.
         x = np.where(x == bounds[0], x + 1e-6, x)
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
@@ -90,7 +96,9 @@ def optimistix_fit(
             found = _levenberg_marquardt(jnp.asarray(x), jnp.asarray(weights), *given)
             return np.asarray(found[0]), np.asarray(found[1])
 
-        return _rounds(solve, _unknowns(problem, data, free_y0), data.state_size, levels)
+        return _rounds(
+            solve, _unknowns(problem, data, free_y0), data.state_size, levels
+        )
 
 
 @eqx.filter_jit
@@ -115,12 +123,18 @@ def _levenberg_marquardt(
             jnp.append(known, x[count:]),
             x[:count],
             saveat=diffrax.SaveAt(ts=ts),
-            stepsize_controller=diffrax.PIDController(*(1e-6, 1e-8) if stiff else (1e-8, 1e-10)),
+            stepsize_controller=diffrax.PIDController(
+                *(1e-6, 1e-8) if stiff else (1e-8, 1e-10)
+            ),
             adjoint=diffrax.ForwardMode(),
             max_steps=1000 if stiff else 4096,
             throw=False,
         )
-        zs = solution.ys if columns is None else jax.vmap(lambda y: columns(y, jnp))(solution.ys)
+        zs = (
+            solution.ys
+            if columns is None
+            else jax.vmap(lambda y: columns(y, jnp))(solution.ys)
+        )
         residuals = jnp.where(jnp.isfinite(zs), zs - ys, 1e6)  # pyright: ignore[reportArgumentType, reportOptionalOperand]
         return residuals * weights, residuals
 

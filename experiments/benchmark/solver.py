@@ -53,6 +53,7 @@ def train_through_solver(
         field,
         conserve.Trajectories(ts, ys[None]),
         ADAM,
+        check=False,
         key=jax.random.key(0),
         steps=steps,
         batch_size=len(ys) - 1,

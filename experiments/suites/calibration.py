@@ -114,15 +114,23 @@ def boehm(method: str, block: int) -> Outcome:
     each = [dataclasses.replace(problems.BOEHM, start=tuple(x)) for x in starts]
     if method == "calibrate":
         others = [Field(x, problems.BOEHM.rates) for x in starts[1:]]
-        return {"values": (-calibrated(each[0], data, False, starts=others).reached).tolist()}
+        return {
+            "values": (
+                -calibrated(each[0], data, False, starts=others).reached
+            ).tolist()
+        }
     values = []
     for problem in each:
         if method == "SciPy":
             _, residuals = scipy_fit(problem, data, free_y0=False, levels=True)
         else:
-            _, residuals = optimistix_fit(problem, data, free_y0=False, levels=True, stiff=True)
+            _, residuals = optimistix_fit(
+                problem, data, free_y0=False, levels=True, stiff=True
+            )
         variances = np.mean(residuals**2, axis=0)
-        values.append(len(residuals) / 2 * float(np.sum(1 + np.log(2 * np.pi * variances))))
+        values.append(
+            len(residuals) / 2 * float(np.sum(1 + np.log(2 * np.pi * variances)))
+        )
     return {"values": values}
 
 
@@ -148,11 +156,18 @@ def tanks() -> Outcome:
             observe=lambda t, y, pump: y[1],
             y0=np.array([5.0, 5.0]),
         )
-    history, rest = problems.tanks("test", slice(50)), problems.tanks("test", slice(49, None))
+    history, rest = (
+        problems.tanks("test", slice(50)),
+        problems.tanks("test", slice(49, None)),
+    )
     assert rest.inputs is not None
     level = fitted.forecast(history, rest.ts[0], inputs=rest.inputs[0], observed=True)
     errors = (level[0] - rest.ys[0])[1:]
-    return {"volts": float(np.sqrt(np.mean(errors**2))), "fit": float(fitted.noise[0]), "converged": fitted.converged}
+    return {
+        "volts": float(np.sqrt(np.mean(errors**2))),
+        "fit": float(fitted.noise[0]),
+        "converged": fitted.converged,
+    }
 
 
 def _spring(t: float, y: Array, p: Array, xp: object) -> Array:
@@ -166,13 +181,17 @@ def _position(y: Array, xp: object) -> Array:
 def coverage(rho: float, stated: int, fits: int = 100) -> Outcome:
     """How often 90 % intervals hold a damped spring's constants, from its position."""
     ts, true, held = np.linspace(0, 20, 200), np.array([2.0, 0.2]), []
-    position = np.exp(-true[1] * ts / 2) * np.cos(np.sqrt(true[0] - true[1] ** 2 / 4) * ts)
+    position = np.exp(-true[1] * ts / 2) * np.cos(
+        np.sqrt(true[0] - true[1] ** 2 / 4) * ts
+    )
     problem = Problem(rates=_spring, start=(1.5, 0.1), y0=(1, 0), columns=_position)  # pyright: ignore[reportArgumentType]
     for seed in range(fits):
         white = np.random.default_rng([seed, 5]).normal(size=len(ts) + 100)
         noise = scipy.signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], white)[100:]
         data = conserve.Trajectories(ts, [(position + 0.05 * noise)[:, None]])
-        fitted = calibrated(problem, data, True, autocorrelation="auto" if stated else 0.0)
+        fitted = calibrated(
+            problem, data, True, autocorrelation="auto" if stated else 0.0
+        )
         values, errors = np.array(list(fitted.parameters.values())).T
         low, high = fitted.interval("p[1]", 0.9)
         within = np.abs(values - true) < 1.645 * errors
@@ -181,36 +200,81 @@ def coverage(rho: float, stated: int, fits: int = 100) -> Outcome:
 
 
 def _published_table(done: dict[tuple, Outcome]) -> str:
-    rows = [["problem", "best known", *(f"{m}: cost; first and second call" for m in METHODS)]]
+    rows = [
+        [
+            "problem",
+            "best known",
+            *(f"{m}: cost; first and second call" for m in METHODS),
+        ]
+    ]
     for name, problem in problems.PUBLISHED.items():
         cells = (done.get((method, "published", name), {}) for method in METHODS)
         text = "{squares:.7g}; {first:.2f} s, {second:.2f} s"
-        rows.append([name, f"{problem.best:.7g}", *(text.format(**x) if "first" in x else "" for x in cells)])
+        rows.append(
+            [
+                name,
+                f"{problem.best:.7g}",
+                *(text.format(**x) if "first" in x else "" for x in cells),
+            ]
+        )
     return table("Sums of squares from the customary starts, and CPU time", rows)
 
 
 def _starts_table(done: dict[tuple, Outcome]) -> str:
-    rows = [["method", "Boehm: best", "hits", "CPU seconds", "Lorenz: within 2 %", "CPU seconds"]]
+    rows = [
+        [
+            "method",
+            "Boehm: best",
+            "hits",
+            "CPU seconds",
+            "Lorenz: within 2 %",
+            "CPU seconds",
+        ]
+    ]
     for method in METHODS:
         blocks, seeds = (
             [x for key, x in done.items() if key[:2] == (method, part)]
             for part in ("boehm", "lorenz")
         )
-        values = np.array([value for x in blocks for value in x.get("values", [np.inf] * BLOCK)])
-        seconds = (f"{sum(x['cpu_seconds'] for x in part):.0f}" for part in (blocks, seeds))
+        values = np.array(
+            [value for x in blocks for value in x.get("values", [np.inf] * BLOCK)]
+        )
+        seconds = (
+            f"{sum(x['cpu_seconds'] for x in part):.0f}" for part in (blocks, seeds)
+        )
         hits = np.sum(np.abs(values - problems.BOEHM_BEST) < 0.01)
         found = sum(x.get("off", np.inf) < 0.02 for x in seeds)
         best = f"{values.min(initial=np.inf):.3f}"
-        rows.append([method, best, f"{hits} of {len(values)}", next(seconds), f"{found} of {len(seeds)}", next(seconds)])
+        rows.append(
+            [
+                method,
+                best,
+                f"{hits} of {len(values)}",
+                next(seconds),
+                f"{found} of {len(seeds)}",
+                next(seconds),
+            ]
+        )
     return table("From many starts", rows)
 
 
 def _honesty_table(done: dict[tuple, Outcome]) -> str:
-    rows = [["noise", "autocorrelation=", "stiffness", "damping", "damping, by profile", "warned"]]
+    rows = [
+        [
+            "noise",
+            "autocorrelation=",
+            "stiffness",
+            "damping",
+            "damping, by profile",
+            "warned",
+        ]
+    ]
     for key, x in done.items():
         if key[1] == "coverage" and "shares" in x:
             noise = f"AR(1), ρ = {key[2]}" if key[2] else "white"
-            rows.append([noise, '"auto"' if key[3] else "0", *(f"{s:.0%}" for s in x["shares"])])
+            rows.append(
+                [noise, '"auto"' if key[3] else "0", *(f"{s:.0%}" for s in x["shares"])]
+            )
     text = table("Coverage of 90 % intervals, over 100 fits", rows)
     if "volts" in (x := done.get(("calibrate", "tanks"), {})):
         ended = "" if x["converged"] else " The fit did not converge."
@@ -224,7 +288,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     trials.require_files(parser, ["calibration/boehm.csv", "rigs/tanks.csv"])
     cases = [("published", name) for name in problems.PUBLISHED]
-    cases += [("lorenz", seed) for seed in range(10)] + [("boehm", i) for i in range(BLOCKS)]
+    cases += [("lorenz", seed) for seed in range(10)] + [
+        ("boehm", i) for i in range(BLOCKS)
+    ]
     call = lambda part, *given: Trial(f"experiments.suites.calibration:{part}", given)
     wanted = {(m, part, x): call(part, m, x) for part, x in cases for m in METHODS}
     own = [("tanks",), ("coverage", 0.0, 0), ("coverage", 0.8, 0), ("coverage", 0.8, 1)]

@@ -1,7 +1,6 @@
 """A small neural ODE by `calibrate` and by Adam, in the same CPU time; and how it scales."""
 
 import dataclasses
-import resource
 import time
 import warnings
 from collections.abc import Sequence
@@ -17,6 +16,7 @@ import conserve
 import systems
 from conserve._estimate._modules import ModuleModel
 
+from ..benchmark.machine import peak_memory
 from ..tables import table
 from ..workers import in_parallel
 from . import trials
@@ -25,7 +25,13 @@ from .trials import Outcome, Trial
 SYSTEMS = ("spring", "pendulum", "lotka-volterra", "rigid-body")
 # The rate through the solver, its window, and its share of the time. `--tune` compares
 # these on seed 5, and the first did best.
-RECIPES = ((3e-3, 10, 0.8), (1e-3, 10, 0.8), (1e-2, 10, 0.8), (3e-3, 25, 0.8), (3e-3, 5, 0.8))
+RECIPES = (
+    (3e-3, 10, 0.8),
+    (1e-3, 10, 0.8),
+    (1e-2, 10, 0.8),
+    (3e-3, 25, 0.8),
+    (3e-3, 5, 0.8),
+)
 
 
 class Network(eqx.Module):
@@ -34,7 +40,9 @@ class Network(eqx.Module):
     mlp: eqx.nn.MLP
 
     def __init__(self, size: int, seed: int, width: int = 16) -> None:
-        self.mlp = eqx.nn.MLP(size, size, width, 2, jax.nn.silu, key=jax.random.key(seed))
+        self.mlp = eqx.nn.MLP(
+            size, size, width, 2, jax.nn.silu, key=jax.random.key(seed)
+        )
 
     def __call__(self, t: Array, y: Array, args: None) -> Array:
         return self.mlp(y)
@@ -42,7 +50,10 @@ class Network(eqx.Module):
 
 def state_error(network: Network, system: systems.System, seed: int) -> float:
     """The mean squared error of ten new runs, which SciPy solves."""
-    *hidden, last = [(np.asarray(x.weight, float), np.asarray(x.bias, float)) for x in network.mlp.layers]
+    *hidden, last = [
+        (np.asarray(x.weight, float), np.asarray(x.bias, float))
+        for x in network.mlp.layers
+    ]
 
     def field(y: np.ndarray) -> np.ndarray:
         for weight, bias in hidden:
@@ -67,22 +78,38 @@ def gauss_newton(name: str, seed: int) -> Outcome:
 def adam(name: str, seed: int, seconds: float, recipe: int) -> Outcome:
     """Both stages, with as many steps as fill `seconds`. Compiling is not counted."""
     system, key = systems.COUNTING[name], jax.random.key(seed)
-    data, (rate, window, share) = system.observe(seed, derivatives=False), RECIPES[recipe]
+    data, (rate, window, share) = (
+        system.observe(seed, derivatives=False),
+        RECIPES[recipe],
+    )
     network, spent = Network(data.state_size, seed), 0.0
     through = {"window": window, "free_starts": True, "check": False}
     for stage, peak, budget, options, few in (
         (conserve.train_field, 1e-2, (1 - share) * seconds, {}, 5000),
         (conserve.train_through_solver, rate, share * seconds, through, 250),
     ):
-        def train(optimiser: optax.GradientTransformation, steps: int) -> tuple[Network, float]:
+
+        def train(
+            optimiser: optax.GradientTransformation, steps: int
+        ) -> tuple[Network, float]:
             start = time.process_time()
-            trained, _ = stage(network, data, optimiser, key=key, steps=steps, progress=False, **options)  # noqa: B023
+            trained, _ = stage(
+                network,
+                data,
+                optimiser,
+                key=key,
+                steps=steps,
+                progress=False,
+                **options,
+            )  # noqa: B023
             return trained, time.process_time() - start
 
         probe = optax.adam(peak)
         pace = [train(probe, few)[1] for _ in range(2)][1] / few
         steps = int(budget / pace)
-        network, taken = train(optax.adam(optax.cosine_decay_schedule(peak, steps)), steps)
+        network, taken = train(
+            optax.adam(optax.cosine_decay_schedule(peak, steps)), steps
+        )
         spent += taken
     return {"seconds": spent, "mse": state_error(network, system, seed)}
 
@@ -91,13 +118,20 @@ def scaling(samples: int) -> Outcome:
     """Three steps of each stage with 400 weights, on pendulums of 100 samples."""
     system = dataclasses.replace(systems.COUNTING["pendulum"], n_runs=samples // 100)
     data, network = system.observe(0, derivatives=False), Network(2, 0, width=18)
-    counted = mock.patch.object(ModuleModel, "linearise", autospec=True, side_effect=ModuleModel.linearise)
+    calls, linearise = [], ModuleModel.linearise
+    counted = lambda *x, **options: calls.append(None) or linearise(*x, **options)
     start = time.process_time()
-    with counted as calls, warnings.catch_warnings(action="ignore"):
+    with (
+        mock.patch.object(ModuleModel, "linearise", counted),
+        warnings.catch_warnings(action="ignore"),
+    ):
         conserve.calibrate(network, data, key=jax.random.key(0), max_steps=3)
-        steps = calls.call_count
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return {"seconds": time.process_time() - start, "steps": steps, "gigabytes": peak}
+    peak = peak_memory() / 1e9
+    return {
+        "seconds": time.process_time() - start,
+        "steps": len(calls),
+        "gigabytes": peak,
+    }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -113,17 +147,34 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for samples in (10_000, 100_000):
             # A process for each, as the peak is the process's.
             ((_, x),) = in_parallel(scaling, [(samples,)], 1)
-            rows.append([f"{samples:,}", x["steps"], f"{x['seconds'] / x['steps']:.1f}", f"{x['gigabytes']:.1f}"])
-        return trials.publish(table("434 weights and two states", rows), "scaling", options)
+            rows.append(
+                [
+                    f"{samples:,}",
+                    x["steps"],
+                    f"{x['seconds'] / x['steps']:.1f}",
+                    f"{x['gigabytes']:.1f}",
+                ]
+            )
+        return trials.publish(
+            table("434 weights and two states", rows), "scaling", options
+        )
     if options.tune:
         wanted = [call("adam", "pendulum", 5, 15.0, i) for i in range(len(RECIPES))]
         done = trials.outcomes(wanted, options)
-        rows = [["recipe", "error"], *([x, f"{done[t]['mse']:.2g}"] for x, t in zip(RECIPES, wanted, strict=True))]
+        rows = [
+            ["recipe", "error"],
+            *(
+                [x, f"{done[t]['mse']:.2g}"]
+                for x, t in zip(RECIPES, wanted, strict=True)
+            ),
+        ]
         return trials.publish(table("Adam on the pendulum", rows), "tuning", options)
     cases = [(name, seed) for name in SYSTEMS for seed in range(options.seeds)]
     ours = trials.outcomes([call("gauss_newton", *case) for case in cases], options)
     ours = {case: ours[call("gauss_newton", *case)] for case in cases}
-    wanted = {case: call("adam", *case, round(x["seconds"], 1), 0) for case, x in ours.items()}
+    wanted = {
+        case: call("adam", *case, round(x["seconds"], 1), 0) for case, x in ours.items()
+    }
     done = trials.outcomes(list(wanted.values()), options)
     theirs = {case: done[trial] for case, trial in wanted.items()}
     rows = [["system", "calibrate", "CPU seconds", "Adam", "CPU seconds", "ratio"]]
@@ -133,7 +184,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             for side in (ours, theirs)
             for key in ("mse", "seconds")
         )
-        rows.append([name, f"{a:.1e}", f"{s:.0f}", f"{b:.1e}", f"{t:.0f}", f"{b / a:.1f}"])
+        rows.append(
+            [name, f"{a:.1e}", f"{s:.0f}", f"{b:.1e}", f"{t:.0f}", f"{b / a:.1f}"]
+        )
     title = f"Mean squared error of the state, over {options.seeds} seeds"
     trials.publish(table(title, rows), "gauss_newton", options)
 

@@ -107,7 +107,9 @@ def _trained_steps(
     network = InvariantNet(size, 1, width=_WIDTH, depth=1, key=build)
     with warnings.catch_warnings():
         # The test of a law says so itself.
-        warnings.filterwarnings("ignore", "The invariants are not independent")
+        warnings.filterwarnings(
+            "ignore", "The invariants are not independent|Training stalled"
+        )
         trained, _ = train_invariant(
             _BesideQuadratic(network, jnp.asarray(matrix).reshape(size, -1)),
             Trajectories(ts, zs),

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..._data._trajectories import Trajectories
+from ..._data._trajectories import Trajectories, flat_runs
 from ..._discover import Discovery
 from ..._fields._functions import batched, call
 from ..._fit import Model
@@ -57,7 +57,7 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
     for i in spaced(len(data), _MAX_RUNS):
         rows = spaced(len(data.ts[i]), _MAX_SAMPLES)
         ts.append(data.ts[i][rows] - data.ts[i][0])
-        ys.append(data.ys[i][rows][:, order])
+        ys.append(flat_runs(data.ys)[i][rows][:, order])
 
     count = min(result.n_invariants, _MAX_ROWS)
     heights = [3.3] * max(count, 1)

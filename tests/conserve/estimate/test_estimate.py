@@ -11,7 +11,14 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from conserve._data._trajectories import join
-from conserve._estimate import AbstractField, Problem, _robust, estimate, smooth
+from conserve._estimate import (
+    RESULTS,
+    AbstractField,
+    Problem,
+    _robust,
+    estimate,
+    smooth,
+)
 from conserve._estimate._integrate import flow
 from conserve._estimate._shooting import Elimination, Tolerances, linearise
 from conserve._estimate._stepwise import stepwise
@@ -196,7 +203,8 @@ def test_an_orbit_of_two_samples_a_turn_is_mostly_followed():
     true = solution(field, ts, [1.0, 0, 0, 1])
     noises = 0.06 * np.random.default_rng(0).normal(size=(10, *true.shape))
     errors = [
-        np.std(smooth(field, problem(ts, [true + e], 0.06)).states - true) for e in noises
+        np.std(smooth(field, problem(ts, [true + e], 0.06)).states - true)
+        for e in noises
     ]
     assert np.sum(np.array(errors) < 0.06 / 3) >= 6
 
@@ -208,3 +216,26 @@ def test_the_start_of_a_fast_decay_is_influential_and_a_steady_swing_is_not():
     decay = np.column_stack([swing, np.exp(-5 * ts)])
     kept = problem(ts, [decay] * 3, 0.01).influential().reshape(3, -1)
     assert kept[:, :8].all() and not kept[:, 20:].any()
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
+def test_a_difference_step_follows_the_size_of_its_parameter(size):
+    field = Field(
+        np.array([size, 1e-14]), lambda p, x: (np.sin(p[0] / size * x) + p[1] * x,)
+    )
+    x = np.linspace(0.1, 1, 5)
+    slopes = field.sensitivity(x[:, None], np.ones((5, 1, 1)))[:, 0]
+    np.testing.assert_allclose(slopes, np.c_[x * np.cos(x) / size, x], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_estimate_says_whether_it_converged_and_a_wild_field_does_not_warn(
+    monkeypatch,
+):
+    ts = np.linspace(0, 8, 60)
+    posed = problem(ts, [solution(van_der_pol(0.7, 1.3), ts, [1.0, 0.0])], 0.01)
+    assert estimate(van_der_pol(0.1, 0.5), posed).result == RESULTS.successful
+    wild = Field(np.ones(1), lambda p, x, v: (np.exp(400 * p[0] * x), v))
+    assert not smooth(wild, posed).exact
+    monkeypatch.setattr("conserve._estimate._least_squares._MAX_STEPS", 1)
+    assert estimate(van_der_pol(0.1, 0.5), posed).result == RESULTS.max_steps_reached

@@ -185,6 +185,22 @@ def test_a_forecast_passes_over_the_time_before_the_release(x64):
     )
 
 
+@pytest.mark.filterwarnings("error:The state of a history")
+def test_a_forecast_has_the_right_speed_from_every_last_sample_of_a_swing(x64):
+    force = lambda q, v: -20 * np.sin(q) - 0.1 * v
+    model, _ = fit(*swing(force, [1.5, 0], 15, 2e-3)[::2])
+    # So closely sampled, the angle stays within the noise for five samples at a turn.
+    ts, rates = 0.01 * np.arange(260), lambda t, y: [y[1], force(*y)]
+    true = solve_ivp(rates, (0, ts[-1]), [1.0, 0], t_eval=ts, rtol=1e-10).y.T
+    angles = true[:, :1] + 0.01 * np.random.default_rng(0).normal(size=(260, 1))
+    ends = range(180, 260)
+    history = conserve.Trajectories(
+        [ts[:n] for n in ends], [angles[:n] for n in ends], names=["q"]
+    )
+    starts = model.forecast(history, ts[179:259, None])[:, 0]
+    np.testing.assert_allclose(starts, true[179:259], atol=0.03)
+
+
 def test_fit_warns_of_missing_velocities_before_it_works(monkeypatch):
     monkeypatch.setattr("conserve._fit._fit.choose_coordinates", lambda *_: 1 / 0)
     with pytest.warns(match="with_velocities"), pytest.raises(ZeroDivisionError):

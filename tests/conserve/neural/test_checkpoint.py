@@ -13,6 +13,7 @@ import numpy as np
 import optax
 import pytest
 
+import conserve
 from conserve._neural import _loop, train
 
 HERE = pathlib.Path(__file__).parent
@@ -138,6 +139,21 @@ def test_every_stage_goes_on_from_the_checkpoint_of_a_release(stage, tmp_path):
     run = RELEASED["run"]
     resumed, unbroken = run(stage, 6, tmp_path), run(stage, 6, None)
     assert eqx.tree_equal(resumed, unbroken, rtol=1e-4, atol=1e-6)
+
+
+def test_an_old_checkpoint_resumes_on_data_that_map_no_longer_rounds(
+    tmp_path, monkeypatch
+):
+    shutil.copy(HERE / "released" / "field.npz", tmp_path / "checkpoint.npz")
+    build, run = conserve.Trajectories, RELEASED["run"]
+    monkeypatch.setattr(conserve, "Trajectories", lambda ts, ys: build(ts, ys * 1.01))
+    with pytest.raises(ValueError, match="differs in its data"):
+        run("field", 6, tmp_path)
+    monkeypatch.setattr(
+        conserve, "Trajectories", lambda ts, ys: build(ts, ys * (1 + 1e-7))
+    )
+    with pytest.warns(match="more precise"):
+        assert len(run("field", 6, tmp_path)[1]) == 6
 
 
 LATE_DROP = optax.piecewise_constant_schedule(1e-3, {700: 0.1})
