@@ -34,6 +34,7 @@ nav:
       - gallery/planets.md
       - gallery/wave.md
       - gallery/driven.md
+      - gallery/epidemic.md
       - gallery/neural-ode.md
   - Guides:
       - Reading files: files.md
@@ -44,6 +45,7 @@ nav:
       - The command line and plots: command-line.md
       - Saving a model: saving.md
       - Composing with diffrax: diffrax.md
+      - Calibrating your own model: calibrate.md
       - Custom networks and training: training.md
       - A neural ConCerNet: neural.md
   - Background:

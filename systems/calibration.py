@@ -71,7 +71,7 @@ def _influenza(t: float, y: Vector, p: Vector, xp: ModuleType) -> Vector:
 
 
 def _boehm(t: float, y: Vector, p: Vector, xp: ModuleType) -> Vector:
-    """Two monomers, their three dimers, and those in the nucleus. `p` are logarithms."""
+    """Two monomers, three dimers, and those in the nucleus. `p` are logarithms."""
     decay, out_mixed, out_pure, in_mixed, in_pure, binding = 10**p
     a, b, volumes = y[0], y[1], 1.4 / 0.45
     formed = binding * 1.25e-7 * xp.exp(-decay * t) * xp.array([a * a, a * b, b * b])
@@ -159,9 +159,8 @@ def lorenz(seed: int) -> tuple[Problem, conserve.Trajectories]:
 def tanks(run: str, samples: slice = slice(None)) -> conserve.Trajectories:
     """The lower of two tanks, driven by a pump: the run `fit`, or `test`."""
     table = pandas.read_csv(data_path("rigs/tanks.csv"))
-    ts, level, pump = (
-        table[table["run"] == run][["time", "level", "pump"]].to_numpy()[samples].T
-    )
+    rows = table.query(f"run == {run!r}").loc[:, ["time", "level", "pump"]]
+    ts, level, pump = np.asarray(rows)[samples].T
     return conserve.Trajectories(
         ts, [level[:, None]], names=["level"], inputs=[pump[:, None]], hold_inputs=True
     )

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
+from .._data._samples import Samples
 from .._data._trajectories import Trajectories, flat_errors, flatten, state_like
 from .._devices import flat_mesh, leads, no_ambient_mesh, require_agreement
 from .._estimate._continuation import Search
@@ -20,9 +21,9 @@ from .._sizes import at_least
 from . import _checks
 from ._calibration import Calibration
 from ._options import Pair, Size, read_errors, read_guesses, read_prior
-from ._parameters import Layout, state_names
+from ._parameters import Layout, Mask, state_names
 from ._record import record
-from ._starts import first_guess, read_starts, with_origin
+from ._starts import Starts, first_guess, read_starts, with_origin
 
 
 def calibrate(
@@ -53,7 +54,8 @@ def calibrate(
 
     It is maximum likelihood, by Gauss–Newton on multiple shooting, in float64 whatever
     the program's precision. Every floating-point array in `field` and `observe` is a
-    parameter. A network's weights get a Gaussian prior, whose size follows the evidence.
+    parameter. A network's weights get a Gaussian prior, whose size follows the
+    evidence.
 
     Parameters are named as they are printed. `"k"` means every cell of `field.k`, and
     `"k[0]"` one. Each size of an error is one number, one for each column, or `"auto"`.
@@ -80,8 +82,9 @@ def calibrate(
         frozen: Picks the parts of `field` that stay as they are, as `eqx.tree_at` does.
             By default, the invariants of any `ProjectedField`.
         per_run: The names of the arrays of which each run has its own.
-        bounds: `(lower, upper)` for all but a network's weights, or a dictionary of such
-            pairs by name. `None` is no bound, and equal bounds hold a parameter fixed.
+        bounds: `(lower, upper)` for all but a network's weights, or a dictionary of
+            such pairs by name. `None` is no bound, and equal bounds hold a parameter
+            fixed.
         priors: `(mean, standard deviation)` of a Gaussian, by name.
         starts: How many points to start from, or a list of further fields. They are
             drawn within finite bounds, or from the priors, or within a factor of ten.
@@ -90,8 +93,8 @@ def calibrate(
         relative_noise: That of a further error, as a share of the column's value.
         resolution: The step to which the columns were rounded.
         autocorrelation: Of successive errors, which are then autoregressive.
-        process_noise: For each state, the standard deviation by which it strays from the
-            field in unit time.
+        process_noise: For each state, the standard deviation by which it strays from
+            the field in unit time.
         outliers: Whether to leave out cells that are off by four standard deviations.
         max_steps: For each stage of the iteration.
         mesh: Devices among which to split the samples.
@@ -105,19 +108,12 @@ def calibrate(
     samples, measured = with_origin(flatten(data, replicates=True), t0)
     first = read_starts(y0, free_y0, samples, state_like(data), observe is not None)
     layout = Layout.of(field, observe, frozen, per_run, data.labels)
-    common, mesh = first.common, flat_mesh(mesh)
-    parameters = np.append(layout.vector(layout.pair), first.values[0, common])
-    names = layout.names() + [
-        state_names(first.form)[j] for j in np.flatnonzero(common)
-    ]
-    width = max(first.form.size + samples.us.shape[1], samples.ys.shape[1])
-    weights = np.append(layout.weights(width), np.zeros(common.sum(), bool))
+    model, names, weights = _model(
+        layout, first, samples, y0 is not None, flat_mesh(mesh)
+    )
+    parameters, mesh = model.parameters, model.mesh
     prior = read_prior(parameters, names, weights, bounds, priors)
     guesses = read_guesses(starts, parameters, layout, prior, key)
-    model = ModuleModel(
-        layout.modules(first.form), parameters, first.values, first.free & ~common, common,
-        given_starts=y0 is not None, mesh=mesh,
-    )  # fmt: skip
     _checks.check_estimable(model, field, frozen is not projected_invariants)
     _checks.check_size(model, samples, prior)
     if (cells := flat_errors(data)) is not None:
@@ -127,11 +123,10 @@ def calibrate(
     with jax.enable_x64(True), no_ambient_mesh(), bar:
         require_agreement(mesh, samples, guesses)
         precision = _checks.traced_precision(model.modules, samples)
+        sizes = noise, relative_noise, resolution, autocorrelation, process_noise
         errors = read_errors(
-            samples, cells, first.form.size, precision, outliers, noise=noise,
-            relative_noise=relative_noise, resolution=resolution,
-            autocorrelation=autocorrelation, process_noise=process_noise,
-        )  # fmt: skip
+            samples, cells, first.form.size, precision, outliers, sizes
+        )
         model = dataclasses.replace(model, precision=precision)
         guess = first_guess(first, samples, observe is not None)
         outcome, reached = Search(max_steps, bar.update).maximise(
@@ -143,3 +138,24 @@ def calibrate(
     for note in found.warnings:
         warnings.warn(note, stacklevel=2)
     return Calibration(layout, first.form, found, (outcome.point.bare(), max_steps))
+
+
+def _model(
+    layout: Layout, starts: Starts, samples: Samples, given: bool, mesh: Mesh | None
+) -> tuple[ModuleModel, list[str], Mask]:
+    """The estimator's model, its parameters' names, and which are weights."""
+    common, form = starts.common, starts.form
+    parameters = np.append(layout.vector(layout.pair), starts.values[0, common])
+    names = layout.names() + [state_names(form)[j] for j in np.flatnonzero(common)]
+    width = max(form.size + samples.us.shape[1], samples.ys.shape[1])
+    weights = np.append(layout.weights(width), np.zeros(common.sum(), bool))
+    model = ModuleModel(
+        layout.modules(form),
+        parameters,
+        starts.values,
+        starts.free & ~common,
+        common,
+        given_starts=given,
+        mesh=mesh,
+    )
+    return model, names, weights

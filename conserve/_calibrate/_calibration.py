@@ -131,7 +131,8 @@ class Calibration:
         """A parameter's confidence interval, by the profile likelihood.
 
         It refits all else at several values of the parameter, so it follows a skewed
-        likelihood, and bounds. An end that the data leave open is the bound, or infinite.
+        likelihood, and bounds. An end that the data leave open is the bound, or
+        infinite.
 
         ```python
         low, high = fitted.interval("k[0]", level=0.9)
@@ -140,13 +141,13 @@ class Calibration:
         names = self._record.names
         if name not in names or not 0 < level < 1:
             raise ValueError(
-                "`interval` takes a level between 0 and 1, and the name of one parameter: "
-                f"{', '.join(names[:12])}{', ...' * (len(names) > 12)}."
+                "`interval` takes a level between 0 and 1, and the name of one "
+                f"parameter: {', '.join(names[:12])}{', ...' * (len(names) > 12)}."
             )
         if self._problem is None or not self.converged:
             raise ValueError(
-                "A profile needs a fit that converged, and its data, which are not saved. "
-                "Call `calibrate` again, from `fitted.field`."
+                "A profile needs a fit that converged, and its data, which are not "
+                "saved. Call `calibrate` again, from `fitted.field`."
             )
         (point, max_steps), uncertainty = self._problem, self._record.uncertainty
         with jax.enable_x64(True), no_ambient_mesh():
@@ -221,8 +222,9 @@ class Calibration:
     ) -> PyTree:
         """`n` predictions from one state, with parameters drawn from their covariance.
 
-        Draws are clipped to the bounds. They leave out the error in `y0`, and all noise.
-        A network's predictions are linearised in its weights, as their Gaussian is.
+        Draws are clipped to the bounds. They leave out the error in `y0`, and all
+        noise. A network's predictions are linearised in its weights, as their Gaussian
+        is.
 
         ```python
         low, high = np.quantile(fitted.sample(ts, y0, key=key), [0.05, 0.95], axis=0)
@@ -240,8 +242,8 @@ class Calibration:
         runs = len(self._record.starts)
         if self._layout.own and runs > 1 and run not in range(runs):
             raise ValueError(
-                f"Each run has parameters of its own. Choose whose with `run`, from 0 to "
-                f"{runs - 1}."
+                "Each run has parameters of its own. Choose whose with `run`, from 0 "
+                f"to {runs - 1}."
             )
         modules = self._layout.modules(self._form)
         return Predictor(modules, self._record, (run or 0) % runs, observed)

@@ -34,10 +34,11 @@ def check_size(model: ModuleModel, samples: Samples, prior: Prior) -> None:
     entries = len(samples.ts) * n * (size + 12 * n)
     if size > MOST_PARAMETERS or entries > MOST_ENTRIES:
         raise ValueError(
-            f"{size:,} parameters and {n:,} states at {len(samples.ts):,} samples are too "
-            f"many for Gauss–Newton, which serves {MOST_PARAMETERS:,} parameters and "
-            f"Jacobians of {MOST_ENTRIES:.0e} numbers (these have {entries:.0e}). Train "
-            "with Adam, by `train_field` and `train_through_solver`, or freeze a part."
+            f"{size:,} parameters and {n:,} states at {len(samples.ts):,} samples are "
+            f"too many for Gauss–Newton, which serves {MOST_PARAMETERS:,} parameters "
+            f"and Jacobians of {MOST_ENTRIES:.0e} numbers (these have {entries:.0e}). "
+            "Train with Adam, by `train_field` and `train_through_solver`, or freeze a "
+            "part."
         )
     open_ = ~prior.weights & (prior.precision == 0) & (prior.lower < prior.upper)
     unknowns, cells = open_.sum() + model.free.sum(), np.sum(~np.isnan(samples.ys))
@@ -50,7 +51,7 @@ def check_size(model: ModuleModel, samples: Samples, prior: Prior) -> None:
 
 
 def traced_precision(modules: Modules, samples: Samples) -> float:
-    """The tightest tolerance that the modules' arithmetic allows, if their shapes fit."""
+    """The tightest tolerance that the modules' dtype allows, if their shapes fit."""
     sizes = (
         modules.shared.size + modules.own.size,
         modules.state.size,
@@ -70,9 +71,9 @@ def traced_precision(modules: Modules, samples: Samples) -> float:
     shapes = [np.shape(x) for x in jax.tree.leaves(columns)]
     if sum(int(np.prod(shape)) for shape in shapes) != samples.ys.shape[1]:
         raise ValueError(
-            f"`observe` returned shape {shapes[0] if len(shapes) == 1 else shapes}, but "
-            f"the data have {samples.ys.shape[1]} columns. It must return a number for "
-            "each."
+            f"`observe` returned shape {shapes[0] if len(shapes) == 1 else shapes}, "
+            f"but the data have {samples.ys.shape[1]} columns. It must return a number "
+            "for each."
         )
     return 1e-12 if rate.dtype.itemsize == 8 else 1e-6
 
@@ -94,13 +95,14 @@ def why_not_finite(model: ModuleModel, samples: Samples) -> str:
         ):
             if not np.isfinite(value).all():
                 return (
-                    f"`{name}` is not finite at the start: it gives {np.asarray(value)} "
-                    f"at t = {samples.ts[row]:g} and y = {model.starts[run]}. Start from "
-                    "other parameters or another `y0`."
+                    f"`{name}` is not finite at the start: it gives "
+                    f"{np.asarray(value)} at t = {samples.ts[row]:g} and y = "
+                    f"{model.starts[run]}. Start from other parameters or another `y0`."
                 )
     return (
-        "The model could not be solved from its first parameters: the solution blows up "
-        "or is not finite between the samples. Start from others, or pass `starts=20`."
+        "The model could not be solved from its first parameters: the solution blows "
+        "up or is not finite between the samples. Start from others, or pass "
+        "`starts=20`."
     )
 
 

@@ -34,9 +34,10 @@ def read_errors(
     states: int,
     precision: float,
     outliers: bool,
-    **sizes: Size | None,
+    given: Sequence[Size | None],
 ) -> Errors:
-    """The model of the errors. `cells` are the standard deviations in the data."""
+    """The errors that are `given` in the order of `PARTS`, or as the data's `cells`."""
+    sizes = dict(zip(PARTS, given, strict=True))
     columns, parts, estimated = (
         samples.ys.shape[1],
         {},
@@ -90,12 +91,12 @@ def read_prior(
         _assign("bounds", bounds, ~weights & ~_is_start(names), lower, upper)
     for name, pair in (priors or {}).items():
         _assign("priors", pair, matching(name, names, "priors"), mean, deviation)
-    for j in np.flatnonzero(~((lower <= parameters) & (parameters <= upper))):
+    for j in np.flatnonzero(~((lower <= parameters) & (parameters <= upper))).tolist():
         raise ValueError(
             f"{names[j]} starts at {parameters[j]:g}, outside its bounds, {lower[j]:g} "
             f"to {upper[j]:g}. Start it within them."
         )
-    for j in np.flatnonzero(~(deviation > 0) | ~np.isfinite(mean)):
+    for j in np.flatnonzero(~(deviation > 0) | ~np.isfinite(mean)).tolist():
         raise ValueError(
             f"The prior of {names[j]} needs a finite mean and a positive standard "
             "deviation. To hold it fixed, use `frozen`."

@@ -62,8 +62,8 @@ class Layout:
         for name in [per_run] if isinstance(per_run, str) else per_run:
             own |= matching(name, names, "per_run")
         indices = np.array(free, int)
-        parts = (tuple(indices[mask].tolist()) for mask in (~own, own))
-        return cls(pair, *parts, tuple(labels))
+        shared, each = (tuple(indices[mask].tolist()) for mask in (~own, own))
+        return cls(pair, shared, each, tuple(labels))
 
     @property
     def order(self) -> tuple[int, ...]:
@@ -179,7 +179,7 @@ def matching(name: str, names: Sequence[str], keyword: str) -> Mask:
     return found
 
 
-def is_real(x: object) -> bool:
+def is_real(x: PyTree) -> bool:
     return eqx.is_inexact_array(x) and not np.iscomplexobj(x)
 
 

@@ -191,7 +191,7 @@ class Predictor(NamedTuple):
 
 
 class _Clocked(eqx.Module):
-    """A function of `(t, y, inputs)`, for `args` that are `(t, inputs)` and their slopes."""
+    """A function of `(t, y, u)`, for `args` that are `(t, u)` and their slopes."""
 
     function: Callable
     with_time: bool = eqx.field(static=True, default=True)
@@ -204,7 +204,7 @@ class _Clocked(eqx.Module):
 
 
 def _clocked(field: Callable) -> Callable:
-    """`field` as `rollouts` calls it. A projection stays outermost, for `solve` to see."""
+    """`field` as `rollouts` calls it. A projection stays outermost, for `solve`."""
     if not isinstance(field, ProjectedField):
         return _Clocked(field)
     return dataclasses.replace(

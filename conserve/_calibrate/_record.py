@@ -33,6 +33,7 @@ class Record(NamedTuple):
         ts: The data's times, with the runs end to end.
         edges: Where each run begins in `ts`, and where the last ends.
         starts: Each run's state at its `t0`.
+        cells: How many measured values counted.
         single: Whether `y0` was one state.
         outliers: The sample and the column of each.
         reached: The log-likelihood that each start led to, with the prior's share.
@@ -56,7 +57,7 @@ class Record(NamedTuple):
     result: RESULTS
     log_likelihood: float
     reached: Float[np.ndarray, " starts"]
-    count: int
+    cells: int
     stiff: bool
     columns: tuple[str, ...]
     input_names: tuple[str, ...]
@@ -108,7 +109,7 @@ def record(
         result=outcome.result,
         log_likelihood=-point.deviance / 2,
         reached=-np.array(reached) / 2,
-        count=point.count,
+        cells=point.count,
         stiff=point.model.stiff,
         columns=data.names,
         input_names=data.input_names,
@@ -131,11 +132,11 @@ def table(record: Record, state_names: Sequence[str]) -> str:
     ]
     if runs == 1:
         limit = 10 * np.maximum(np.abs(r.starts[0]), np.abs(r.states).max(axis=0))
-        for j in np.flatnonzero((errors := r.uncertainty.start_errors[0]) > 0):
+        for j in np.flatnonzero((errors := r.uncertainty.start_errors[0]) > 0).tolist():
             remark = "not determined" * bool(errors[j] > limit[j])
             rows.append((state_names[j], r.starts[0, j], errors[j], remark))
     lines = [
-        f"Calibrated on {r.count:,} values in {runs} run{'s' * (runs > 1)}: "
+        f"Calibrated on {r.cells:,} values in {runs} run{'s' * (runs > 1)}: "
         f"{'converged' if r.result == RESULTS.successful else 'NOT CONVERGED'}, "
         f"log-likelihood {r.log_likelihood:.6g}.",
         *_aligned(rows),
@@ -166,11 +167,21 @@ def _aligned(rows: Sequence[tuple], most: int = 30) -> list[str]:
     """The first rows, and those of the rest that have a remark."""
     shown = [row for i, row in enumerate(rows) if i < most or row[3]][: 2 * most]
     cells = [("", "estimate", "std. error", "")]
-    cells += [(name, f"{x:.6g}", f"{e:.2g}", remark) for name, x, e, remark in shown]
+    cells += [
+        (name, _to_digits(x, e), f"{e:.2g}", remark) for name, x, e, remark in shown
+    ]
     a, b, c, _ = (max(map(len, column)) for column in zip(*cells, strict=True))
     lines = [f"  {w:{a}}  {x:>{b}}  {y:>{c}}  {z}".rstrip() for w, x, y, z in cells]
     rest = len(rows) - len(shown)
     return lines * bool(rows) + [f"  and {rest} more"] * bool(rest)
+
+
+def _to_digits(value: float, error: float) -> str:
+    """`value`, as far as the second digit of its `error`."""
+    if not (value and 0 < error < np.inf):
+        return f"{value:.6g}"
+    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2
+    return f"{value:#.{int(np.clip(digits, 3, 12))}g}".removesuffix(".")
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -183,7 +194,8 @@ def _warnings(outcome: Outcome, columns: Sequence[str]) -> tuple[str, ...]:
         more = outcome.result == RESULTS.max_steps_reached
         notes.append(
             f"The fit did not converge: {outcome.result.value}. This is the best point "
-            f"reached. Try {'a larger `max_steps`, ' * more}other first parameters, more "
+            f"reached. Try {'a larger `max_steps`, ' * more}other first parameters, "
+            "more "
             '`starts`, or `process_noise="auto"` if the model is only roughly right.'
         )
     elif (found := correlated(point)).any():
@@ -193,7 +205,8 @@ def _warnings(outcome: Outcome, columns: Sequence[str]) -> tuple[str, ...]:
             else "autocorrelation"
         )
         notes.append(
-            f"The residuals of {_listed([columns[j] for j in np.flatnonzero(found)])} are "
+            "The residuals of "
+            f"{_listed([columns[j] for j in np.flatnonzero(found).tolist()])} are "
             "correlated in time, so the standard errors are too small. If that is the "
             f'instrument\'s doing, pass `{keyword}="auto"`. Otherwise the model lacks '
             "something, or this is a local minimum, which more `starts` may escape."

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._data._form import Form
 from .._data._gaps import guess_states
@@ -45,8 +45,8 @@ def read_starts(
         states = [as_state(y) for y in ([y0] * runs if single else y0)]
         if len(states) != runs:
             raise ValueError(
-                f"`y0` is a list of {len(states)} states, but the data have {runs} runs. "
-                "Give one for each run, or one state that is not a list."
+                f"`y0` is a list of {len(states)} states, but the data have {runs} "
+                "runs. Give one for each run, or one state that is not a list."
             )
         form = Form.of(states[0])
         values = np.stack([_cells(y, form, "y0") for y in states])
@@ -66,8 +66,8 @@ def read_starts(
     return Starts(form, values, free, single)
 
 
-def with_origin(samples: Samples, t0: ArrayLike | None) -> tuple[Samples, np.ndarray]:
-    """The samples with an empty one at `t0` where none is; and which are the old ones."""
+def with_origin(samples: Samples, t0: object) -> tuple[Samples, np.ndarray]:
+    """The samples, with an empty one at `t0` if need be; and which are the old."""
     first = samples.starts[:-1]
     times = samples.ts[first] if t0 is None else np.asarray(t0, float)
     if times.shape not in ((), first.shape) or not np.all(times <= samples.ts[first]):
@@ -94,7 +94,7 @@ def first_guess(starts: Starts, samples: Samples, observed: bool) -> States:
 
 
 def _is_each(x: PyTree, scalars: bool) -> bool:
-    """Whether `x` has an entry for each run. A list of numbers is, as a rule, a vector."""
+    """Whether `x` lists the runs. A list of numbers is, as a rule, one vector."""
     return isinstance(x, list) and (scalars or not all(map(_is_number, x)))
 
 
@@ -111,7 +111,8 @@ def _cells(state: PyTree, form: Form, name: str) -> Float[np.ndarray, " state"]:
     leaves = jax.tree.leaves(state)
     if Form.of(state) != form or any(x.dtype.kind not in "biuf" for x in leaves):
         raise ValueError(
-            f"`{name}` has {Form.of(state)}, but must be real and have a state's, {form}."
+            f"`{name}` has {Form.of(state)}, but must be real and have a state's, "
+            f"{form}."
         )
     return np.concatenate([np.ravel(x) for x in leaves], dtype=float)
 

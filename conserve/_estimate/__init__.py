@@ -1,8 +1,8 @@
 """Least squares through an ODE, the choice of its terms, and their covariance.
 
-One Levenberg–Marquardt iteration (`_marquardt`) works on a `Linearisation`, in NumPy and
-float64. That comes from `_shooting` for the library's own fields, which compiles nothing,
-and from `_modules` for any equinox module.
+One Levenberg–Marquardt iteration (`_marquardt`) works on a `Linearisation`, in NumPy
+and float64. That comes from `_shooting` for the library's own fields, which compiles
+nothing, and from `_modules` for any equinox module.
 """
 
 from ._field import AbstractField as AbstractField

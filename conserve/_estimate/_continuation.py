@@ -60,14 +60,13 @@ class Search(NamedTuple):
         prior: Prior,
         starts: Sequence[Vector],
     ) -> tuple[Outcome, list[float]]:
-        """The best outcome from any of `starts`, and the objective that each reached."""
+        """The best outcome from any of `starts`, and the objective of each."""
         noise = estimate_noise(samples, samples.ys)
-        stochastic = "process" in errors.estimated or errors.process.any()
         white = _white(errors, samples, noise.typical(samples.ys))
         if "rejected" in errors.estimated:
             spikes = np.isnan(without_spikes(samples, noise)) & ~np.isnan(samples.ys)
             white = white._replace(rejected=spikes)
-        first, *second = _routes(model, guess, stochastic)
+        first, *second = _routes(model, guess, errors.is_stochastic)
         levels, reached, leader = np.nan_to_num(samples.ys), [], None
         point = Iterate(
             model, samples, guess, white, prior, first, spread(guess), levels
@@ -106,7 +105,7 @@ class Search(NamedTuple):
         return Outcome(point, result)
 
     def alternate(self, point: Iterate) -> Outcome:
-        """Fit the model and the open parts of its errors in turn, until neither gains."""
+        """Fit the model and its errors in turn, until neither gains."""
         last = np.inf
         for _ in range(20):
             if not np.isfinite(point.cost):
@@ -135,7 +134,6 @@ class Search(NamedTuple):
         point = point.replace(accuracy=1e-2)
         if point.model.hides_states:
             point = self._grow_hidden_states(point)
-        stochastic = "process" in errors.estimated or errors.process.any()
         lowest, before = np.inf, None
         for window in 10.0 ** np.arange(8):
             point = self._stage(point, window)
@@ -146,13 +144,13 @@ class Search(NamedTuple):
             if before and evidence > lowest:
                 point = before
                 break
-            if stochastic:
+            if errors.is_stochastic:
                 lowest, before = evidence, point
             # The process noise no longer matters once it is a small part of χ².
             pulls = point.smoother.process * point.smoothed.multipliers[..., 0] ** 2
             if pulls[~point.samples.last].sum() < 3e-3 * point.squares:
                 break
-        if not stochastic:
+        if not errors.is_stochastic:
             point = point.replace(errors=_with_level(point.errors, errors))
         return Outcome(point, RESULTS.successful)
 
@@ -164,7 +162,7 @@ class Search(NamedTuple):
         return point.replace(scale=spread(point.states))
 
     def _grow_hidden_states(self, point: Iterate) -> Iterate:
-        """Smooth with the parameters held, as a guess does not tell the states' sizes."""
+        """Smooth with the parameters held, as a guess hides the states' sizes."""
         prior, parameters = point.prior, point.model.parameters
         point = point.replace(prior=prior._replace(lower=parameters, upper=parameters))
         for _ in range(8):
@@ -225,7 +223,8 @@ def _with_level(white: Errors, errors: Errors) -> Errors:
 def _is_adequate(outcome: Outcome, noise: np.ndarray) -> bool:
     """Whether the residuals are uncorrelated, and no larger than the noise may be.
 
-    Differences in time, which gave `noise`, bound that from above up to their own error.
+    Differences in time, which gave `noise`, bound that from above up to their own
+    error.
     """
     point = outcome.point
     if outcome.result != RESULTS.successful:

@@ -58,6 +58,11 @@ class Errors(NamedTuple):
         rest = self._replace(estimated=self.estimated - {"rejected"})
         return "floor" in self.estimated and rest.is_white
 
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether there is process noise, stated or estimated."""
+        return "process" in self.estimated or bool(self.process.any())
+
     def seen(self, samples: Samples) -> Bool[np.ndarray, "samples columns"]:
         """The cells that count."""
         return ~(np.isnan(samples.ys) | self.rejected)
@@ -68,7 +73,7 @@ class Errors(NamedTuple):
         return own + self.step**2 / 12
 
     def after(self, dt: Float[np.ndarray, " samples"]) -> Cells:
-        """The correlation of `a` across the times `dt`. Replicates are one lag apart."""
+        """The correlation of `a` across `dt`. Replicates are one lag apart."""
         return self.correlation ** np.where(dt > 0, dt / self.lag, 1)[:, None]
 
     def matching(self, residuals: Cells, samples: Samples) -> "Errors":

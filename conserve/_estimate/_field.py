@@ -42,7 +42,8 @@ class AbstractField(eqx.Module):
         here, parameters = self(w), np.asarray(self.parameters)
         slopes = np.empty((len(parameters), *here.shape))
         for j, unit in enumerate(np.eye(len(parameters))):
-            # A step follows the parameter's size, unless rounding then hides its effect.
+            # A step follows the parameter's size, unless rounding then hides its
+            # effect.
             for size in (abs(parameters[j]) or 1, 1 + abs(parameters[j])):
                 step = DIFFERENCE * size
                 change = self.with_parameters(parameters + step * unit)(w) - here

@@ -17,7 +17,7 @@ from ._smoother import Smoothed, Smoother
 
 
 @dataclasses.dataclass(frozen=True)
-class Iterate(AbstractIterate["Iterate"]):
+class Iterate(AbstractIterate):
     """A model and its states, weighed by a model of the errors.
 
     Attributes:

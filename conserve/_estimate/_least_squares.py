@@ -1,4 +1,4 @@
-"""Estimating one of the library's own fields, whose states are all measured or nearly."""
+"""Estimating the library's own fields, whose states are measured, or nearly all."""
 
 import dataclasses
 from functools import cached_property
@@ -121,7 +121,7 @@ def smooth(field: AbstractField, problem: Problem) -> Solution:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Windowed(AbstractIterate["_Windowed"]):
+class _Windowed(AbstractIterate):
     """A point of the estimate, whose process noise is chosen anew at each step.
 
     Attributes:
@@ -181,7 +181,7 @@ class _Windowed(AbstractIterate["_Windowed"]):
         settled = (
             moved.max() < _SETTLED**2 or self.gained < SIGNIFICANT * normal.redundancy
         )
-        return (
+        return bool(
             (self.steady or self.whole)
             and settled
             and gain <= _CONVERGED * len(normal.right)
@@ -240,9 +240,9 @@ class _Windowed(AbstractIterate["_Windowed"]):
 
     def moved(self, change: Vector, share: float) -> "_Windowed":
         field, states = self.stepped(change, share)
-        # A linearisation further from a measurement than noise could have put it is worse
-        # than one at the measurement. Without this bound, a run that is too fast for its
-        # samples wanders off to another number of turns.
+        # A linearisation further from a measurement than noise could have put it is
+        # worse than one at the measurement. Without this bound, a run that is too fast
+        # for its samples wanders off to another number of turns.
         ys = np.where(self.tolerances.rejected, np.nan, self.problem.samples.ys)
         reach = _REACH * max(self.equations.scale, 1) * np.sqrt(self.problem.variance)
         states = np.fmin(np.fmax(states, ys - reach), ys + reach)
@@ -265,10 +265,10 @@ class _Windowed(AbstractIterate["_Windowed"]):
         point = dataclasses.replace(self, remainder=self.pending)._tuned()
         # A state that has yet to converge looks like an outlier, and would stay one. So
         # the first outliers are sought only when the iteration has ended.
-        if point.finished or np.any(point.tolerances.rejected):
-            if cleaner := snoop(point.relaxed, self.problem, point.equations):
-                return point._without(cleaner)
-        return point
+        if not (point.finished or np.any(point.tolerances.rejected)):
+            return point
+        cleaner = snoop(point.relaxed, self.problem, point.equations)
+        return point if cleaner is None else point._without(cleaner)
 
     def _tuned(self) -> "_Windowed":
         normal = tune(self.relaxed, self.problem, self.tolerances)
@@ -289,8 +289,9 @@ class _Windowed(AbstractIterate["_Windowed"]):
     def _without(self, cleaner: Normal) -> "_Windowed":
         """With other outliers, whose states are interpolated if that lowers the cost.
 
-        Such a state may be too far off for the linearisation to bring it back. But where
-        the motion is too fast for the samples, interpolation is further off still.
+        Such a state may be too far off for the linearisation to bring it back. But
+        where the motion is too fast for the samples, interpolation is further off
+        still.
         """
         new = np.greater(cleaner.tolerances.rejected, self.tolerances.rejected)
         changes = {

@@ -4,7 +4,7 @@ import abc
 import enum
 import functools
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -54,28 +54,30 @@ class Quadratic(NamedTuple):
 Iterate = TypeVar("Iterate", bound="AbstractIterate")
 
 
-class AbstractIterate(abc.ABC, Generic[Iterate]):
+class AbstractIterate(abc.ABC):
     """Parameters and states, with the variances by which they are weighed."""
 
-    @property
+    @functools.cached_property
     @abc.abstractmethod
     def cost(self) -> float:
         """The merit function, in units of χ². It is infinite if the model failed."""
 
-    @property
+    @functools.cached_property
     @abc.abstractmethod
     def quadratic(self) -> Quadratic:
         """The model of the cost around this point."""
 
     @abc.abstractmethod
-    def moved(self, change: Vector, share: float) -> Iterate:
+    def moved(self: Iterate, change: Vector, share: float) -> Iterate:
         """The point after a step, under the same variances."""
 
     @abc.abstractmethod
-    def reweighted(self) -> Iterate:
+    def reweighted(self: Iterate) -> Iterate:
         """The same point, with the variances estimated again."""
 
-    def corrected(self, trial: Iterate, bend: Callable[[Vector], Vector]) -> Iterate:
+    def corrected(
+        self: Iterate, trial: Iterate, bend: Callable[[Vector], Vector]
+    ) -> Iterate:
         """A better point near a `trial` that gained little, or else that.
 
         `bend` takes `Quadratic.right` for the trial's residuals and this point's

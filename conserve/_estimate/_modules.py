@@ -23,8 +23,8 @@ from ._linearisation import Conditions, Linearisation, States, magnitude
 from ._marquardt import Vector
 from ._traced_flow import STIFF_STEPS, Control, Interval, State, flow, jacobians
 
-# Samples go to the device so many at a time. That bounds its memory, lets Ctrl-C in, and
-# makes one compilation serve data of any length.
+# Samples go to the device so many at a time. That bounds its memory, lets Ctrl-C in,
+# and makes one compilation serve data of any length.
 CHUNK = 256
 
 
@@ -144,8 +144,7 @@ class ModuleModel:
         seen, last = ~np.isnan(samples.ys), np.roll(samples.starts[1:] - 1, 1)
         observations = Conditions(z - samples.ys, by_state, by_parameters)
         defects = Conditions(solved.end - np.roll(states, -1, 0), *solved[1:3])  # pyright: ignore[reportArgumentType]
-        failed = ~np.isfinite(defects.residual).all(axis=1)
-        failed[last] = False
+        failed = ~np.isfinite(defects.residual.sum(axis=1)) & ~samples.last
         for array in observations:
             array[~seen] = 0
         for array in defects:
@@ -167,8 +166,8 @@ class ModuleModel:
         whole = len(a) // rows * rows * (a.size * b.shape[1] > 1e8)
         total = a[whole:].T @ b[whole:]
         for i in range(0, whole, rows):
-            pair = to_devices((a[i : i + rows], b[i : i + rows]), self.mesh)
-            total += to_host(_product(*pair, self.mesh))
+            x, y = to_devices((a[i : i + rows], b[i : i + rows]), self.mesh)
+            total += to_host(_product(x, y, self.mesh))
         return total
 
     def _solve(
@@ -199,7 +198,9 @@ class ModuleModel:
             # The last sample has no interval, so its copies cost nothing.
             index = np.minimum(np.arange(start, start + length), count - 1)
             chunk = to_devices((y, rows[index]), self.mesh)
-            result = _chunk(*fixed, *chunk, self.stiff, in_turn, self.mesh)
+            result = _chunk(
+                *fixed, *chunk, stiff=self.stiff, in_turn=in_turn, mesh=self.mesh
+            )
             result = to_host(result)
             y, (parts, structure) = result[1].end[-1], jax.tree.flatten(result)
             outputs = outputs or [np.zeros((count, *x.shape[1:])) for x in parts]
@@ -243,6 +244,7 @@ def _chunk(
     control: Control,
     y: State,
     rows: Float[Array, "samples entries"],
+    *,
     stiff: bool,
     in_turn: bool,
     mesh: Mesh | None,
@@ -260,7 +262,7 @@ def _chunk(
             f = functools.partial(modules.rate, modules.at(parameters)[0])
             return lambda t, y: f(row.t + t, y, row.u + t * row.slope)
 
-        def columns(y: State, varied: Array) -> tuple[Array, Array]:
+        def columns(y: State, varied: Array) -> tuple[Array, ...]:
             observe = modules.at(varied if varied.size else parameters)[1]
             return (modules.columns(observe, row.t, y, row.u),) * 2  # pyright: ignore[reportArgumentType]
 

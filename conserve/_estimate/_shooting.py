@@ -56,7 +56,7 @@ class Tolerances(NamedTuple):
 def linearise(
     field: AbstractField, problem: Problem, states: States, *, parameters: bool = True
 ) -> Linearisation:
-    """The field around `states`. Its observations are the derivatives, if there are any.
+    """The field around `states`. Its observations are any measured derivatives.
 
     The states' own measurements are not among them: `Elimination` takes those directly.
     """
@@ -87,8 +87,9 @@ def linearise(
 class Elimination:
     """The factorisation that takes the states out of a linearised problem.
 
-    Every state is measured or nearly so, which allows a Cholesky factor of half the size
-    of `Smoother`'s matrix. Each sample's conditions are its derivatives, then its defect.
+    Every state is measured or nearly so, which allows a Cholesky factor of half the
+    size of `Smoother`'s matrix. Each sample's conditions are its derivatives, then its
+    defect.
 
     Attributes:
         active: False for a condition that does not exist, or whose solve failed.

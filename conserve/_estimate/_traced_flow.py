@@ -6,13 +6,13 @@ multiplied up. So a network is differentiated in reverse mode without checkpoint
 the field is compiled once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy.integrate import RK45
 
 from ._steppers import RODAS_A, RODAS_C, RODAS_GAMMA, step_factor
@@ -127,7 +127,7 @@ def _fastest_rate(f: Rate, t: Scalar, y: State) -> Scalar:
     return jnp.where(jnp.isfinite(rate), rate, 0)
 
 
-def _square(rows: tuple[tuple[float, ...], ...]) -> np.ndarray:
+def _square(rows: Sequence[Sequence[float] | np.ndarray]) -> np.ndarray:
     """The strictly lower triangular matrix with these rows after its first."""
     size = len(rows) + 1
     return np.array([np.pad(row, (0, size - len(row))) for row in ((0.0,), *rows)])
@@ -137,7 +137,7 @@ def _dormand_prince(f: Rate, t: Scalar, y: State, h: Scalar) -> tuple[State, Sta
     """The next state, and an estimate of its error."""
     a = _square((*(row[:i] for i, row in enumerate(RK45.A) if i), RK45.B))
 
-    def stage(k: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+    def stage(k: Array, row: PyTree) -> tuple[Array, None]:
         weights, own = row
         return k + own[:, None] * f(t + h * weights.sum(), y + h * (weights @ k)), None
 
@@ -153,7 +153,7 @@ def _rosenbrock(f: Rate, t: Scalar, y: State, h: Scalar) -> tuple[State, State]:
     jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
     inverse = jnp.linalg.inv(np.eye(len(w)) / (RODAS_GAMMA * h) - jacobian)
 
-    def stage(k: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def stage(k: Array, row: PyTree) -> tuple[Array, None]:
         a, c, own = row
         return k + own[:, None] * (inverse @ (autonomous(w + a @ k) + c @ k / h)), None
 

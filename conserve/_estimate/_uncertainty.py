@@ -60,7 +60,8 @@ def _start_variances(point: Iterate, root: np.ndarray) -> np.ndarray:
     if not (model.hides_states or model.given_starts) or not model.free.any():
         return np.full(model.free.shape, np.nan)
     first, smoother = samples.starts[:-1], point.smoother
-    # Moving the mean of a prior moves the posterior by its own variance over the prior's.
+    # Moving the mean of a prior moves the posterior by its own variance over the
+    # prior's.
     pushes = samples.last[:, None, None] * np.eye(n)
     moved = smoother.solve(np.zeros((*samples.ys.shape, n)), pushes).states[first, :n]
     variances = (
@@ -106,7 +107,7 @@ def profile(
             if outside is None:
                 distance /= max(ratio, 1 / 3)
             else:
-                distance = np.interp(1, *np.transpose([inside, outside])[::-1])
+                distance = np.interp(1, *np.array([inside, outside]).T[::-1])
         return bound if outside is None else centre + sign * distance
 
     return float(end(-1, prior.lower[index])), float(end(1, prior.upper[index]))

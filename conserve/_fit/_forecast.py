@@ -18,7 +18,7 @@ Rows = Int[np.ndarray, " runs"]
 def forecast_samples(
     model: Model, samples: Samples, ts: object, inputs: object, options: dict[str, Any]
 ) -> Float[Array, "runs times state"]:
-    """`Model.forecast`. Angles are predicted on the branch that the model was fitted on."""
+    """`Model.forecast`. Angles are predicted on the branch that was fitted."""
     centre = np.mean(np.asarray(model._range, float), axis=0)[: len(model.names)]
     turns = np.zeros((len(samples.starts) - 1, len(centre)))
 

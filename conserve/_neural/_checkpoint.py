@@ -94,8 +94,8 @@ class Checkpoint:
     def _with_rounded_data(self, theirs: dict[str, PyTree]) -> dict[str, PyTree]:
         """An older run's marks, with this run's data if the first losses agree.
 
-        Releases that wrote no "exact data" ran `Trajectories.map` in float32, so the same
-        program now gives data with other last digits.
+        Releases that wrote no "exact data" ran `Trajectories.map` in float32, so the
+        same program now gives data with other last digits.
         """
         ours, loss = self.identity, "loss or module"
         if ours["data"] == theirs.get("data") or not _same(
@@ -103,8 +103,9 @@ class Checkpoint:
         ):
             return theirs
         warnings.warn(
-            f"The data differ from those of {self.path}, but the first loss does not. It "
-            "resumes, as `Trajectories.map` has become more precise since it was written.",
+            f"The data differ from those of {self.path}, but the first loss does not. "
+            "It resumes, as `Trajectories.map` has become more precise since it was "
+            "written.",
             stacklevel=2,
         )
         return theirs | {"data": ours["data"]}

@@ -130,11 +130,7 @@ def _levenberg_marquardt(
             max_steps=1000 if stiff else 4096,
             throw=False,
         )
-        zs = (
-            solution.ys
-            if columns is None
-            else jax.vmap(lambda y: columns(y, jnp))(solution.ys)
-        )
+        zs = solution.ys if columns is None else columns(solution.ys.T, jnp).T  # pyright: ignore[reportOptionalMemberAccess]
         residuals = jnp.where(jnp.isfinite(zs), zs - ys, 1e6)  # pyright: ignore[reportArgumentType, reportOptionalOperand]
         return residuals * weights, residuals
 

@@ -187,7 +187,9 @@ def coverage(rho: float, stated: int, fits: int = 100) -> Outcome:
     problem = Problem(rates=_spring, start=(1.5, 0.1), y0=(1, 0), columns=_position)  # pyright: ignore[reportArgumentType]
     for seed in range(fits):
         white = np.random.default_rng([seed, 5]).normal(size=len(ts) + 100)
-        noise = scipy.signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], white)[100:]
+        noise = np.asarray(
+            scipy.signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], white)
+        )[100:]
         data = conserve.Trajectories(ts, [(position + 0.05 * noise)[:, None]])
         fitted = calibrated(
             problem, data, True, autocorrelation="auto" if stated else 0.0
@@ -278,7 +280,8 @@ def _honesty_table(done: dict[tuple, Outcome]) -> str:
     text = table("Coverage of 90 % intervals, over 100 fits", rows)
     if "volts" in (x := done.get(("calibrate", "tanks"), {})):
         ended = "" if x["converged"] else " The fit did not converge."
-        text += f"\n\nThe tanks: {x['fit']:.3f} V in the fit, {x['volts']:.3f} V in the test.{ended}"
+        errors = "{fit:.3f} V in the fit, {volts:.3f} V in the test".format(**x)
+        text += f"\n\nThe tanks: {errors}.{ended}"
     return text
 
 

@@ -1,9 +1,10 @@
-"""A small neural ODE by `calibrate` and by Adam, in the same CPU time; and how it scales."""
+"""A small neural ODE by `calibrate` and by Adam, in the same CPU time."""
 
 import dataclasses
+import functools
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from unittest import mock
 
 import equinox as eqx
@@ -82,36 +83,30 @@ def adam(name: str, seed: int, seconds: float, recipe: int) -> Outcome:
         system.observe(seed, derivatives=False),
         RECIPES[recipe],
     )
-    network, spent = Network(data.state_size, seed), 0.0
-    through = {"window": window, "free_starts": True, "check": False}
-    for stage, peak, budget, options, few in (
-        (conserve.train_field, 1e-2, (1 - share) * seconds, {}, 5000),
-        (conserve.train_through_solver, rate, share * seconds, through, 250),
-    ):
+    network, options = Network(data.state_size, seed), {"key": key, "progress": False}
+    first = functools.partial(conserve.train_field, data=data, **options)
+    options |= {"window": window, "free_starts": True, "check": False}
+    second = functools.partial(conserve.train_through_solver, data=data, **options)
+    network, a = _fill(first, network, 1e-2, (1 - share) * seconds, 5000)
+    network, b = _fill(second, network, rate, share * seconds, 250)
+    return {"seconds": a + b, "mse": state_error(network, system, seed)}
 
-        def train(
-            optimiser: optax.GradientTransformation, steps: int
-        ) -> tuple[Network, float]:
-            start = time.process_time()
-            trained, _ = stage(
-                network,
-                data,
-                optimiser,
-                key=key,
-                steps=steps,
-                progress=False,
-                **options,
-            )  # noqa: B023
-            return trained, time.process_time() - start
 
-        probe = optax.adam(peak)
-        pace = [train(probe, few)[1] for _ in range(2)][1] / few
-        steps = int(budget / pace)
-        network, taken = train(
-            optax.adam(optax.cosine_decay_schedule(peak, steps)), steps
-        )
-        spent += taken
-    return {"seconds": spent, "mse": state_error(network, system, seed)}
+def _fill(
+    stage: Callable, network: Network, rate: float, seconds: float, few: int
+) -> tuple[Network, float]:
+    """Train for about `seconds`, at a pace that is measured on `few` steps."""
+
+    def train(
+        optimiser: optax.GradientTransformation, steps: int
+    ) -> tuple[Network, float]:
+        start = time.process_time()
+        trained, _ = stage(network, optimiser=optimiser, steps=steps)
+        return trained, time.process_time() - start
+
+    probe = optax.adam(rate)
+    steps = int(seconds * few / [train(probe, few)[1] for _ in range(2)][1])
+    return train(optax.adam(optax.cosine_decay_schedule(rate, steps)), steps)
 
 
 def scaling(samples: int) -> Outcome:

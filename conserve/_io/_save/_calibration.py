@@ -83,8 +83,8 @@ def decode(
         found, expected, 1e-4, slack, True
     ):
         raise ValueError(
-            "`field` and `observe` are not the functions that were calibrated: with the "
-            "saved parameters they give other values."
+            "`field` and `observe` are not the functions that were calibrated: with "
+            "the saved parameters they give other values."
         )
     return fitted
 
@@ -124,7 +124,8 @@ def _form(root: Node, y0: PyTree) -> Form:
     form = Form.of(as_state(y0[0] if isinstance(y0, list) else y0))
     if tuple(state_names(form)) != names:
         raise ValueError(
-            f"its state is a PyTree, of {', '.join(names[:8])}. Pass one like it as `y0=`."
+            f"its state is a PyTree, of {', '.join(names[:8])}. Pass one like it as "
+            "`y0=`."
         )
     return form
 
@@ -174,7 +175,7 @@ def _record(root: Node, size: int, runs: int) -> Record:
         result=RESULTS[root["result"].choice(RESULTS.__members__)],
         log_likelihood=float(root["log_likelihood"].array(finite=False)),
         reached=root["reached"].array(None, finite=False),
-        count=root["count"].integer(1, len(ts) * width),
+        cells=root["cells"].integer(1, len(ts) * width),
         stiff=root["stiff"].flag(),
         columns=columns,
         input_names=_texts(root["input_names"]),

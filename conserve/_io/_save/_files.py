@@ -38,9 +38,9 @@ def save(path: Any, model: Any) -> None:
         path, str | os.PathLike
     ):
         raise TypeError(
-            "`save(path, model)` takes a path and a result of `fit` or `calibrate`, not "
-            f"{type(path).__name__} and {type(model).__name__}. For a module of your "
-            "own, use `equinox.tree_serialise_leaves`."
+            "`save(path, model)` takes a path and a result of `fit` or `calibrate`, "
+            f"not {type(path).__name__} and {type(model).__name__}. For a module of "
+            "your own, use `equinox.tree_serialise_leaves`."
         )
     if isinstance(model, Calibration):
         raw = pack(

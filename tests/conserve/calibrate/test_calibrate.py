@@ -250,7 +250,7 @@ def test_a_stiff_model_needs_no_option_and_its_integration_error_is_not_fitted()
 
 
 class Hybrid(eqx.Module):
-    """A spring of unknown stiffness, and a network for whatever force the speed makes."""
+    """A spring of unknown stiffness, and a network for the friction."""
 
     stiffness: jax.Array
     friction: eqx.nn.MLP
@@ -383,7 +383,8 @@ import warnings, numpy as np, conserve, systems
 from experiments.suites.gauss_newton import Network
 warnings.simplefilter("ignore")
 data, mesh = systems.SYSTEMS["spring"].observe(9)[:25], jax.make_mesh((2,), ("x",))
-fit = lambda **k: conserve.calibrate(Network(2, 0), data, key=jax.random.key(0), max_steps=2, **k)
+options = {'key': jax.random.key(0), 'max_steps': 2}
+fit = lambda **k: conserve.calibrate(Network(2, 0), data, **options, **k)
 np.testing.assert_allclose(fit(mesh=mesh).covariance, fit().covariance, 1e-3, 1e-6)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
