@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
 from .._data._samples import Samples
-from .._data._trajectories import Trajectories, flat_errors, flatten, state_like
+from .._data._trajectories import Trajectories, flatten, state_like
 from .._devices import flat_mesh, leads, no_ambient_mesh, require_agreement
 from .._estimate._continuation import Search
 from .._estimate._modules import ModuleModel
@@ -116,17 +116,13 @@ def calibrate(
     guesses = read_guesses(starts, parameters, layout, prior, key)
     _checks.check_estimable(model, field, frozen is not projected_invariants)
     _checks.check_size(model, samples, prior)
-    if (cells := flat_errors(data)) is not None:
-        cells = cells[np.cumsum(measured) - 1]
     hidden = None if progress and leads(mesh) else True
     bar = tqdm(desc="calibrate", unit=" steps", delay=2, leave=False, disable=hidden)
     with jax.enable_x64(True), no_ambient_mesh(), bar:
         require_agreement(mesh, samples, guesses)
         precision = _checks.traced_precision(model.modules, samples)
         sizes = noise, relative_noise, resolution, autocorrelation, process_noise
-        errors = read_errors(
-            samples, cells, first.form.size, precision, outliers, sizes
-        )
+        errors = read_errors(samples, first.form.size, precision, outliers, sizes)
         model = dataclasses.replace(model, precision=precision)
         guess = first_guess(first, samples, observe is not None)
         outcome, reached = Search(max_steps, bar.update).maximise(

@@ -30,14 +30,13 @@ PARTS = {
 
 def read_errors(
     samples: Samples,
-    cells: np.ndarray | None,
     states: int,
     precision: float,
     outliers: bool,
     given: Sequence[Size | None],
 ) -> Errors:
-    """The errors that are `given` in the order of `PARTS`, or as the data's `cells`."""
-    sizes = dict(zip(PARTS, given, strict=True))
+    """The errors that are `given` in the order of `PARTS`, or by the data."""
+    sizes, cells = dict(zip(PARTS, given, strict=True)), samples.errors
     columns, parts, estimated = (
         samples.ys.shape[1],
         {},

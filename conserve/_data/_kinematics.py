@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.spatial
-from jaxtyping import Bool, Float
 
 from ._gaps import States
 from ._noise import Columns
@@ -28,10 +27,6 @@ _FEWEST_RETURNS, _OPPOSED = 20, 0.2
 # Noise alone makes far less than this share of the steps look like motion.
 _FEWEST_SURE = 0.15
 _MOST_POINTS, _NEIGHBOURS = 4000, 12
-# A column is still while it stays within so many times its noise. One that is held by
-# hand may tremble by the first share of its spread, and none moves by the second.
-_STILL, _TREMOR, _MOVED = 5.0, 0.01, 0.1
-_FEWEST_STILL = 5
 
 
 class Pair(NamedTuple):
@@ -121,33 +116,6 @@ def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:
     nearest = others[rows, returns[rows].argmax(axis=1)]  # pyright: ignore[reportIndexIssue]
     opposed = np.sum(directions[rows] * directions[nearest], axis=1) < 0
     return len(rows) >= _FEWEST_RETURNS and bool(opposed.mean() > _OPPOSED)
-
-
-def in_motion(
-    samples: Samples,
-    positions: Float[np.ndarray, "samples positions"],
-    noise: Float[np.ndarray, " positions"],
-) -> Bool[np.ndarray, " samples"]:
-    """False while a run is held before its release, and once it has come to rest."""
-    spread, keep = np.nanstd(positions, axis=0), np.ones(len(positions), bool)
-    seen = ~np.isnan(positions).any(axis=1)
-    if seen.sum() <= _FEWEST_STILL:
-        return keep
-    step = np.quantile(np.abs(np.diff(positions[seen], axis=0)), 0.75, axis=0)
-    for run in np.split(np.arange(len(positions)), samples.starts[1:-1]):
-        for rows, tremor in (
-            (run, np.minimum(_TREMOR * spread, step / 4)),
-            (run[::-1], 0),
-        ):
-            reach = np.clip(_STILL * noise, tremor, _MOVED * spread)
-            reach = np.where(spread > _VISIBLE * noise, reach, np.inf)
-            rows = rows[seen[rows]]  # pyright: ignore[reportIndexIssue]
-            if len(rows) > _FEWEST_STILL:
-                rest = np.median(positions[rows[:_FEWEST_STILL]], axis=0)
-                moved = np.any(np.abs(positions[rows] - rest) > reach, axis=1)
-                count = np.argmax(np.append(moved, True))
-                keep[rows[: count * (count >= _FEWEST_STILL)]] = False
-    return keep if keep.sum() > _FEWEST_STILL else keep | True
 
 
 def _spans(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from ._instrument import rounding_step
 from ._samples import Samples
 
 Columns = Float[np.ndarray, " state"]
@@ -15,7 +16,7 @@ Series = Float[np.ndarray, " samples"]
 
 # A Gaussian's size exceeds so many times its median once in 2,000 draws.
 _GROSS = 5.2
-_ORDERS = (1, 2, 3, 4, 6, 8)
+ORDERS = (1, 2, 3, 4, 6, 8)
 # An order needs so many differences, and this share of the samples, to be tried.
 _FEWEST_DIFFERENCES, _LEAST_SHARE = 10, 0.05
 _MOST_DIFFERENCES = 10_000
@@ -74,7 +75,8 @@ def estimate_noise(
 
     A divided difference of order `k` cancels polynomials of lower degree, and leaves
     the noise (Gasser, Sroka and Jennen-Steinmetz, 1986). What remains of the signal can
-    only add to it, so the lowest estimate over the orders is the best.
+    only add to it, so the lowest estimate over the orders is the best. Rounding to a
+    step leaves at least the variance `step² / 12`, which differences miss.
     """
     floor, relative = np.zeros((2, values.shape[1]))
     stencils, last = [], None
@@ -90,14 +92,20 @@ def estimate_noise(
         if len(sizes) > 1 and floor[j] > 0:
             levels = [np.sqrt(np.sum((w * y[rows]) ** 2, 0)) for rows, w in stencils]
             floor[j], relative[j] = _proportional(sizes, levels) or (floor[j], 0.0)
+        floor[j] = max(floor[j], rounding_step(column, samples.run) / np.sqrt(12))
     return Noise(floor, relative, False)
 
 
 def robust_scale(x: np.ndarray) -> float:
     """The standard deviation of centred Gaussian values, ignoring gross outliers."""
+    x = x[~is_gross(x)]
+    return math.sqrt(x @ x / len(x)) if len(x) else math.nan
+
+
+def is_gross(x: np.ndarray) -> Bool[np.ndarray, "..."]:
+    """Which values are far too large to be of one centred Gaussian with the rest."""
     size = np.abs(x)
-    size = size[size <= _GROSS * median(size)]
-    return math.sqrt(size @ size / len(size)) if len(size) else math.nan
+    return ~(size <= _GROSS * median(size))
 
 
 def median(x: np.ndarray) -> float:
@@ -110,7 +118,7 @@ def _stencils(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each order, the rows of its differences, and their weights of norm one."""
     stencils = []
-    for order in _ORDERS:
+    for order in ORDERS:
         starts = np.flatnonzero(run[order:] == run[:-order])
         fewest = 1 if order == 1 else max(_FEWEST_DIFFERENCES, _LEAST_SHARE * len(t))
         if len(starts) < fewest:

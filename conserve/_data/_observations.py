@@ -3,14 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.special
 from jaxtyping import Bool, Float
 
 from ._angles import unwrapped
 from ._gaps import States, guess_states
-from ._kinematics import in_motion
+from ._instrument import Pairs, clipped, differenced, rounding_step
 from ._noise import Columns, Noise, estimate_noise, stated_noise
 from ._outliers import spikes
+from ._rest import in_motion
 from ._samples import Samples
 from ._structure import require_layout
 from ._trajectories import Trajectories, flatten
@@ -25,6 +27,7 @@ RESOLUTION = 1e-3
 _AT_REST, _CLEARLY_MOVING = 1.1, 10
 # The level of the test that such a column follows one that moves.
 _SIGNIFICANCE = 1e-4
+_WIDEST_DIFFERENCE = 7
 
 
 class Observations(NamedTuple):
@@ -35,7 +38,10 @@ class Observations(NamedTuple):
         derivative_noise: The noise on `samples.dys`, if there are any.
         moving: False for a column with one value throughout, up to its noise.
         velocities: The columns of each position, and of its unmeasured velocity.
-        outliers: How many values were set aside.
+        differenced: Likewise, for each velocity that was computed from its position.
+        outliers: How many values were set aside as such.
+        clipped: How many were, as they lay at an end of the instrument's range.
+        steps: The step to which each column was coarsely rounded, or else zero.
         periods: The turn of each column that was unwrapped; zero for the others.
         still: How many samples of positions were left out, as nothing moved in them.
     """
@@ -50,8 +56,11 @@ class Observations(NamedTuple):
     noise: Noise
     derivative_noise: Noise | None
     moving: Bool[np.ndarray, " state"]
-    velocities: tuple[tuple[int, int], ...]
+    velocities: Pairs
+    differenced: Pairs
     outliers: int
+    clipped: int
+    steps: Columns
     periods: Columns
     still: int
 
@@ -67,19 +76,30 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
     require_layout(data._form.shapes, data.names)
     ys, periods = unwrapped(samples)
     samples, count = samples._replace(ys=ys), len(ys)
-    if data._velocities:
-        samples = released(samples, data._velocities)
-    if noise is None:
-        model = estimate_noise(samples, samples.ys)
-    else:
+    if noise is not None:
         if np.shape(noise) == (measured.sum(),):  # pyright: ignore[reportCallIssue, reportArgumentType]
             noise = np.eye(len(measured))[:, measured] @ np.asarray(noise, float)
-        model = stated_noise(noise, data.state_size)
+        samples, noise = (
+            samples._replace(errors=None),
+            stated_noise(noise, len(periods)),
+        )
+    model = noise or _noise(samples)
+    computed = () if data._velocities else differenced(samples, model.typical(ys))
     ys = without_spikes(samples, model)
-    outliers = int(np.isnan(ys).sum() - np.isnan(samples.ys).sum())
-    samples = samples._replace(ys=ys)
-    if outliers and not model.stated:
-        model = estimate_noise(samples, ys)
+    limits = clipped(samples._replace(ys=ys))
+    outliers = np.isnan(ys) & ~np.isnan(samples.ys)
+    for position, velocity in computed:
+        # A difference is no better than the values that it was taken from.
+        bad = (outliers | limits)[:, position]
+        ys[scipy.ndimage.maximum_filter1d(bad, _WIDEST_DIFFERENCE), velocity] = np.nan
+    samples = samples._replace(ys=np.where(limits, np.nan, ys))
+    if pairs := data._velocities or computed:
+        positions = [position for position, _ in pairs]
+        sigma = estimate_noise(samples, ys[:, positions]).typical(ys[:, positions])
+        samples = samples.take(in_motion(samples, samples.ys[:, positions], sigma))
+    ys = samples.ys
+    if outliers.any() or limits.any() or len(ys) < count:
+        model = noise or _noise(samples)
     sigma = model.typical(ys)
     guess = guess_states(samples, data._velocities, sigma)
     values = np.where(measured, ys, guess)
@@ -111,10 +131,25 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
         else estimate_noise(samples, samples.dys),
         moving=moving,
         velocities=data._velocities,
-        outliers=outliers,
+        differenced=computed,
+        outliers=int(outliers.sum()),
+        clipped=int(limits.sum()),
+        steps=np.array([rounding_step(y, samples.run) for y in ys.T]),
         periods=periods,
         still=count - len(ys),
     )
+
+
+def _noise(samples: Samples) -> Noise:
+    """The estimate; but in a column with stated errors, their root mean square."""
+    model = estimate_noise(samples, samples.ys)
+    if samples.errors is None:
+        return model
+    known = ~np.isnan(samples.errors) & ~np.isnan(samples.ys)
+    squares = np.sum(samples.errors**2, 0, where=known) / np.maximum(known.sum(0), 1)
+    stated, measured = known.any(axis=0), ~np.isnan(samples.ys).all(axis=0)
+    floor = np.where(stated, np.sqrt(squares), model.floor)
+    return Noise(floor, model.relative * ~stated, bool(stated[measured].all()))
 
 
 def _follows(
@@ -126,16 +161,6 @@ def _follows(
     """
     z = np.abs(faint.T @ clear).max(axis=1, initial=0) / np.sqrt(len(faint))
     return 2 * clear.shape[1] * scipy.special.ndtr(-z) < _SIGNIFICANCE
-
-
-def released(samples: Samples, velocities: tuple[tuple[int, int], ...]) -> Samples:
-    """The samples without the still stretches at the ends of runs.
-
-    A hand or static friction holds the system there, and no field knows of either.
-    """
-    positions = samples.ys[:, [position for position, _ in velocities]]
-    noise = estimate_noise(samples, positions).typical(positions)
-    return samples.take(in_motion(samples, positions, noise))
 
 
 def without_spikes(samples: Samples, noise: Noise) -> States:

@@ -46,14 +46,19 @@ def spikes(
         excess = (deviation - _NOISES / 2 * noise)[opening]
         jump = np.sort(excess)[-max(2, int(_most(_CONTAMINATION * opening.sum())))]
         limit[index <= first + 1] += _FAR * max(jump, 0)
-    lower, upper = np.quantile(y, [_CONTAMINATION, 1 - _CONTAMINATION])
+    # A code for "no reading" counts once, however often it stands there.
+    levels = np.unique(y)
+    spare = int(np.ceil(_CONTAMINATION * (len(levels) - 1)))
+    lower, upper = levels[[spare, -1 - spare]]
     far = np.abs(y - (lower + upper) / 2) > _FAR * (upper - lower) + _NOISES * noise
     far &= upper > lower
     # A run with far more jumps than the others moves too fast for its samples.
     jumps = enough & (deviation > limit)
     usual = _most(max(_CONTAMINATION, jumps.mean()) * counts)
     aliased = (np.bincount(run, jumps) > np.maximum(usual, _NEIGHBOURS))[run]
-    return np.where(enough, jumps & (far | ~aliased), far)
+    # Several such codes in a row are near their neighbours, and equal to them.
+    codes = far & (y[near] == y).any(axis=0) & (np.bincount(run, ~far) > 0)[run]
+    return np.where(enough, jumps & (far | ~aliased) | codes, far)
 
 
 def _most(mean: float | np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ class Samples(NamedTuple):
     """All runs end to end, so that memory follows the samples however ragged they are.
 
     Run `i` is the rows `starts[i]:starts[i + 1]`. From one sample to the next, the
-    inputs are `us + slopes * (t - ts)`. Without inputs, both have no columns.
+    inputs are `us + slopes * (t - ts)`. Without inputs, both have no columns. `errors`
+    are any stated standard deviations of `ys`, with NaN for the others.
     """
 
     ts: Float[np.ndarray, " samples"]
@@ -21,6 +22,7 @@ class Samples(NamedTuple):
     starts: Int[np.ndarray, " edges"]
     us: Float[np.ndarray, "samples inputs"]
     slopes: Float[np.ndarray, "samples inputs"]
+    errors: Float[np.ndarray, "samples state"] | None = None
 
     @property
     def last(self) -> Bool[np.ndarray, " samples"]:
@@ -45,6 +47,7 @@ class Samples(NamedTuple):
             starts=np.append(0, np.cumsum(np.bincount(run))),
             us=self.us[rows],
             slopes=self.slopes[rows],
+            errors=None if self.errors is None else self.errors[rows],
         )
 
 
@@ -60,8 +63,10 @@ def averaged(samples: Samples) -> Samples:
         sums = np.add.reduceat(np.nan_to_num(x), first)
         return sums / np.where(counts > 0, counts, np.nan)
 
-    dys = None if samples.dys is None else mean(samples.dys)
-    return samples.take(last)._replace(ys=mean(samples.ys), dys=dys)
+    dys, errors = None if samples.dys is None else mean(samples.dys), samples.errors
+    if errors is not None:
+        errors = np.sqrt(mean(errors**2) / np.diff(first, append=len(last))[:, None])
+    return samples.take(last)._replace(ys=mean(samples.ys), dys=dys, errors=errors)
 
 
 def join(

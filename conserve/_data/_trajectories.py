@@ -60,7 +60,7 @@ class Trajectories:
         hold_inputs: Whether an input keeps its value until the next sample, as a switch
             does. By default it is interpolated linearly.
         errors: The standard deviation of each cell's measurement error, shaped like
-            `ys`. `calibrate` weighs the cells by it.
+            `ys`. Every fit weighs the cells by it.
 
     Attributes:
         ts: A `(T_i,)` array for each run.
@@ -297,17 +297,14 @@ def flatten(data: Trajectories, *, replicates: bool = False) -> Samples:
         )
     dys = None if data.dys is None else flat_runs(data.dys)
     samples = join(data.ts, flat_runs(data.ys), dys, data.inputs, data.hold_inputs)
+    if data.errors is not None:
+        samples = samples._replace(errors=np.concatenate(flat_runs(data.errors)))
     return samples if replicates else averaged(samples)
 
 
 def flat_runs(cells: PyTree) -> Runs:
     """A `(times, state_size)` array for each run of `data.ys`, or of its like."""
     return _columns(by_run(cells, "ys"))
-
-
-def flat_errors(data: Trajectories) -> Float[np.ndarray, "samples state"] | None:
-    """The stated standard deviations of `flatten(data, replicates=True).ys`."""
-    return None if data.errors is None else np.concatenate(flat_runs(data.errors))
 
 
 def state_like(data: Trajectories) -> PyTree:

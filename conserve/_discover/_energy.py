@@ -93,9 +93,7 @@ def find_energy(
     )
     holds = unexplained < _WOBBLE * size + _UNEXPLAINED * explained
     # Heavy smoothing biases the weak form, so white residuals of shooting overrule it.
-    white = estimate.exact and estimate.redundancy < _WHITE
-    fits = white or search.noisy or search.misfit < MISFIT
-    if not (fits and (estimate.exact or holds)):
+    if not (estimate.misfit.max() < MISFIT and holds):
         return unfit
 
     columns = np.argmax(c.encoder, axis=1)
@@ -142,7 +140,7 @@ def find_energy(
         evidence,
         states,
         motion.closed(),
-        estimate.exact,
+        estimate.deterministic,
         search.misfit,
         rival,
         linear and len(motion.v) > 1,

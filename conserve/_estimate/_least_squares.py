@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._data._gaps import guess_states
 from ._field import AbstractField
 from ._likelihood import SIGNIFICANT, Normal, cost, longest_window, snoop, tune
-from ._linearisation import Linearisation
+from ._linearisation import Conditions, Linearisation
 from ._marquardt import (
     RESULTS,
     AbstractIterate,
@@ -44,7 +45,9 @@ class Solution(NamedTuple):
         scale: The factor by which the fit corrects the noise.
         deviance: -2 log L, up to a constant of the problem.
         redundancy: How many successive residuals hold the information of one.
-        exact: Whether the residuals are white noise, with no process noise.
+        misfit: The process noise that the states need, as a share of their changes.
+        deterministic: Whether each run is one solution, with no process noise.
+        exact: Whether it is, and the residuals are white too.
         result: Whether the iteration converged.
     """
 
@@ -55,6 +58,8 @@ class Solution(NamedTuple):
     scale: float
     deviance: float
     redundancy: float
+    misfit: Float[np.ndarray, " latent"]
+    deterministic: bool
     exact: bool
     result: RESULTS
 
@@ -88,7 +93,7 @@ def estimate(
     if point.converged and not point.stuck:
         field, states = point.stepped(solve(normal.matrix, normal.right), 1.0)
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy
-    exact = point.whole and not (normal.elimination.failures or point.slack)
+    deterministic = point.whole and not (normal.elimination.failures or point.slack)
     return Solution(
         field,
         states,
@@ -97,7 +102,9 @@ def estimate(
         normal.scale,
         normal.deviance,
         normal.redundancy,
-        exact,
+        point.misfit,
+        deterministic,
+        deterministic and normal.whitening.matrix is None,
         result,
     )
 
@@ -108,7 +115,17 @@ def unfitted(field: AbstractField, problem: Problem) -> Solution:
     unknown = np.broadcast_to(np.nan, (count, count))
     tolerances = Tolerances(0.0, np.ones(states.shape[1]))
     return Solution(
-        field, states, unknown, tolerances, 1.0, np.inf, 1.0, False, RESULTS.nonfinite
+        field=field,
+        states=states,
+        covariance=unknown,
+        tolerances=tolerances,
+        scale=1.0,
+        deviance=np.inf,
+        redundancy=1.0,
+        misfit=np.ones(states.shape[1]),
+        deterministic=False,
+        exact=False,
+        result=RESULTS.nonfinite,
     )
 
 
@@ -118,6 +135,12 @@ def smooth(field: AbstractField, problem: Problem) -> Solution:
         return estimate(field, problem, parameters=False)
     except np.linalg.LinAlgError:
         return unfitted(field, problem)
+
+
+def _defects(defects: Conditions, change: Vector, step: States) -> States:
+    """To first order, after a `change` of the parameters and a `step` of the states."""
+    moved = np.einsum("sci,si->sc", defects.by_state, step) - np.roll(step, -1, 0)
+    return defects.after(change, 1.0) + moved
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +191,16 @@ class _Windowed(AbstractIterate):
         squares = np.mean(self.remainder**2 / self.problem.variance, axis=1)
         return bool(np.bincount(self.problem.samples.run, squares).max() > _SETTLED**2)
 
+    @property
+    def misfit(self) -> Float[np.ndarray, " latent"]:
+        """The defects at the linearised optimum, over the states' changes."""
+        normal, (states, _, defects, *_) = self.equations, self.linearisation
+        step = normal.elimination.correction(normal.left)
+        left = _defects(defects, solve(normal.matrix, normal.right), step)
+        changes = np.roll(states + step, -1, 0) - (states + step)
+        a, b = (np.sum(x[self.problem.dt > 0] ** 2, axis=0) for x in (left, changes))
+        return np.sqrt(a / (b + np.finfo(float).tiny))
+
     @cached_property
     def converged(self) -> bool:
         normal, problem = self.equations, self.problem
@@ -216,10 +249,8 @@ class _Windowed(AbstractIterate):
                 )
             except np.linalg.LinAlgError:
                 return np.inf
-        return (
-            cost(elimination.innovations, normal.scale, elimination.failures)
-            + allowance
-        )
+        white = normal.whitening(elimination.innovations)
+        return cost(white, normal.scale, elimination.failures) + allowance
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -244,15 +275,14 @@ class _Windowed(AbstractIterate):
         # worse than one at the measurement. Without this bound, a run that is too fast
         # for its samples wanders off to another number of turns.
         ys = np.where(self.tolerances.rejected, np.nan, self.problem.samples.ys)
-        reach = _REACH * max(self.equations.scale, 1) * np.sqrt(self.problem.variance)
+        sizes = self.equations.scale * self.equations.whitening.sizes[-ys.shape[1] :]
+        reach = _REACH * np.maximum(sizes, 1) * np.sqrt(self.problem.variance)
         states = np.fmin(np.fmax(states, ys - reach), ys + reach)
         new, old = (
             linearise(field, self.problem, states, parameters=len(change) > 0),
             self.linearisation,
         )
-        step = states - old.states
-        predicted = old.defects.after(change, 1.0) - np.roll(step, -1, 0)
-        predicted += np.einsum("sci,si->sc", old.defects.by_state, step)
+        predicted = _defects(old.defects, change, states - old.states)
         both = (self.problem.dt > 0) & ~new.failed & ~old.failed
         remainder = (new.defects.residual - predicted) * (both[:, None] & self.relaxing)
         return dataclasses.replace(

@@ -12,6 +12,7 @@ from ._linearisation import Linearisation
 from ._marquardt import Matrix, Vector, solve
 from ._problem import PRECISION, Problem
 from ._shooting import Elimination, Tolerances
+from ._whitening import Whitening, whitening
 
 # A rise of -2 log L that chance gives once in a thousand times, with one more variance.
 SIGNIFICANT = 10.0
@@ -22,6 +23,8 @@ WINDOW_FACTOR, _MOST_GROWTH = np.sqrt(10), 3
 _LONGEST_WINDOW = 3.0
 # Differences in time bound the noise from above, up to their own error: this factor.
 _MOST_SCALE = 1.5
+# Correlated errors beyond this share of a column's spread are not the instrument's.
+INSTRUMENT = 0.1
 # A failed solve costs as much as a residual of so many standard deviations.
 _FAILURE = 1e3
 # The derivatives' noise is corrected when it is off by more than this factor.
@@ -29,6 +32,7 @@ _MISMATCH = 1.2
 # Robust weights are renewed up to so often, while a step moves the innovations by more
 # than this share of their size.
 _REWEIGHTINGS, _STALE = 3, 0.2
+_ALTERNATIONS = 2
 # A cell is suspect if it lies so many times further from its state than is usual in its
 # column, and further than any other within so many samples.
 _GROSS, _NEIGHBOURS = 6.0, 2
@@ -42,9 +46,10 @@ class Normal(NamedTuple):
     Attributes:
         design: `L⁻¹ B`.
         left: The innovations after the step.
-        scale: Their size, which is one if the noise model is right.
+        whitening: Takes out their correlation.
+        scale: Their size after that, which is one if the noise's level is right.
         deviance: -2 log L after the step, up to a constant.
-        redundancy: How many successive innovations hold the information of one.
+        redundancy: How many successive innovations still hold the information of one.
     """
 
     elimination: Elimination
@@ -53,6 +58,7 @@ class Normal(NamedTuple):
     matrix: Matrix
     right: Vector
     left: Float[np.ndarray, " rows"]
+    whitening: Whitening
     scale: float
     deviance: float
     redundancy: float
@@ -71,7 +77,7 @@ def normal_equations(
     """
     elimination = Elimination(linearisation, problem, tolerances)
     design, e = elimination.design(), elimination.innovations
-    freedom, left = elimination.freedom, e
+    freedom, shape = elimination.freedom, elimination.active.shape
     # Innovations below the solver's own error say nothing.
     least = min(PRECISION / np.sqrt(np.median(problem.variance)), 1.0)
 
@@ -80,29 +86,61 @@ def normal_equations(
         found = _robust.scale(e, max(freedom - spent, 1))
         return 1.0 if problem.stated else float(np.clip(found, least, _MOST_SCALE))
 
-    scale, failures = size(e), elimination.failures
-    for _ in range(_REWEIGHTINGS):
-        root = np.sqrt(_robust.weights(left / scale))
-        weighted = design * root[:, None]
-        matrix, right = weighted.T @ weighted, -weighted.T @ (root * e)
-        if not advance or len(right) == 0:
+    def regress(whiten: Whitening, left: np.ndarray) -> Normal:
+        """Iteratively reweighted least squares, from the innovations `left`."""
+        columns, target, white = whiten(design), whiten(e), whiten(left)
+        scale, matrix, right = size(white), np.zeros((0, 0)), np.zeros(0)
+        for _ in range(_REWEIGHTINGS * bool(design.size)):
+            root = np.sqrt(_robust.weights(white / scale))
+            weighted = columns * root[:, None]
+            matrix, right = weighted.T @ weighted, -weighted.T @ (root * target)
+            if not advance:
+                break
+            left = e + design @ solve(matrix, right)
+            before, scale = white, size(white := whiten(left))
+            if np.mean((white - before) ** 2) < (_STALE * scale) ** 2:
+                break
+        deviance = cost(white, scale, elimination.failures) + whiten.cost
+        deviance += elimination.log_determinant + 2 * freedom * np.log(scale)
+        return Normal(
+            elimination,
+            tolerances,
+            design,
+            matrix / scale**2,
+            right / scale**2,
+            left,
+            whiten,
+            scale,
+            deviance + _REJECTION * np.sum(tolerances.rejected),
+            _robust.redundancy(white.reshape(shape) / scale),
+        )
+
+    # The parameters and the autoregression in turn (Cochrane and Orcutt, 1949).
+    best = regress(Whitening(None, 0.0, np.ones(shape[1])), e)
+    for _ in range(_ALTERNATIONS if advance and design.size else 1):
+        whiten = _whitening(elimination, best.left, least, problem.stated)
+        if whiten.matrix is None:
             break
-        before, left = left, e + design @ solve(matrix, right)
-        scale = size(left)
-        if np.mean((left - before) ** 2) < (_STALE * scale) ** 2:
+        if not (trial := regress(whiten, best.left)).deviance < best.deviance:
             break
-    deviance = cost(left, scale, failures) + elimination.log_determinant
-    deviance += _REJECTION * np.sum(tolerances.rejected)
-    return Normal(
-        elimination,
-        tolerances,
-        design,
-        matrix / scale**2,  # pyright: ignore[reportArgumentType, reportPossiblyUnboundVariable]
-        right / scale**2,  # pyright: ignore[reportArgumentType, reportPossiblyUnboundVariable]
-        left,
-        scale,
-        deviance + 2 * freedom * np.log(scale),
-        _robust.redundancy(left.reshape(elimination.active.shape) / scale),
+        best = trial
+    return best
+
+
+def _whitening(
+    elimination: Elimination, e: np.ndarray, least: float, stated: bool
+) -> Whitening:
+    informative = elimination.informative
+    counts = np.maximum(informative.sum(axis=0), 1)
+    unit = np.exp(np.sum(np.log(elimination.deviations) * informative, 0) / counts)
+    return whitening(
+        e.reshape(informative.shape),
+        informative,
+        # What lies well within a stated noise is not examined.
+        1 / 2 if stated else least,
+        np.hypot(_MOST_SCALE, INSTRUMENT / unit),
+        SIGNIFICANT + 2 * np.log(len(unit)),
+        stated=stated,
     )
 
 

@@ -123,7 +123,10 @@ def pose(
     # A component needs every column, so that one gap would cost a whole sample.
     ys = fill_gaps(samples) if coordinates.reduced else samples.ys
     spread = lambda sigma: np.maximum((sigma / scale) ** 2 @ encoder.T**2, PRECISION**2)
-    variance = spread(noise.at(_neighbours(samples, guess)))
+    sigma = noise.at(_neighbours(samples, guess))
+    if samples.errors is not None:
+        sigma = np.where(np.isnan(samples.errors), sigma, samples.errors)
+    variance = spread(sigma)
     dzs = rates = None
     # The modes that components leave out decay fast, so they bias derivatives far more
     # than they bias states.
@@ -142,6 +145,7 @@ def pose(
         ts=(samples.ts - samples.ts[samples.starts[samples.run]]) / time,
         ys=coordinates.encode(ys),
         dys=dzs,
+        errors=None,
         us=(samples.us - coordinates.input_origin) / coordinates.input_scale,
         slopes=samples.slopes * time / coordinates.input_scale,
     )

@@ -93,6 +93,7 @@ class Elimination:
 
     Attributes:
         active: False for a condition that does not exist, or whose solve failed.
+        informative: Whether it is active, and its innovation that of a measured cell.
         failures: How many conditions failed.
         innovations: `L⁻¹ r`, which are independent standard Gaussians if all is well.
         log_determinant: That of `S`, less what the unmeasured cells put in.
@@ -112,6 +113,8 @@ class Elimination:
         self.failures = int(wanted.sum() - active.sum())
         missing = np.isnan(problem.samples.ys) | tolerances.rejected
         self._linked = active[:, -size:]
+        self.informative = active.copy()
+        self.informative[:, -size:] &= ~np.roll(missing, -1, 0)
         typical = problem.variance.mean(axis=0) * (
             dt.sum() / max(np.count_nonzero(dt), 1)
         )
@@ -152,6 +155,11 @@ class Elimination:
             2 * np.log(self._factor[0]).sum() - missing.sum(axis=0) @ np.log(diffuse)
         )
         self.freedom = max(int(wanted.sum() - missing.sum()), 1)
+
+    @property
+    def deviations(self) -> Float[np.ndarray, "samples conditions"]:
+        """The unit of each innovation: the standard error of a one-step prediction."""
+        return self._factor[0].reshape(self.active.shape)
 
     def design(self) -> Float[np.ndarray, "rows parameters"]:
         """`L⁻¹ B`."""

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from .._data._angles import unwrapped
 from .._data._coordinates import Coordinates
 from .._data._gaps import guess_states
-from .._data._kinematics import in_motion
 from .._data._noise import Noise, estimate_noise
 from .._data._observations import without_spikes
+from .._data._rest import in_motion
 from .._data._trajectories import Samples, Trajectories, averaged, flat_runs, join
 from .._estimate import RESULTS, Problem, Solution, pose, smooth
 from .._estimate._nudging import MEMORY, nudged
@@ -187,7 +187,7 @@ def _state(
         # Any slow passage looks still for a few samples. The run is held, and so at
         # rest, only if no solution of the field stays that still.
         still = ~moves & (np.cumsum(moves) == moves[:row].sum())
-        if still[row] and not smoothed(still, noise).exact:
+        if still[row] and not smoothed(still, noise).deterministic:
             y = guess_states(run)[row]
             y[rates] = 0
             return y

@@ -7,24 +7,30 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-# A link's length varies by no more than so many times the noise, plus this share of the
-# bob's motion, which allows for a lens's distortion.
-_NOISES, _DISTORTION = 1.5, 0.02
+from ..._data._noise import is_gross
+from ..._estimate._likelihood import INSTRUMENT
+from ..._estimate._robust import redundancy
+
+# A link's length varies by no more than so many times the noise, plus the share of the
+# bob's motion that a lens, or a swing out of the plane, may distort.
+_NOISES = 1.5
 # The arc lies so many times closer to a circle than to a line.
-_CURVED = 1.3
-_MOST_POINTS = 2000
+_CURVED = 1.1
+_MOST_POINTS, _ROBUST_ROUNDS = 2000, 3
 
 
 class Link(NamedTuple):
     """A bob whose columns `bob` give the unit vector `weight @ positions + bias`.
 
     Attributes:
+        scatter: The standard deviation of that vector's length.
         error: The relative standard error of the link's length.
     """
 
     bob: tuple[int, ...]
     weight: Float[np.ndarray, "2 positions"]
     bias: Float[np.ndarray, " 2"]
+    scatter: float
     error: float
 
 
@@ -45,7 +51,8 @@ def find_links(
                 sigma = float(np.sqrt(np.mean(arm**2 @ noise**2)))
                 if circle := _circle(positions @ arm.T, sigma):
                     misfit, centre, radius, error = circle
-                    link = Link(bob, arm / radius, -centre / radius, error / radius)
+                    sizes = (x / radius for x in (arm, -centre, misfit, error))
+                    link = Link(bob, *sizes)  # pyright: ignore[reportArgumentType]
                     options.append((misfit, link))
         if not options:
             return []
@@ -59,18 +66,22 @@ def _circle(
 ) -> tuple[float, np.ndarray, float, float] | None:
     """The misfit, centre, radius and radius's error of a circle through the points."""
     mean = points.mean(axis=0)
-    p = points - mean
-    across, along = np.linalg.svd(p, compute_uv=False)[::-1] / np.sqrt(len(p))
-    # |p|² = 2 c·p + k is linear, and starts the fit of the distances (Kåsa, 1976).
-    start = np.linalg.lstsq(np.c_[2 * p, np.ones(len(p))], np.sum(p**2, 1))[0][:2]
+    p, kept = points - mean, np.ones(len(points), bool)
     radii = lambda centre: np.linalg.norm(p - centre, axis=1)
-    limit = min(_NOISES * noise + _DISTORTION * along, across / _CURVED)
-    if not radii(start).std() < _NOISES * limit:
+    # |p|² = 2 c·p + k is linear, and starts the fit of the distances (Kåsa, 1976).
+    design, squares = np.c_[2 * p, np.ones(len(p))], np.sum(p**2, axis=1)
+    for _ in range(_ROBUST_ROUNDS):
+        linear = np.linalg.lstsq(design[kept], squares[kept])[0]
+        kept = ~is_gross(design @ linear - squares)
+    p, start = p[kept], linear[:2]  # pyright: ignore[reportPossiblyUnboundVariable]
+    across, along = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(p.T))))
+    if not radii(start).std() < _NOISES * (limit := _NOISES * noise + INSTRUMENT * along):
         return None
     fit = scipy.optimize.least_squares(lambda c: radii(c) - radii(c).mean(), start)
     r = radii(fit.x)
-    if not r.std() < limit:
+    if not r.std() < min(limit, across / _CURVED):
         return None
     slopes = np.c_[(p - fit.x) / r[:, None], np.ones(len(p))]
-    error = r.std() * np.sqrt(np.linalg.pinv(slopes.T @ slopes)[-1, -1])
+    variance = r.var() * np.linalg.pinv(slopes.T @ slopes)[-1, -1]
+    error = np.sqrt(variance * redundancy((r - r.mean())[:, None] / (r.std() or 1)))
     return float(r.std()), mean + fit.x, float(r.mean()), float(error)

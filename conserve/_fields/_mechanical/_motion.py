@@ -1,5 +1,6 @@
 """Smooth positions, velocities and accelerations from noisy positions."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float
 
+from ..._data._noise import is_gross
 from ..._estimate import Problem
 
 Vectors = Float[np.ndarray, "positions nodes"]
@@ -15,6 +17,7 @@ Vectors = Float[np.ndarray, "positions nodes"]
 # A penalised spline (Eilers and Marx, 1996) of this degree, with a penalty on the
 # differences of this order, whose weight is chosen by generalised cross-validation.
 _DEGREE, _ORDER, _WEIGHTS = 5, 4, np.logspace(-3, 9, 13)
+_ROBUST_ROUNDS = 3
 # It bridges gaps of up to so many steps.
 _LONGEST_GAP = 3.5
 # There are at most so many knots in the time in which the motion turns by a radian.
@@ -93,8 +96,7 @@ def smoothed(
             [o + np.arange(n) for o, n in zip(offsets, counts, strict=True)]
         )
         x, v, a = (spline(nodes, k).T / step**k for k in range(3))
-        size = lambda y: np.quantile(np.abs(y[: len(positions)]), 0.75, axis=1) + 1e-300
-        radian = float(np.min(size(v) / size(a)))
+        radian = step * _radian(x[: len(positions)], counts)
         if last or radian < 2 * _KNOTS_PER_RADIAN * step:
             break
         step = radian / _KNOTS_PER_RADIAN
@@ -112,6 +114,30 @@ def smoothed(
         for y in np.split(np.stack([x, v, a])[..., used], 2, axis=1)
     )
     return first, second
+
+
+def _radian(x: Vectors, counts: np.ndarray) -> float:
+    """The steps in which the fastest position that they resolve turns by a radian.
+
+    Where a wave turns by θ within a lag, its second difference is `2 tan(θ / 2)` times
+    its central first. Correlated errors dominate both at short lags, so the lag is the
+    longest with θ < 1, among those over which the first difference still grows.
+    """
+    piece, lag = np.repeat(np.arange(len(counts)), counts), 1
+    size = lambda y: np.quantile(np.abs(y), 0.75, axis=1) + 1e-300
+    last, radians = np.zeros(len(x)), np.zeros(len(x))
+    growing, resolved = np.ones(len(x), bool), np.zeros(len(x), bool)
+    while growing.any() and 2 * lag < counts.max():
+        k = np.flatnonzero(piece[2 * lag :] == piece[: -2 * lag])
+        k = k[:: 1 + len(k) // _MOST_NODES]
+        before, here, after = x[:, k], x[:, k + lag], x[:, k + 2 * lag]
+        first = size(after - before) / 2
+        theta = 2 * np.arctan(size(before - 2 * here + after) / first / 2)
+        growing &= (first > last) & ~(resolved & (theta > 1))
+        radians = np.where(growing & (theta < 1) | (lag == 1), lag / theta, radians)
+        resolved |= growing & (theta < 1)
+        last, lag = first, max(lag + 1, int(1.5 * lag))
+    return float(radians[resolved | ~resolved.any()].min())
 
 
 def _spline(
@@ -137,23 +163,40 @@ def _spline(
     for _ in range(_ORDER):
         differences = differences[1:] - differences[:-1]  # pyright: ignore[reportIndexIssue]
     differences = differences[piece[_ORDER:] == piece[:-_ORDER]]  # pyright: ignore[reportIndexIssue]
-    fit, roughness = (
-        np.stack([np.pad(m.diagonal(k), (0, k)) for k in range(_DEGREE + 1)])
-        for m in (design.T @ design, differences.T @ differences)
-    )
-    right = design.T @ np.hstack([q[rows], q[rows] + noise[rows]])
+    y, roughness = np.hstack([q[rows], (q + noise)[rows]]), _bands(differences)
     # The smoother's degrees of freedom follow from its response to each frequency.
     response = (2 * np.sin(np.linspace(0, np.pi / 2, 500))) ** (2 * _ORDER)
     density, count = len(rows) / counts.sum(), q.shape[1]
-    best, lowest = np.zeros_like(right), np.full(count, np.inf)
-    for weight in _WEIGHTS:
-        c = scipy.linalg.solveh_banded(fit + weight * roughness, right, lower=True)
-        spent = counts.sum() * np.mean(1 / (1 + weight * response / density))
-        spare = max(1 - (spent + _ORDER / 2 * len(pieces)) / len(rows), 1e-3)
-        score = np.mean((design @ c[:, :count] - q[rows]) ** 2, axis=0) / spare**2
-        better = np.tile(score < lowest, 2)
-        best[:, better], lowest = c[:, better], np.minimum(score, lowest)
+
+    def smooth(kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients from the `kept` rows, and each position's score."""
+        fit, right = _bands(part := design[kept]), part.T @ y[kept]
+        best, lowest = np.zeros_like(right), np.full(count, np.inf)
+        for weight in _WEIGHTS:
+            c = scipy.linalg.solveh_banded(fit + weight * roughness, right, lower=True)
+            spent = counts.sum() * np.mean(1 / (1 + weight * response / density))
+            spare = max(1 - (spent + _ORDER / 2 * len(pieces)) / len(rows), 1e-3)
+            score = np.mean((part @ c - y[kept])[:, :count] ** 2, axis=0) / spare**2
+            better = np.tile(score < lowest, 2)
+            best[:, better], lowest = c[:, better], np.minimum(score, lowest)
+        return best, lowest
+
+    # Outliers are left out, for as long as that halves a score.
+    best, lowest = smooth(np.ones(len(rows), bool))
+    with contextlib.suppress(np.linalg.LinAlgError):
+        for _ in range(_ROBUST_ROUNDS):
+            gross = [is_gross(e) for e in (design @ best - y).T[:count]]
+            trial, score = smooth(~np.any(gross, axis=0))
+            if not np.any(score < lowest / 2):
+                break
+            best, lowest = trial, score
     return scipy.interpolate.BSpline(knots, best, _DEGREE), counts, offsets
+
+
+def _bands(matrix: scipy.sparse.csr_array) -> np.ndarray:
+    """The lower diagonals of `matrixᵀ matrix`."""
+    square = matrix.T @ matrix
+    return np.stack([np.pad(square.diagonal(k), (0, k)) for k in range(_DEGREE + 1)])
 
 
 def _bumps(counts: np.ndarray, width: int) -> scipy.sparse.csr_array:

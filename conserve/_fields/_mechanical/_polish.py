@@ -92,10 +92,10 @@ class Polisher(NamedTuple):
         excess = self.systematic * max(weak.windows / INDEPENDENT - 1, 0)
         # The length of a link, which is not among the parameters, scales them.
         slack = weak.library.slack * np.asarray(e.field.parameters)
-        covariance = e.covariance * (1 + excess * (not e.exact)) + np.outer(
+        covariance = e.covariance * (1 + excess * (not e.deterministic)) + np.outer(
             slack, slack
         )
-        if not e.exact and self.systematic > MOSTLY_NOISE:
+        if not e.deterministic and self.systematic > MOSTLY_NOISE:
             values, open_ = shot.values, weak.laws | shot.support & weak.friction
             every = self._field(np.where(open_, 1, values), shot.support | open_, fixed)
             found = leak(weak, every, values, open_, e.states, self.problem)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._data._kinematics import derivative_pairs
+from ..._data._kinematics import Pair, derivative_pairs
 from ..._estimate import Problem
 from ..._terms import NO_TERMS, Atoms, Terms, term_gradients
 from .._kind import Context
@@ -63,9 +63,13 @@ def read(problem: Problem, context: Context) -> Reading | None:
         return Reading(table[:2].astype(int), table[2], False)
     # In the user's units, where a factor is often one.
     origin, scale = c.encoder @ c.origin, c.encoder @ c.scale
+    computed = context.observations.differenced
     samples = problem.samples._replace(ts=problem.samples.ts * c.time)
     noise = scale * np.sqrt(problem.variance.mean(axis=0))
-    pairs = derivative_pairs(samples, origin + scale * problem.guess, noise)
+    if 2 * len(computed) == size == len(c.scale):
+        pairs = [Pair(i, j, 1.0, False) for i, j in computed]
+    else:
+        pairs = derivative_pairs(samples, origin + scale * problem.guess, noise)
     if pairs is None:
         return None
     positions, velocities = coordinates = np.array([pair[:2] for pair in pairs]).T

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._data._observations import RESOLUTION
 from ..._estimate import Problem, Solution
 from ..._terms import is_series
 from .._kind import Candidate, Context
@@ -18,7 +17,7 @@ from ._reading import Reading, charts, own_terms, read
 from ._weak import TOLERANCE, Fit, Support, WeakForm
 
 # No mechanism applies that leaves this share of the accelerations, beside the noise.
-_MOST_MISFIT = 0.15
+_MOST_MISFIT = 0.3
 # Below this share the balance is borne out, as a rig's imperfections explain the rest.
 _BORNE_OUT = 3 * TOLERANCE
 # A form is tried by shooting if its weak residuals have at most so many times the best
@@ -135,14 +134,13 @@ class Search:
     @functools.cached_property
     def _searched(self) -> ShootingFit:
         """The plainest mechanism; or a finer one, if it is exact or does much more."""
-        if not self.noisy and self.misfit > RESOLUTION:
-            return self._plain
         plain, fine = self._plain.estimate, self._fine.estimate
         w = np.hstack([plain.states, self.polisher.problem.samples.us])
         velocities = self.reading.coordinates[1]
         a, b = (np.asarray(x.field(w))[:, velocities] for x in (plain, fine))
         differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
-        return self._fine if fine.exact or differs else self._plain
+        needed = fine.exact or fine.deterministic > plain.deterministic
+        return self._fine if needed or differs else self._plain
 
     def shots(self) -> Iterator[tuple[ShootingFit, Fit]]:
         """The formula; then, unless only noise remains, richer mechanisms.
@@ -150,7 +148,7 @@ class Search:
         Each comes with the weak form's fit that it rests on.
         """
         yield self.formula, self.first
-        if self.formula.estimate.exact:
+        if self.formula.estimate.deterministic:
             return
         if not np.array_equal(self._fine.support, self.formula.support):
             yield self._fine, self.first
@@ -158,7 +156,7 @@ class Search:
         # only imitate.
         fine = self.weak.library.mechanism.keeping(self._fine.support)
         missed = self.misfit > TOLERANCE or is_series(fine.terms)
-        if missed and not self._fine.estimate.exact:
+        if missed and not self._fine.estimate.deterministic:
             units = self.weak.library.tiers == Tier.FLEXIBLE
             fit = self.weak.select(self.first, Tier.FLEXIBLE)
             if np.any(fit.support & units):
@@ -180,7 +178,7 @@ class Search:
     @functools.cached_property
     def _fine(self) -> ShootingFit:
         shot, first, friction = self._plain, self.first, self.weak.friction
-        if not shot.estimate.exact and np.any(
+        if not shot.estimate.deterministic and np.any(
             (first.support != shot.support) & ~friction
         ):
             unit = np.sum(self.weak.diagonals @ first.values) / np.sum(
@@ -188,8 +186,7 @@ class Search:
             )
             values = np.where(friction, unit * shot.values, first.values)
             shot = self.polisher.shoot(values, values != 0)
-        # Shooting takes systematic errors for noise, and would spend terms on them.
-        return self.polisher.choose(shot, self._open(shot)) if self.noisy else shot
+        return self.polisher.choose(shot, self._open(shot))
 
     def _open(self, shot: ShootingFit) -> Support:
         """The terms that shooting may add or drop.

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 import conserve
 from conserve import Trajectories
 from conserve._data._structure import layouts
-from conserve._data._trajectories import flat_errors, flatten, state_like
+from conserve._data._trajectories import flatten, state_like
 
 KEY = jax.random.key(0)
 TS = np.arange(4.0)
@@ -46,7 +46,7 @@ def test_a_pytree_comes_back_as_it_was_and_its_columns_are_ravelled(kind):
     assert (len(data), data.state_size, len(data.names)) == (3, 7, 7)
     samples, sample = flatten(data), jax.tree.map(lambda x: x[1, 2], ys)
     np.testing.assert_array_equal(samples.ys[6], ravel_pytree(sample)[0])
-    np.testing.assert_array_equal(flat_errors(data), samples.ys / 2)
+    np.testing.assert_array_equal(samples.errors, samples.ys / 2)
     assert_same(state_like(data), jax.tree.map(lambda x: x[0, 0], ys))
     assert not any(x.flags.writeable for x in jax.tree.leaves(data.ys))
 
@@ -57,7 +57,7 @@ def test_an_array_of_any_shape_keeps_it_and_has_a_name_for_each_cell(shape):
     assert_same(data.ys, tuple(ys))
     assert len(set(data.names)) == data.state_size == np.prod(shape)
     np.testing.assert_array_equal(flatten(data).ys, ys.reshape(12, -1))
-    assert flat_errors(data) is None
+    assert flatten(data).errors is None
 
 
 def test_ragged_runs_are_a_list_of_pytrees_or_a_pytree_of_lists():

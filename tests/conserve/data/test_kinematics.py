@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 
 import conserve
 from conserve._data._angles import unwrapped
-from conserve._data._kinematics import derivative_pairs, in_motion
+from conserve._data._kinematics import derivative_pairs
 from conserve._data._observations import observe
 from conserve._data._positions import lacks_velocities
+from conserve._data._rest import in_motion
 from conserve._data._trajectories import flatten
 from systems import COUNTING
 

@@ -270,7 +270,7 @@ SOLVERS = [
 
 
 def circling(cls):
-    """A solver, and terms that it takes, whose solution from (1, 0) is near a circle."""
+    """A solver, and terms that it takes, whose solution from (1, 0) nearly circles."""
     half = diffrax.ODETerm(lambda t, y, _: (y[1] / 2, -y[0] / 2))
     whole = diffrax.ODETerm(lambda t, y, _: (y[1], -y[0]))
     path = diffrax.VirtualBrownianTree(
