@@ -75,7 +75,9 @@ def _circle(
         kept = ~is_gross(design @ linear - squares)
     p, start = p[kept], linear[:2]  # pyright: ignore[reportPossiblyUnboundVariable]
     across, along = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(p.T))))
-    if not radii(start).std() < _NOISES * (limit := _NOISES * noise + INSTRUMENT * along):
+    if not radii(start).std() < _NOISES * (
+        limit := _NOISES * noise + INSTRUMENT * along
+    ):
         return None
     fit = scipy.optimize.least_squares(lambda c: radii(c) - radii(c).mean(), start)
     r = radii(fit.x)
