@@ -178,6 +178,13 @@ def driven(session: nox.Session) -> None:
 
 
 @nox.session
+def instruments(session: nox.Session) -> None:
+    """Print how often the right law is read off imperfect recordings."""
+    _install(session)
+    session.run("python", "-m", "experiments.suites.instruments", *session.posargs)
+
+
+@nox.session
 def many(session: nox.Session) -> None:
     """Print the laws and errors of particles and grids, beside PySINDy."""
     _install(session, "experiments")
