@@ -77,7 +77,7 @@ def find_energy(
     if problem.dt.sum() < _SHORTEST * motion.radian:
         return Obstacle.SHORT
     try:
-        estimate = search.polisher.finish(search.formula)
+        estimate = search.formula.finish()
     except np.linalg.LinAlgError:
         return unfit
     field, samples = estimate.field, search.polisher.problem.samples
@@ -85,11 +85,10 @@ def find_energy(
     level, floor, losses, power = flows(field, np.hstack([estimate.states, samples.us]))
     loss = losses.sum(axis=0)
     size, gain = float(np.mean(level - floor)), power - loss
-    work = np.append(
-        0, np.cumsum(search.polisher.problem.dt[:-1] * (gain[1:] + gain[:-1]) / 2)
-    )
+    work = search.polisher.problem.integral(gain)
+    run = np.unique(search.polisher.problem.recording, return_inverse=True)[1]
     unexplained, explained = (
-        _within(x, samples.run).std() for x in (level - work, work)
+        _within(x, run).std() for x in (level - work, work)
     )
     holds = unexplained < _WOBBLE * size + _UNEXPLAINED * explained
     # Heavy smoothing biases the weak form, so white residuals of shooting overrule it.
@@ -112,7 +111,7 @@ def find_energy(
     balance = evidence = None
     driven = bool(len(m.forces)) or parametric
     if not driven and 2 * np.pi * motion.radian * decay < _SLOW:
-        evidence = _evidence(function, states, samples.run, estimate, o, search.misfit)
+        evidence = _evidence(function, states, run, estimate, o, search.polisher.misfit)
         if leaks:
             evidence = dataclasses.replace(evidence, verdict="approximate")
     if leaks or driven:
@@ -131,17 +130,16 @@ def find_energy(
         form = other.estimate.field
         assert isinstance(form, MechanicalField)
         rival = _formula(energy(form, frame, other.estimate.covariance), frame)
-    springs = search.weak.library.forms[0] | search.weak.friction
-    linear = not (len(m.links) or np.any(search.formula.support & ~springs))
+    linear = search.formula.form == 0 and not len(m.links)
     return Found(
         function,
         h.covariance,
         balance,
         evidence,
         states,
-        motion.closed(),
+        motion.closed,
         estimate.deterministic,
-        search.misfit,
+        search.polisher.misfit,
         rival,
         linear and len(motion.v) > 1,
     )

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._data._coordinates import Coordinates
 from .._data._gaps import fill_gaps, guess_states
@@ -23,6 +23,7 @@ _HIGH_LEVERAGE, _AROUND = 3.0, 8
 # A run is resolved if it turns by less than this angle between samples, beyond what so
 # many times the noise's variance would explain.
 _TURN, _PLAINLY = 0.6, 1.5
+_ENDS = np.s_[:-1], np.s_[1:]
 
 
 class Problem(NamedTuple):
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
         stated: Whether the user stated the noise, so that it must not be rescaled.
         velocities: For each velocity that was not measured, the coordinate of its
             position, its own, and the factor in `position' = factor · velocity`.
+        recordings: Each sample's run in the data, if runs have since been cut.
     """
 
     samples: Samples
@@ -44,6 +46,28 @@ class Problem(NamedTuple):
     derivative_variance: States | None
     stated: bool
     velocities: tuple[tuple[int, int, float], ...] = ()
+    recordings: Int[np.ndarray, " samples"] | None = None
+
+    @property
+    def recording(self) -> Int[np.ndarray, " samples"]:
+        """Each sample's run in the data. It may have several here."""
+        return self.samples.run if self.recordings is None else self.recordings
+
+    @property
+    def cut(self) -> bool:
+        """Whether some run of the data is several here."""
+        return bool(np.any(np.diff(self.samples.run)[np.diff(self.recording) == 0]))
+
+    def integral(
+        self, rates: Float[np.ndarray, "*batch samples"]
+    ) -> Float[np.ndarray, "*batch samples"]:
+        """The running integral. Across a cut, the rate is its mean on the two sides."""
+        run, ts = self.samples.run, self.samples.ts
+        starts = self.samples.starts
+        means = (np.add.reduceat(rates, starts[:-1], -1) / np.diff(starts))[..., run]
+        ends = (np.where(np.diff(run), means[..., s], rates[..., s]) for s in _ENDS)
+        steps = sum(ends) / 2 * np.diff(ts) * (np.diff(self.recording) == 0)
+        return np.cumsum(np.concatenate([0 * rates[..., :1], steps], -1), -1)
 
     @property
     def dt(self) -> Float[np.ndarray, " samples"]:
@@ -62,6 +86,7 @@ class Problem(NamedTuple):
             guess=self.guess[rows],
             variance=self.variance[rows],
             derivative_variance=None if rates is None else rates[rows],
+            recordings=self.recording[rows],
         )
 
     def resolved(self) -> Bool[np.ndarray, " samples"]:

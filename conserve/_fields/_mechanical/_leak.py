@@ -5,6 +5,7 @@ show it poorly. But those departures come and go within a swing, while its work 
 """
 
 import numpy as np
+import scipy.optimize
 from jaxtyping import Float
 
 from ..._estimate import Problem, _robust
@@ -42,16 +43,17 @@ def leak(
     """
     samples, dt = problem.samples, problem.dt
     level, _, losses, power = flows(field, np.hstack([states, samples.us]))
-    rates = np.vstack([losses, power])
-    work = np.cumsum(
-        np.c_[0 * rates[:, 0], dt[:-1] * (rates[:, 1:] + rates[:, :-1]) / 2], 1
-    )
+    work = problem.integral(np.vstack([losses, power]))
     series = np.vstack([work[:-1], work[-1] - level])
     changes = []
-    for rows in np.split(np.arange(len(dt)), samples.starts[1:-1]):
+    edges = np.flatnonzero(np.diff(problem.recording)) + 1
+    for rows in np.split(np.arange(len(dt)), edges):
+        # A slow leak shows between the stretches of a thinned run, not within them.
+        blocks = np.split(rows, np.flatnonzero(np.diff(samples.run[rows])) + 1)
         radians = dt[rows].sum() / weak.motion.radian
-        if radians > np.pi:
+        if len(blocks) <= 2 * _REWEIGHTINGS:
             blocks = np.array_split(rows, max(min(int(radians / _BLOCK), len(rows)), 2))
+        if radians > np.pi:
             means = [
                 np.average(series[:, b], 1, np.hanning(len(b) + 2)[1:-1])
                 for b in blocks
@@ -64,6 +66,8 @@ def leak(
     prior, pull = weak.friction_equations(values, friction)
     c, penalties = values[friction].copy(), weak.library.penalties[friction]
     chosen, matrix = c > 0, prior
+    if not chosen.any():
+        c = scipy.optimize.nnls(design, target)[0]
     for _ in range(_REWEIGHTINGS):
         e = design @ c - target
         scale = _robust.scale(e, max(len(e) - int(chosen.sum()), 1))

@@ -36,29 +36,37 @@ class Tier(enum.IntEnum):
     FLEXIBLE = 3
 
 
+class Form(enum.IntEnum):
+    """The usual kinds of energy, each of which is tried whole."""
+
+    SPRINGS = 0
+    ANHARMONIC = 1
+    HINGED = 2
+
+
+_EVERY, _POLYNOMIAL = tuple(Form), (Form.SPRINGS, Form.ANHARMONIC)
+
+
 class Library(NamedTuple):
     """A mechanism with every candidate term.
 
     Attributes:
+        forms: The terms that each `Form` may have, with any law of friction.
         start: Coefficients that give each position a mass, and nothing else.
-        slack: The relative standard error of the links' lengths.
     """
 
     mechanism: Mechanism
     tiers: Int[np.ndarray, " candidates"]
     penalties: Float[np.ndarray, " candidates"]
+    forms: Bool[np.ndarray, "3 candidates"]
     start: Float[np.ndarray, " candidates"]
-    slack: float
+    chart: "Chart"
 
-    @property
-    def forms(self) -> Bool[np.ndarray, "2 candidates"]:
-        """The terms of the two usual forms: linear springs, and hinged bodies."""
-        m, linear = self.mechanism, self.tiers == Tier.LINEAR
-        mass, potential, _, _ = m.parts
-        hinged = self.tiers <= Tier.USUAL
-        hinged[mass] &= ~linear[mass] | (np.einsum("kii->k", m.masses) != 0)
-        hinged[potential] &= ~linear[potential]
-        return np.stack([linear, hinged])
+    def keeping(self, support: Bool[np.ndarray, " candidates"]) -> "Library":
+        """Some of the candidates."""
+        arrays = self.tiers, self.penalties, self.forms, self.start
+        mechanism = self.mechanism.keeping(support)
+        return Library(mechanism, *(x[..., support] for x in arrays), self.chart)  # pyright: ignore[reportCallIssue]
 
 
 class Chart(NamedTuple):
@@ -69,6 +77,8 @@ class Chart(NamedTuple):
         radians: How many are in a unit of each position; zero if it is no angle.
         wrapped: Which positions were wrapped, so that every term must be periodic.
         parameters: Which inputs are constant within each run.
+        error: The relative standard error that the potential inherits from the links'
+            lengths, or from an estimate of `radians`.
     """
 
     weight: Float[np.ndarray, "arguments arguments"]
@@ -77,12 +87,14 @@ class Chart(NamedTuple):
     wrapped: Bool[np.ndarray, " positions"]
     parameters: Bool[np.ndarray, " inputs"]
     links: list[Link]
+    error: float = 0.0
 
 
 class _Group(NamedTuple):
     tier: Tier
     terms: Terms
     shape: np.ndarray | None = None  # `B` for a mass, and `b` for a force.
+    forms: tuple[Form, ...] = ()
 
 
 class _Friction(NamedTuple):
@@ -98,7 +110,7 @@ def library(
     """The candidates for `motion`, with the user's `own` terms of the positions."""
     size = len(motion.v)
     groups = list(_of_bobs(chart) if chart.links else _of_positions(motion, chart, rng))
-    groups.append(_Group(Tier.USUAL, own))
+    groups.append(_Group(Tier.USUAL, own, forms=(Form.HINGED,)))
     groups += _of_inputs(motion, chart)
     # Masses, then potentials, then forces.
     groups.sort(key=lambda g: 1 if g.shape is None else 2 * (g.shape.ndim == 1))
@@ -126,8 +138,12 @@ def library(
     )
     rivals = np.cumsum(np.bincount(tiers))[tiers]
     penalties = penalty(motion.bumps.shape[0] * size, rivals)  # pyright: ignore[reportOptionalSubscript]
-    slack = max((link.error for link in links), default=0.0)
-    return Library(mechanism, tiers, penalties, start, slack)
+    forms = [
+        [form in g.forms for g in groups for _ in range(len(g.terms))]
+        + [f.tier < Tier.FLEXIBLE for f in frictions]
+        for form in Form
+    ]
+    return Library(mechanism, tiers, penalties, np.array(forms), start, chart)
 
 
 def concatenate(parts: list[Terms]) -> Terms:
@@ -176,16 +192,16 @@ def _of_positions(
 
     for i, j in itertools.combinations_with_replacement(range(size), 2):
         shape = _symmetric(pick[i, :size], pick[j, :size])
-        yield _Group(Tier.LINEAR, _ONE, shape)
-        yield _Group(Tier.USUAL, between.get((i, j), NO_TERMS), shape)  # pyright: ignore[reportArgumentType, reportCallIssue]
+        yield _Group(Tier.LINEAR, _ONE, shape, _EVERY * (i == j))
+        yield _Group(Tier.USUAL, between.get((i, j), NO_TERMS), shape, (Form.HINGED,))  # pyright: ignore[reportArgumentType, reportCallIssue]
         if size <= _FEW:
             # As for angles measured from the previous link, carts, and polar axes.
             yield _Group(
                 Tier.FORMULA, concatenate([*single, double, linear, squares]), shape
             )
 
-    yield _Group(Tier.LINEAR, linear + linear * linear)
-    yield _Group(Tier.USUAL, concatenate(single))
+    yield _Group(Tier.LINEAR, linear + linear * linear, forms=_POLYNOMIAL)
+    yield _Group(Tier.USUAL, concatenate(single), forms=(Form.HINGED,))
     sums = [angle[i] + angle[j] for i, j in pairs] + [angle.sum(axis=0)] * (
         len(pairs) > 1
     )
@@ -199,7 +215,8 @@ def _of_positions(
         for i, j in itertools.combinations(straight, 2)
     ]
     for x in (*lines.values(), *stretches):
-        yield _Group(Tier.FORMULA, x * x * x + x * x * x * x)
+        powers = x * x * x + x * x * x * x
+        yield _Group(Tier.FORMULA, powers, forms=(Form.ANHARMONIC,) * (size == 1))
     if size <= _FEW:
         for i, j in itertools.permutations(straight, 2):
             yield _Group(Tier.FORMULA, lines[i] * (single[j] + lines[j] * lines[j]))
@@ -231,14 +248,14 @@ def _of_inputs(motion: Motion, chart: Chart) -> Iterator[_Group]:
         if np.min(motion.x[:, u]) + shift > 0:
             factors = drive + _atom(Reciprocal(), row, shift)
         for i, b in enumerate(np.eye(size)):
-            yield _Group(Tier.LINEAR, drive, b)
+            yield _Group(Tier.LINEAR, drive, b, _EVERY)
             waves = _waves(chart, np.diag(chart.radians)[[i]])
             if not constant:
                 yield _Group(Tier.FORMULA, drive * waves, b)
                 continue
             line = _atom(Linear(), np.eye(len(row))[i], 0.0)
             shapes = waves if chart.wrapped[i] else waves + line * line
-            yield _Group(Tier.USUAL, factors * shapes)
+            yield _Group(Tier.USUAL, factors * shapes, forms=(Form.HINGED,))
 
 
 def _bobs(chart: Chart) -> list[np.ndarray]:
@@ -251,9 +268,9 @@ def _bobs(chart: Chart) -> list[np.ndarray]:
 def _of_bobs(chart: Chart) -> Iterator[_Group]:
     """Point masses, the cross terms of rigid rods, and uniform gravity."""
     for a, b in itertools.combinations_with_replacement(_bobs(chart), 2):
-        yield _Group(Tier.LINEAR, _ONE, _symmetric(a, b))
+        yield _Group(Tier.LINEAR, _ONE, _symmetric(a, b), _EVERY * (a is b))
     for row in np.eye(len(chart.bias))[: len(chart.radians)]:
-        yield _Group(Tier.LINEAR, _atom(Linear(), row, 0.0))
+        yield _Group(Tier.LINEAR, _atom(Linear(), row, 0.0), forms=_EVERY)
 
 
 def _frictions(motion: Motion, chart: Chart) -> Iterator[_Friction]:

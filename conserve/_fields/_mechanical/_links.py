@@ -23,14 +23,14 @@ class Link(NamedTuple):
     """A bob whose columns `bob` give the unit vector `weight @ positions + bias`.
 
     Attributes:
-        scatter: The standard deviation of that vector's length.
+        distorted: Whether that vector's length varies by more than the noise.
         error: The relative standard error of the link's length.
     """
 
     bob: tuple[int, ...]
     weight: Float[np.ndarray, "2 positions"]
     bias: Float[np.ndarray, " 2"]
-    scatter: float
+    distorted: bool
     error: float
 
 
@@ -51,14 +51,29 @@ def find_links(
                 sigma = float(np.sqrt(np.mean(arm**2 @ noise**2)))
                 if circle := _circle(positions @ arm.T, sigma):
                     misfit, centre, radius, error = circle
-                    sizes = (x / radius for x in (arm, -centre, misfit, error))
-                    link = Link(bob, *sizes)  # pyright: ignore[reportArgumentType]
+                    radial = (positions @ arm.T - centre) @ arm / radius
+                    expected = np.sqrt(np.mean(radial**2 @ noise**2))
+                    distorted = bool(misfit > _NOISES * expected)
+                    link = Link(
+                        bob, arm / radius, -centre / radius, distorted, error / radius
+                    )
                     options.append((misfit, link))
         if not options:
             return []
         links.append(min(options, key=lambda option: option[0])[1])
         left -= set(links[-1].bob)
     return links
+
+
+def on_links(
+    links: list[Link], positions: Float[np.ndarray, "samples positions"]
+) -> Float[np.ndarray, "samples positions"]:
+    """The positions at which each link has the same direction, and its own length."""
+    weight, bias = (np.array(x) for x in zip(*(x[1:3] for x in links), strict=True))
+    arms = np.einsum("lap,sp->sla", weight, positions) + bias
+    arms = arms / np.linalg.norm(arms, axis=2, keepdims=True) - bias
+    size = positions.shape[1]
+    return arms.reshape(-1, size) @ np.linalg.inv(weight.reshape(size, size)).T
 
 
 def _circle(

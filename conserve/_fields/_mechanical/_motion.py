@@ -41,6 +41,7 @@ class Motion(NamedTuple):
             `(1 - s²)⁴` is, by parts, one of the positions, so it has little noise.
         radian: The time in which the motion turns by a radian.
         step: The time from one node to the next.
+        closed: Whether the motion goes round and round one curve.
     """
 
     x: Float[np.ndarray, "nodes arguments"]
@@ -49,28 +50,30 @@ class Motion(NamedTuple):
     bumps: scipy.sparse.csr_array
     radian: float
     step: float
+    closed: bool = False
 
     @property
     def coarse(self) -> bool:
         """Whether the samples are too far apart for a spline to follow the motion."""
         return self.radian < _COARSE * self.step
 
-    def closed(self) -> bool:
-        """Whether the motion goes round and round one curve."""
-        z = np.vstack([self.x.T[: len(self.v)], self.v])
-        unit = z.std(axis=1, keepdims=True)
-        z, heading = (z / unit).T, (np.vstack([self.v, self.a]) / unit).T
-        heading /= np.linalg.norm(heading, axis=1, keepdims=True)
-        thin = []
-        for i in range(0, len(z), 1 + len(z) // _PROBES):
-            squares = np.sum((z - z[i]) ** 2, axis=1)
-            near = np.flatnonzero(squares < _NEAR**2)
-            across = squares[near] - ((z[near] - z[i]) @ heading[i]) ** 2
-            returns = np.ptp(near) * self.step > np.pi * self.radian
-            thin.append(returns and np.quantile(across, 0.9) < _THIN**2)
-        return bool(np.mean(thin) > 1 / 2)
+
+def _is_closed(motion: Motion) -> bool:
+    z = np.vstack([motion.x.T[: len(motion.v)], motion.v])
+    unit = z.std(axis=1, keepdims=True)
+    z, heading = (z / unit).T, (np.vstack([motion.v, motion.a]) / unit).T
+    heading /= np.linalg.norm(heading, axis=1, keepdims=True)
+    thin = []
+    for i in range(0, len(z), 1 + len(z) // _PROBES):
+        squares = np.sum((z - z[i]) ** 2, axis=1)
+        near = np.flatnonzero(squares < _NEAR**2)
+        across = squares[near] - ((z[near] - z[i]) @ heading[i]) ** 2
+        returns = np.ptp(near) * motion.step > np.pi * motion.radian
+        thin.append(returns and np.quantile(across, 0.9) < _THIN**2)
+    return bool(np.mean(thin) > 1 / 2)
 
 
+@np.errstate(all="ignore")
 def smoothed(
     problem: Problem, positions: np.ndarray, rng: np.random.Generator
 ) -> tuple[Motion, Motion] | None:
@@ -113,7 +116,7 @@ def smoothed(
         Motion(np.hstack([y[0].T, us]), y[1], y[2], bumps, radian, step)
         for y in np.split(np.stack([x, v, a])[..., used], 2, axis=1)
     )
-    return first, second
+    return first._replace(closed=_is_closed(first)), second
 
 
 def _radian(x: Vectors, counts: np.ndarray) -> float:

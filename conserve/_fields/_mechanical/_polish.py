@@ -10,6 +10,7 @@ from ..._estimate import Problem, Solution, estimate, select
 from ..._estimate._shooting import Tolerances
 from ._field import MechanicalField, coefficients
 from ._leak import leak
+from ._library import Form, Tier
 from ._mechanism import Mechanism
 from ._reading import Reading
 from ._weak import INDEPENDENT, Support, Values, WeakForm
@@ -22,9 +23,56 @@ _FORCED = 1e6
 MOSTLY_NOISE = 0.5
 
 
-class ShootingFit(NamedTuple):
-    """An estimate, and which of the library's terms its field has."""
+class Polisher(NamedTuple):
+    """Estimates of the weak form's terms from `problem`.
 
+    Attributes:
+        misfit: The share of the accelerations that its best fit leaves, beside noise.
+        systematic: The share of that fit's residual variance that is not noise.
+    """
+
+    reading: Reading
+    weak: WeakForm
+    problem: Problem
+    misfit: float
+    systematic: float
+
+    @property
+    def start(self) -> Tolerances:
+        """A window short enough for a rough field to converge in."""
+        window = _FIRST_WINDOW * self.weak.motion.radian
+        return Tolerances(window, np.ones(self.reading.coordinates.size))
+
+    def shoot(self, values: Values, support: Support) -> "Shot":
+        """The estimate from `values`, without any friction that comes out negative."""
+        field = self.field(values, support, self.fixed(support))
+        solution = estimate(field, self.problem, tolerances=self.start)
+        return Shot(self, solution, support).passive()
+
+    def field(
+        self, values: Values, support: Support, fixed: Support
+    ) -> MechanicalField:
+        """The field whose parameters are the `support`, less what is `fixed`."""
+        c, free = values[support], ~fixed[support]
+        return MechanicalField(
+            mechanism=self.weak.library.mechanism.keeping(support),
+            coordinates=self.reading.coordinates,
+            factors=self.reading.factors,
+            known=c * ~free,
+            free=np.flatnonzero(free),
+            parameters=c[free],
+        )
+
+    def fixed(self, support: Support) -> Support:
+        """The terms that set the units of mass."""
+        units = _units(self.weak.library.mechanism.keeping(support))
+        return np.isin(np.arange(len(support)), np.flatnonzero(support)[units])
+
+
+class Shot(NamedTuple):
+    """An estimate by shooting, and which of the library's terms its field has."""
+
+    polisher: Polisher
     estimate: Solution
     support: Support
 
@@ -36,32 +84,26 @@ class ShootingFit(NamedTuple):
         values[self.support] = coefficients(field)
         return values
 
+    @property
+    def form(self) -> Form | None:
+        """The first of the usual forms that has all its terms."""
+        forms = self.polisher.weak.library.forms
+        return next((x for x in Form if forms[x][self.support].all()), None)
 
-class Polisher(NamedTuple):
-    """Estimates of the weak form's terms from `problem`.
+    def passive(self) -> "Shot":
+        """Without any friction that is negative."""
+        values, weak = self.values, self.polisher.weak
+        if not weak.positive(values):
+            raise np.linalg.LinAlgError("The mass matrix is not positive.")
+        if (active := weak.friction & (values < 0)).any():
+            return self.polisher.shoot(values, self.support & ~active)
+        return self
 
-    Attributes:
-        systematic: The share of the weak residuals' variance that is not noise.
-    """
-
-    reading: Reading
-    weak: WeakForm
-    problem: Problem
-    systematic: float
-
-    def shoot(self, values: Values, support: Support) -> ShootingFit:
-        """The estimate from `values`, without any friction that comes out negative."""
-        field = self._field(values, support, self._fixed(support))
-        window = _FIRST_WINDOW * self.weak.motion.radian
-        start = Tolerances(window, np.ones(self.reading.coordinates.size))
-        return self._passive(
-            ShootingFit(estimate(field, self.problem, tolerances=start), support)
-        )
-
-    def choose(self, shot: ShootingFit, open_: Support) -> ShootingFit:
-        """Choose anew among the terms that are `open_`, and keep the others in use."""
-        weak, known, fixed = self.weak, shot.values, self._fixed(shot.support)
-        free = (open_ & weak.usable | shot.support) & ~fixed
+    def choose(self, among: Support) -> "Shot":
+        """Add and drop terms `among` these, and keep the others in use."""
+        polisher, weak, known = self.polisher, self.polisher.weak, self.values
+        fixed, among = polisher.fixed(self.support), among & self._movable()
+        free = (among & weak.usable | self.support) & ~fixed
 
         def whole(chosen: np.ndarray) -> Support:
             support = fixed.copy()
@@ -71,66 +113,56 @@ class Polisher(NamedTuple):
         def build(values: np.ndarray, chosen: np.ndarray) -> MechanicalField:
             everything = known * fixed
             everything[free] = values
-            return self._field(everything, whole(chosen), fixed)
+            return polisher.field(everything, whole(chosen), fixed)
 
-        penalties = np.where(open_, weak.library.penalties, -_FORCED)[free]
-        start, friction = shot.support[free], weak.friction[free]
+        penalties = np.where(among, weak.library.penalties, -_FORCED)[free]
+        start, friction = self.support[free], weak.friction[free]
         best, chosen = select(
-            build, shot.estimate, start, penalties, self.problem, friction
+            build, self.estimate, start, penalties, polisher.problem, friction
         )
-        result = ShootingFit(best, whole(chosen))
+        result = Shot(polisher, best, whole(chosen))
         try:
-            if not np.array_equal(self._fixed(result.support), fixed):
-                return self.shoot(result.values, result.support)
-            return self._passive(result)
+            if not np.array_equal(polisher.fixed(result.support), fixed):
+                return polisher.shoot(result.values, result.support)
+            return result.passive()
         except np.linalg.LinAlgError:
-            return shot
+            return self
 
-    def finish(self, shot: ShootingFit) -> Solution:
-        """Its estimate, allowing for the errors that shooting takes for noise."""
-        e, weak, fixed = shot.estimate, self.weak, self._fixed(shot.support)
-        excess = self.systematic * max(weak.windows / INDEPENDENT - 1, 0)
-        # The length of a link, which is not among the parameters, scales them.
-        slack = weak.library.slack * np.asarray(e.field.parameters)
-        covariance = e.covariance * (1 + excess * (not e.deterministic)) + np.outer(
-            slack, slack
-        )
-        if not e.deterministic and self.systematic > MOSTLY_NOISE:
-            values, open_ = shot.values, weak.laws | shot.support & weak.friction
-            every = self._field(np.where(open_, 1, values), shot.support | open_, fixed)
-            found = leak(weak, every, values, open_, e.states, self.problem)
-            if found is not None:
+    def finish(self) -> Solution:
+        """The estimate, allowing for the errors that shooting takes for noise."""
+        (_, weak, problem, _, systematic), e, support = self
+        fixed, values, covariance = self.polisher.fixed(support), self.values, e.covariance
+        if not e.deterministic:
+            excess = systematic * max(weak.windows / INDEPENDENT - 1, 0)
+            covariance = covariance * (1 + excess)
+        potential = np.zeros_like(values)
+        part = weak.library.mechanism.parts[1]
+        potential[part] = weak.library.chart.error * values[part]
+        covariance = covariance + np.outer(*[potential[support & ~fixed]] * 2)
+        if problem.cut or (not e.deterministic and systematic > MOSTLY_NOISE):
+            laws = weak.laws | support & weak.friction
+            every = self.polisher.field(np.where(laws, 1, values), support | laws, fixed)
+            if (found := leak(weak, every, values, laws, e.states, problem)) is not None:
                 values, support, friction = found
                 rest = slice(np.sum(support & ~fixed & ~weak.friction))
                 covariance = scipy.linalg.block_diag(covariance[rest, rest], friction)
-                e = e._replace(field=self._field(values, support, fixed))
+                e = e._replace(field=self.polisher.field(values, support, fixed))
         return e._replace(covariance=covariance)
 
-    def _field(
-        self, values: Values, support: Support, fixed: Support
-    ) -> MechanicalField:
-        c, free = values[support], ~fixed[support]
-        m = self.weak.library.mechanism.keeping(support)
-        coordinates, factors, _ = self.reading
-        return MechanicalField(
-            mechanism=m,
-            coordinates=coordinates,
-            factors=factors,
-            known=c * ~free,
-            free=np.flatnonzero(free),
-            parameters=c[free],
-        )
+    def _movable(self) -> Support:
+        """The terms that shooting may add or drop.
 
-    def _fixed(self, support: Support) -> Support:
-        units = _units(self.weak.library.mechanism.keeping(support))
-        return np.isin(np.arange(len(support)), np.flatnonzero(support)[units])
-
-    def _passive(self, shot: ShootingFit) -> ShootingFit:
-        values = shot.values
-        if not self.weak.positive(values):
-            raise np.linalg.LinAlgError("The mass matrix is not positive.")
-        active = self.weak.friction & (values < 0)
-        return self.shoot(values, shot.support & ~active) if active.any() else shot
+        The linearised problem would not see the mass matrix turn singular. So that
+        gains no terms, and loses one on its diagonal only beside a constant.
+        """
+        library = self.polisher.weak.library
+        movable, mass = np.ones_like(self.support), library.mechanism.parts[0]
+        diagonal = np.einsum("kii->ki", library.mechanism.masses) != 0
+        constant = (self.support & (library.tiers == Tier.LINEAR))[mass]
+        bare = ~diagonal[constant].any(axis=0)
+        needed = (diagonal & (constant[:, None] | bare)).any(axis=1)
+        movable[mass] = self.support[mass] & ~needed
+        return movable
 
 
 def _units(m: Mechanism) -> list[int]:

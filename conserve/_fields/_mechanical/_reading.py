@@ -11,7 +11,7 @@ from ..._estimate import Problem
 from ..._terms import NO_TERMS, Atoms, Terms, term_gradients
 from .._kind import Context
 from ._library import Chart
-from ._links import find_links
+from ._links import Link, find_links, on_links
 
 # The mass matrix has too many entries beyond so many positions.
 _MOST_POSITIONS = 6
@@ -28,18 +28,34 @@ class Reading(NamedTuple):
         coordinates: The positions, and their velocities.
         factors: Those in `position' = factor · velocity`.
         smoothed: Whether measured velocities disagree with their positions.
+        links: The rigid links, if the positions are those of bobs.
+        frame: The weight and bias that give the user's positions from the field's.
     """
 
     coordinates: Int[np.ndarray, "2 positions"]
     factors: Float[np.ndarray, " positions"]
     smoothed: bool
+    links: list[Link]
+    frame: tuple[np.ndarray, np.ndarray]
 
     def posed(self, problem: Problem) -> Problem:
-        """`problem`, in which smoothed velocities count as not measured."""
-        if not self.smoothed:
+        """`problem`, with only what its columns say of the degrees of freedom.
+
+        Smoothed velocities count as not measured. If a lens or a swing out of the plane
+        takes bobs off their links, only the links' directions count.
+        """
+        distorted = any(link.distorted for link in self.links)
+        if not (self.smoothed or distorted):
             return problem
         (positions, velocities), samples = self.coordinates, problem.samples
-        ys, variance = samples.ys.copy(), problem.variance.copy()
+        ys, guess, variance = (x.copy() for x in (samples.ys, *problem[1:3]))
+        if distorted:
+            scale, origin = self.frame
+            for x in (ys, guess):
+                q = on_links(self.links, origin + scale * x[:, positions])
+                x[:, positions] = (q - origin) / scale
+            largest = np.max(variance[:, positions] * scale**2, axis=1, keepdims=True)
+            variance[:, positions] = largest / scale**2
         ys[:, velocities] = np.nan
         variance[:, velocities] = variance[:, positions] / self.factors**2
         pairs = zip(
@@ -47,6 +63,7 @@ class Reading(NamedTuple):
         )
         return problem._replace(
             samples=samples._replace(ys=ys, dys=None),
+            guess=guess,
             variance=variance,
             derivative_variance=None,
             velocities=tuple(pairs),
@@ -55,12 +72,26 @@ class Reading(NamedTuple):
 
 def read(problem: Problem, context: Context) -> Reading | None:
     """The reading, if every coordinate is a position or the velocity of one."""
+    if (pairs := _pairs(problem, context)) is None:
+        return None
+    table, c = np.array(pairs).T, context.coordinates
+    positions, _ = coordinates = table[:2].astype(int)
+    pick = c.encoder[positions]
+    scale, origin = frame = pick @ c.scale, pick @ c.origin
+    q = origin + scale * problem.samples.ys[:, positions]
+    noise = scale * np.sqrt(problem.variance[:, positions].mean(axis=0))
+    wrapped = np.any(pick @ context.observations.periods)
+    links = [] if wrapped else find_links(q[~np.isnan(q).any(axis=1)], noise)
+    return Reading(coordinates, table[2], not table[3].all(), links, frame)
+
+
+def _pairs(problem: Problem, context: Context) -> list[Pair] | None:
+    """In the field's coordinates and units."""
     c, size = context.coordinates, problem.guess.shape[1]
     if c.reduced or size % 2 or not 0 < size <= 2 * _MOST_POSITIONS:
         return None
     if 2 * len(problem.velocities) == size:
-        table = np.array(problem.velocities).T
-        return Reading(table[:2].astype(int), table[2], False)
+        return [Pair(*pair, True) for pair in problem.velocities]
     # In the user's units, where a factor is often one.
     origin, scale = c.encoder @ c.origin, c.encoder @ c.scale
     computed = context.observations.differenced
@@ -70,31 +101,28 @@ def read(problem: Problem, context: Context) -> Reading | None:
         pairs = [Pair(i, j, 1.0, False) for i, j in computed]
     else:
         pairs = derivative_pairs(samples, origin + scale * problem.guess, noise)
-    if pairs is None:
+    if pairs is None or any(origin[pair.velocity] for pair in pairs):
         return None
-    positions, velocities = coordinates = np.array([pair[:2] for pair in pairs]).T
-    if origin[velocities].any():
-        return None
-    factors = np.array([pair.factor for pair in pairs])
-    factors *= c.time * scale[velocities] / scale[positions]
-    return Reading(coordinates, factors, not all(pair.exact for pair in pairs))
+    return [
+        Pair(i, j, factor * c.time * scale[j] / scale[i], exact)
+        for i, j, factor, exact in pairs
+    ]
 
 
 def charts(reading: Reading, problem: Problem, context: Context) -> Iterator[Chart]:
     """Bobs on links if the positions are; or else angles in each plausible unit."""
     c, positions = context.coordinates, reading.coordinates[0]
-    pick = c.encoder[positions]
-    scale, origin = pick @ c.scale, pick @ c.origin
+    scale, origin = reading.frame
     frame = np.diag(np.append(scale, c.input_scale)), np.append(origin, c.input_origin)
-    periods = pick @ context.observations.periods
-    q = origin + scale * problem.samples.ys[:, positions]
+    periods = c.encoder[positions] @ context.observations.periods
+    steady = ~np.diff(problem.samples.us, axis=0)[problem.dt[:-1] > 0].any(axis=0)
+    if links := reading.links:
+        error = max(link.error for link in links)
+        yield Chart(*frame, 0 * scale, periods > 0, steady, links, error)  # pyright: ignore[reportArgumentType]
+        return
+    q = scale * problem.samples.ys[:, positions]
     seen = ~np.isnan(q).any(axis=1)
     q, run = q[seen], problem.samples.run[seen]
-    noise = scale * np.sqrt(problem.variance[:, positions].mean(axis=0))
-    steady = ~np.diff(problem.samples.us, axis=0)[problem.dt[:-1] > 0].any(axis=0)
-    if not periods.any() and (links := find_links(q, noise)):
-        yield Chart(*frame, 0 * scale, periods > 0, steady, links)  # pyright: ignore[reportArgumentType]
-        return
     step = np.median(np.abs(np.diff(q, axis=0)[np.diff(run) == 0]), axis=0)
     known, options = 2 * np.pi / np.where(periods > 0, periods, np.inf), {}
     for unit in _RADIANS:

@@ -8,13 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._estimate import Problem, Solution
-from ..._terms import is_series
+from ..._terms import NO_TERMS, is_series
 from .._kind import Candidate, Context
-from ._library import Tier, library
+from ._angle_unit import SWINGS, refined
+from ._library import Chart, Form, Tier, library
 from ._motion import smoothed
-from ._polish import MOSTLY_NOISE, Polisher, ShootingFit
+from ._polish import MOSTLY_NOISE, Polisher, Shot
 from ._reading import Reading, charts, own_terms, read
-from ._weak import TOLERANCE, Fit, Support, WeakForm
+from ._weak import TOLERANCE, Fit, WeakForm
 
 # No mechanism applies that leaves this share of the accelerations, beside the noise.
 _MOST_MISFIT = 0.3
@@ -23,8 +24,8 @@ _BORNE_OUT = 3 * TOLERANCE
 # A form is tried by shooting if its weak residuals have at most so many times the best
 # one's variance, or would bear a balance out.
 _PLAUSIBLE = 4.0
-# The difference in -2 log L that decides between forms (Kass and Raftery, 1995).
-_DECISIVE = 10.0
+# Differences in -2 log L that are strong, and decisive (Kass and Raftery, 1995).
+_STRONG, _DECISIVE = 6.0, 10.0
 # The weak form needs so many windows.
 _FEWEST_WINDOWS = 8
 # At an effort of one, shooting uses about so many samples; if there are more, so many
@@ -46,31 +47,30 @@ class Search:
     """The mechanisms that may explain a problem.
 
     Attributes:
-        first: The weak form's best fit.
-        misfit: The share of the accelerations that it leaves, beside the noise.
-        noisy: Whether most of what it leaves is noise.
+        weaks: The weak form in each chart, the best first.
+        first: The best fit of any terms in that one.
     """
 
     def __init__(
         self,
         reading: Reading,
-        weak: WeakForm,
+        weaks: list[WeakForm],
         first: Fit,
         problem: Problem,
-        effort: float,
+        context: Context,
     ) -> None:
-        self.reading, self.weak, self.first, self._effort = reading, weak, first, effort
-        self.misfit, share = weak.misfit(first)
-        self.noisy = share < MOSTLY_NOISE
-        self.polisher = Polisher(reading, weak, self._thinned(problem), share)
+        self.reading, self.weaks, self.first = reading, weaks, first
+        self._effort, self._rng = context.effort, context.rng
+        self.weak, self._problem = weaks[0], self._thinned(problem, weaks[0])
+        self.polisher = self._polisher(self.weak, first)
 
     @staticmethod
     def begin(problem: Problem, context: Context) -> "Search | Obstacle":
         """The search, or why these data show no mechanism."""
         if (reading := read(problem, context)) is None:
             return Obstacle.COLUMNS
-        rng = context.rng
-        motions = smoothed(problem, reading.coordinates[0], rng)
+        rng, posed = context.rng, reading.posed(problem)
+        motions = smoothed(posed, reading.coordinates[0], rng)
         if motions is None or motions[0].bumps.shape[0] < _FEWEST_WINDOWS:  # pyright: ignore[reportOptionalSubscript]
             return Obstacle.SHORT
         own, results, coarse = own_terms(reading, context), [], motions[0].coarse
@@ -81,147 +81,188 @@ class Search:
                     return Obstacle.COARSE if coarse else Obstacle.NOISY
                 if np.isfinite((fit := weak.search()).total):
                     results.append((weak, fit))
-        if results:
-            weak, first = min(results, key=lambda pair: pair[1].total)
-            search = Search(reading, weak, first, problem, context.effort)
-            if search.misfit < _MOST_MISFIT:
+        if results := sorted(results, key=lambda pair: pair[1].total):
+            weaks = [weak for weak, _ in results]
+            search = Search(reading, weaks, results[0][1], problem, context)
+            if search.polisher.misfit < _MOST_MISFIT:
                 return search
         return Obstacle.COARSE if coarse else Obstacle.MISFIT
 
     @property
-    def formula(self) -> ShootingFit:
-        """The best mechanism without a network."""
+    def formula(self) -> Shot:
+        """The best mechanism without a network.
+
+        Raises:
+            numpy.linalg.LinAlgError: Shooting failed with every one.
+        """
         return self._ranked[0][0]
 
     @property
-    def rival(self) -> ShootingFit | None:
-        """One with another energy, if the data do not decide against it."""
+    def rival(self) -> Shot | None:
+        """One with another energy, unless the evidence against it is strong."""
         (best, least), *others = self._ranked
-        differs = lambda shot: np.any(
-            (shot.support != best.support) & ~self.weak.friction
-        )
-        close = (x for x, cost in others if cost < least + _DECISIVE and differs(x))
-        return next(close, None)
+        close = (shot for shot, cost in others if cost < least + _STRONG)
+        return next((x for x in close if x.form is None or x.form != best.form), None)
 
     @functools.cached_property
-    def _ranked(self) -> list[tuple[ShootingFit, float]]:
-        """Mechanisms of several forms, by -2 log L and their penalties.
+    def _ranked(self) -> list[tuple[Shot, float]]:
+        """Mechanisms of several forms, the likeliest first.
 
-        Small swings are nearly linear, and then each mode has an energy of its own. A
-        search term by term can end at any mixture, so the usual forms are tried whole,
-        and stand unless another is decisively better.
+        A search term by term can end at any mixture of terms that imitate each other.
+        So the usual forms are tried whole, and stand unless another does much more.
         """
-        weak, shots = self.weak, [self._searched]
-        forms, energy = weak.library.forms, ~weak.friction
-        limit = _PLAUSIBLE * np.maximum(self.first.variance, weak.noise)
-        limit = np.maximum(limit, _BORNE_OUT**2 * weak.signal)
-        within = lambda shot: ~np.any(shot.support & energy & ~forms, axis=1)
-        for form, fit, tried in zip(forms, weak.usual, within(shots[0]), strict=True):
-            if not tried and np.isfinite(fit.total) and np.all(fit.variance < limit):
+        shots = list(self._usual())
+        if not shots or _ranking(shots)[0][0].form == Form.ANHARMONIC:
+            shots += self._in_any_unit(shots)
+        usual = _ranking(shots)[0][0] if shots else None
+        if usual is None or not usual.estimate.exact:
+            fit = self.weak.plain(self.first)
+            # A slow leak shows over many swings, so shooting tells friction's laws apart.
+            if usual is None or not self.weak.library.forms[:, fit.support].all(1).any():
                 with contextlib.suppress(np.linalg.LinAlgError):
-                    shot = self.polisher.shoot(fit.values, fit.support)
-                    open_ = self._open(shot) & (form | weak.laws)
-                    shots.append(self.polisher.choose(shot, open_))
-        redundancy = min(shot.estimate.redundancy for shot in shots)
-        costs = [
-            shot.estimate.deviance / redundancy + weak.library.penalties @ shot.support
-            for shot in shots
-        ]
-        unusual = [_DECISIVE * (not within(shot).any()) for shot in shots]
-        order = np.argsort(np.add(costs, unusual))
-        return [(shots[i], float(costs[i])) for i in order]
+                    plain = self.polisher.shoot(fit.values, fit.support)
+                    plain = plain.choose(self.weak.laws)
+                    shots += [plain] * (usual is None or _matters(plain, usual))
+        if not shots:
+            raise np.linalg.LinAlgError("No mechanism could be fitted by shooting.")
+        best = _ranking(shots)[0][0]
+        if best.form is None and not best.estimate.exact:
+            shots += self._in_any_unit(shots) * (usual is not None)
+            best = _ranking(shots)[0][0]
+        self._fine = self._finer(best)
+        if self._fine is not best and _matters(self._fine, best):
+            shots.append(self._fine)
+        return _ranking(shots)
 
-    @functools.cached_property
-    def _searched(self) -> ShootingFit:
-        """The plainest mechanism; or a finer one, if it is exact or does much more."""
-        plain, fine = self._plain.estimate, self._fine.estimate
-        w = np.hstack([plain.states, self.polisher.problem.samples.us])
-        velocities = self.reading.coordinates[1]
-        a, b = (np.asarray(x.field(w))[:, velocities] for x in (plain, fine))
-        differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
-        needed = fine.exact or fine.deterministic > plain.deterministic
-        return self._fine if needed or differs else self._plain
-
-    def shots(self) -> Iterator[tuple[ShootingFit, Fit]]:
-        """The formula; then, unless only noise remains, richer mechanisms.
-
-        Each comes with the weak form's fit that it rests on.
-        """
-        yield self.formula, self.first
+    def shots(self) -> Iterator[Shot]:
+        """The formula; then, unless only noise remains, richer mechanisms."""
+        yield self.formula
         if self.formula.estimate.deterministic:
             return
-        if not np.array_equal(self._fine.support, self.formula.support):
-            yield self._fine, self.first
+        if not np.array_equal((fine := self._fine).support, self.formula.support):
+            yield fine
         # A network is for forces that the formulas miss by more than a rig would, or
         # only imitate.
-        fine = self.weak.library.mechanism.keeping(self._fine.support)
-        missed = self.misfit > TOLERANCE or is_series(fine.terms)
-        if missed and not self._fine.estimate.deterministic:
+        terms = fine.polisher.weak.library.mechanism.keeping(fine.support).terms
+        missed = self.polisher.misfit > TOLERANCE or is_series(terms)
+        if missed and not fine.estimate.deterministic:
             units = self.weak.library.tiers == Tier.FLEXIBLE
             fit = self.weak.select(self.first, Tier.FLEXIBLE)
             if np.any(fit.support & units):
-                shot = self.polisher.shoot(fit.values, fit.support)
-                yield self.polisher.choose(shot, units | self.weak.friction), fit
+                shot = self._polisher(self.weak, fit).shoot(fit.values, fit.support)
+                yield shot.choose(units | self.weak.friction)
 
-    def refit(self, shot: ShootingFit, problem: Problem) -> Solution:
-        """The same mechanism, fitted to more data."""
-        polisher = self.polisher._replace(problem=self._thinned(problem))
-        return polisher.finish(polisher.shoot(shot.values, shot.support))
+    def refit(self, shot: Shot, problem: Problem) -> Solution:
+        """The same mechanism, fitted to other data."""
+        polisher = shot.polisher._replace(problem=self._thinned(problem, self.weak))
+        return polisher.shoot(shot.values, shot.support).finish()
 
-    @functools.cached_property
-    def _plain(self) -> ShootingFit:
-        # A slow leak shows over many swings, so shooting tells friction's laws apart.
-        fit = self.weak.plain(self.first)
-        shot = self.polisher.shoot(fit.values, fit.support)
-        return self.polisher.choose(shot, self.weak.laws)
+    def _usual(self) -> Iterator[Shot]:
+        """Each usual form that the weak form finds plausible, fitted by shooting."""
+        # Polynomials are the same in every chart.
+        pairs = [(self.weak, Form.SPRINGS), (self.weak, Form.ANHARMONIC)]
+        pairs += [(x, Form.HINGED) for x in self.weaks]
+        for weak, form in pairs:
+            forms = weak.library.forms
+            if form == Form.SPRINGS or np.any(forms[form] & ~forms[Form.SPRINGS]):
+                yield from self._shot(weak, weak.whole(form), form)
 
-    @functools.cached_property
-    def _fine(self) -> ShootingFit:
-        shot, first, friction = self._plain, self.first, self.weak.friction
-        if not shot.estimate.deterministic and np.any(
-            (first.support != shot.support) & ~friction
+    def _shot(self, weak: WeakForm, fit: Fit, form: Form) -> Iterator[Shot]:
+        limit = _PLAUSIBLE * np.maximum(self.first.variance, weak.noise)
+        limit = np.maximum(limit, _BORNE_OUT**2 * weak.signal)
+        if np.isfinite(fit.total) and np.all(fit.variance < limit):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                shot = self.polisher._replace(weak=weak).shoot(fit.values, fit.support)
+                yield shot.choose(weak.library.forms[form])
+
+    def _in_any_unit(self, others: list[Shot]) -> list[Shot]:
+        """The hinged form, if the positions may be angles in a unit to be estimated."""
+        chart, motion = self.weak.library.chart, self.weak.motion
+        if chart.links or chart.wrapped.any() or self.__dict__.get("_tried"):
+            return []
+        self._tried = True
+
+        def hinged(chart: Chart) -> tuple[WeakForm, Fit]:
+            terms = library(motion, chart, NO_TERMS, self._rng)
+            terms = terms.keeping(terms.forms[Form.HINGED])
+            weak = WeakForm(terms, motion, self.weak.noisier, self._rng)
+            return weak, weak.whole(Form.HINGED)
+
+        size = len(motion.v)
+        reach = np.max(np.ptp(motion.x, axis=0)[:size] * np.diag(chart.weight)[:size]) / 2
+        trials = (chart._replace(radians=np.full(size, x / reach)) for x in SWINGS)
+        start = min(map(hinged, trials), key=lambda pair: pair[1].total)
+        springs = [x.estimate.deviance for x in others if x.form == Form.SPRINGS]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for shot in self._shot(*start, Form.HINGED):
+                if shot.estimate.deviance < min(springs, default=np.inf):
+                    return list(self._shot(*hinged(refined(shot)), Form.HINGED))
+        return []
+
+    def _finer(self, shot: Shot) -> Shot:
+        """With every term that is significant, however little it does."""
+        weak, first = shot.polisher.weak, self.first
+        if (
+            weak is self.weak
+            and not shot.estimate.deterministic
+            and np.any((first.support != shot.support) & ~weak.friction)
         ):
-            unit = np.sum(self.weak.diagonals @ first.values) / np.sum(
-                self.weak.diagonals @ shot.values
-            )
-            values = np.where(friction, unit * shot.values, first.values)
-            shot = self.polisher.shoot(values, values != 0)
-        return self.polisher.choose(shot, self._open(shot))
+            masses = (np.sum(weak.diagonals @ x.values) for x in (first, shot))
+            unit = next(masses) / next(masses)
+            values = np.where(weak.friction, unit * shot.values, first.values)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                shot = self.polisher.shoot(values, values != 0)
+        return shot.choose(weak.library.tiers <= Tier.FORMULA)
 
-    def _open(self, shot: ShootingFit) -> Support:
-        """The terms that shooting may add or drop.
+    def _polisher(self, weak: WeakForm, fit: Fit) -> Polisher:
+        return Polisher(self.reading, weak, self._problem, *weak.misfit(fit))
 
-        The linearised problem would not see the mass matrix turn singular. So that
-        gains no terms, and loses one on its diagonal only beside a constant.
-        """
-        tiers, m = self.weak.library.tiers, self.weak.library.mechanism
-        open_, mass = tiers <= Tier.FORMULA, m.parts[0]
-        diagonal = np.einsum("kii->ki", m.masses) != 0
-        constant = (shot.support & (tiers == Tier.LINEAR))[mass]
-        bare = ~diagonal[constant].any(axis=0)
-        needed = (diagonal & (constant[:, None] | bare)).any(axis=1)
-        open_[mass] = shot.support[mass] & ~needed
-        return open_
-
-    def _thinned(self, problem: Problem) -> Problem:
+    def _thinned(self, problem: Problem, weak: WeakForm) -> Problem:
         problem, size = self.reading.posed(problem), int(self._effort * _MOST_SAMPLES)
         dt, rows = problem.dt, np.arange(len(problem.guess))
         if len(rows) > size and not problem.samples.us.size:
-            spacing = self.weak.motion.radian / _SAMPLES_PER_RADIAN
+            spacing = weak.motion.radian / _SAMPLES_PER_RADIAN
             stride = np.clip(spacing / np.median(dt[dt > 0]), 1, 1 + len(rows) // size)
             rows = rows[:: int(stride)]
             problem = problem.take(rows, problem.samples.run[rows])
         return problem.take(problem.thinned(size))
 
 
+def _ranking(shots: list[Shot]) -> list[tuple[Shot, float]]:
+    """By -2 log L, the terms' penalties, and the prior odds against the form.
+
+    A nonlinear form must be decisively better than springs. A mixture of forms must be
+    so by as much again twice, and so must a sine whose wavelength is free to imitate a
+    polynomial.
+    """
+    redundancy, costs = min(shot.estimate.redundancy for shot in shots), []
+    for shot in shots:
+        library = shot.polisher.weak.library
+        free = shot.form == Form.HINGED and library.chart.error > 0
+        odds = 3 if shot.form is None else (shot.form != Form.SPRINGS) + 3 * free
+        penalty = library.penalties @ shot.support + _DECISIVE * odds
+        costs.append(float(shot.estimate.deviance / redundancy + penalty))
+    return [(shots[i], costs[i]) for i in np.argsort(costs)]
+
+
+def _matters(richer: Shot, plain: Shot) -> bool:
+    """Whether it explains all that `plain` leaves, or more than a rig's flaws would."""
+    new, old = richer.estimate, plain.estimate
+    w = np.hstack([old.states, plain.polisher.problem.samples.us])
+    velocities = plain.polisher.reading.coordinates[1]
+    a, b = (np.asarray(x.field(w))[:, velocities] for x in (old, new))
+    differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
+    return bool(differs) or new.exact or new.deterministic > old.deterministic
+
+
 def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     """The mechanisms that explain `problem`, the plainest first."""
     with contextlib.suppress(np.linalg.LinAlgError):
         if isinstance(found := Search.begin(problem, context), Search):
-            for shot, fit in found.shots():
-                misfit, share = found.weak.misfit(fit)
+            for shot in found.shots():
+                _, _, _, misfit, systematic = shot.polisher
                 yield Candidate(
-                    found.polisher.finish(shot),
+                    shot.finish(),
                     functools.partial(found.refit, shot),
-                    balanced=misfit < _BORNE_OUT or share < MOSTLY_NOISE,
+                    balanced=misfit < _BORNE_OUT or systematic < MOSTLY_NOISE,
                 )

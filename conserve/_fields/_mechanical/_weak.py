@@ -6,7 +6,6 @@ matrix gains nothing, and minimised by Gauss–Newton steps that keep the matrix
 """
 
 import copy
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..._estimate import _robust
 from ..._estimate._marquardt import solve
 from ..._estimate._stepwise import stepwise
 from ..._terms import term_values
-from ._library import Library, Tier
+from ._library import Form, Library, Tier
 from ._mechanism import Forces, accelerations, forces, mass_matrices, responses
 from ._motion import Motion
 
@@ -80,7 +79,7 @@ class WeakForm:
             self.forces = forces(library.mechanism, motion.x, motion.v)
         self.usable = np.isfinite(self.forces.each).all(axis=(1, 2))
         # On one curve, a mass that varies cannot be told from another potential.
-        if motion.closed():
+        if motion.closed:
             mass = library.mechanism.parts[0]
             self.usable[mass] &= library.tiers[mass] <= Tier.USUAL  # pyright: ignore[reportIndexIssue]
         self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)  # pyright: ignore[reportArgumentType]
@@ -105,29 +104,24 @@ class WeakForm:
 
     def search(self) -> Fit:
         """The best formula, starting from each usual form and from both together."""
-        (springs, hinged), tiers = self.usual, self.library.tiers
-        dense = self.refit(
-            self.library.start, self.library.forms[0] & self.usable, passive=False
-        )
-        both = self.refit(
-            dense.values, (tiers <= Tier.USUAL) & self.usable, passive=False
-        )
-        starts = both, self._pruned(hinged)
-        fits = [springs, *(self.select(fit, Tier.USUAL) for fit in starts)]
+        up_to = lambda tier: (self.library.tiers <= tier) & self.usable
+        dense = self.refit(self.library.start, up_to(Tier.LINEAR), passive=False)
+        both = self.refit(dense.values, up_to(Tier.USUAL), passive=False)
+        fits = [
+            self.select(dense, Tier.LINEAR),
+            self.select(both, Tier.USUAL),
+            self.select(self._pruned(self.whole(Form.HINGED)), Tier.USUAL),
+        ]
         best = self.select(min(fits, key=lambda fit: fit.total), Tier.FORMULA)
         return self.refit(best.values, best.support)
 
-    @functools.cached_property
-    def usual(self) -> tuple[Fit, Fit]:
-        """The best linear springs, and hinged bodies with all their terms."""
-        (linear, hinged), start = self.library.forms & self.usable, self.library.start
-        springs = self.select(self.refit(start, linear, passive=False), Tier.LINEAR)
-        hinged &= linear | ~self.friction
+    def whole(self, form: Form) -> Fit:
+        """The fit with all the terms of a form, and viscous friction."""
+        linear, start = self.library.tiers == Tier.LINEAR, self.library.start
+        support = self.library.forms[form] & self.usable & (linear | ~self.friction)
         # Until there are forces, the accelerations say nothing of the masses.
-        apart = hinged & (linear | (np.arange(len(start)) >= len(self.probes)))
-        return springs, self.refit(
-            self.refit(start, apart, passive=False).values, hinged
-        )
+        apart = support & (linear | (np.arange(len(start)) >= len(self.probes)))
+        return self.refit(self.refit(start, apart, passive=False).values, support)
 
     def plain(self, fit: Fit) -> Fit:
         """`fit` without the terms of the energy that do less than the `TOLERANCE`."""
