@@ -67,8 +67,8 @@ class MechanicalField(AbstractKind):
         return rates[xp.argsort(self.coordinates.ravel())].T
 
     def sensitivity(
-        self, w: Arguments, matrix: Float[np.ndarray, "samples latent latent"]
-    ) -> Float[np.ndarray, "samples latent parameters"]:
+        self, w: Arguments, matrix: Float[np.ndarray, "samples rows latent"]
+    ) -> Float[np.ndarray, "samples rows parameters"]:
         m, c = self.mechanism, coefficients(self)
         f = forces(m, *_split(self, w, np))
         slopes = responses(m, c, f, accelerations(m, c, f))[self.free]

@@ -120,7 +120,6 @@ def library(
         [g.tier for g in groups for _ in range(len(g.terms))]
         + [f.tier for f in frictions]
     )
-    scale, origin = np.diag(chart.weight)[:size], chart.bias[:size]
     links = chart.links
     mechanism = Mechanism(
         concatenate([g.terms for g in groups]),
@@ -129,8 +128,8 @@ def library(
         np.array([f.direction for f in frictions]),
         np.array([f.exponent for f in frictions]),
         np.array([f.band for f in frictions]),
-        np.reshape([x.weight * scale for x in links], (-1, 2, size)),
-        np.reshape([x.weight @ origin + x.bias for x in links], (-1, 2)),
+        np.reshape([x.weight for x in links], (-1, 2, size)),
+        np.reshape([x.bias for x in links], (-1, 2)),
     )
     start, masses = np.zeros(len(tiers)), np.asarray(mechanism.masses)
     start[: len(masses)] = (tiers[: len(masses)] == Tier.LINEAR) & (

@@ -23,14 +23,12 @@ class Link(NamedTuple):
     """A bob whose columns `bob` give the unit vector `weight @ positions + bias`.
 
     Attributes:
-        distorted: Whether that vector's length varies by more than the noise.
         error: The relative standard error of the link's length.
     """
 
     bob: tuple[int, ...]
     weight: Float[np.ndarray, "2 positions"]
     bias: Float[np.ndarray, " 2"]
-    distorted: bool
     error: float
 
 
@@ -51,29 +49,13 @@ def find_links(
                 sigma = float(np.sqrt(np.mean(arm**2 @ noise**2)))
                 if circle := _circle(positions @ arm.T, sigma):
                     misfit, centre, radius, error = circle
-                    radial = (positions @ arm.T - centre) @ arm / radius
-                    expected = np.sqrt(np.mean(radial**2 @ noise**2))
-                    distorted = bool(misfit > _NOISES * expected)
-                    link = Link(
-                        bob, arm / radius, -centre / radius, distorted, error / radius
-                    )
+                    link = Link(bob, arm / radius, -centre / radius, error / radius)
                     options.append((misfit, link))
         if not options:
             return []
         links.append(min(options, key=lambda option: option[0])[1])
         left -= set(links[-1].bob)
     return links
-
-
-def on_links(
-    links: list[Link], positions: Float[np.ndarray, "samples positions"]
-) -> Float[np.ndarray, "samples positions"]:
-    """The positions at which each link has the same direction, and its own length."""
-    weight, bias = (np.array(x) for x in zip(*(x[1:3] for x in links), strict=True))
-    arms = np.einsum("lap,sp->sla", weight, positions) + bias
-    arms = arms / np.linalg.norm(arms, axis=2, keepdims=True) - bias
-    size = positions.shape[1]
-    return arms.reshape(-1, size) @ np.linalg.inv(weight.reshape(size, size)).T
 
 
 def _circle(
@@ -87,7 +69,9 @@ def _circle(
     design, squares = np.c_[2 * p, np.ones(len(p))], np.sum(p**2, axis=1)
     for _ in range(_ROBUST_ROUNDS):
         linear = np.linalg.lstsq(design[kept], squares[kept])[0]
-        kept = ~is_gross(design @ linear - squares)
+        # The distortion grows with the swing, and must not pass for outliers.
+        left = radii(linear[:2]) - np.median(radii(linear[:2]))
+        kept = ~is_gross(left) | (np.abs(left) < INSTRUMENT * np.std(p[kept]))
     p, start = p[kept], linear[:2]  # pyright: ignore[reportPossiblyUnboundVariable]
     across, along = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(p.T))))
     if not radii(start).std() < _NOISES * (
@@ -101,4 +85,6 @@ def _circle(
     slopes = np.c_[(p - fit.x) / r[:, None], np.ones(len(p))]
     variance = r.var() * np.linalg.pinv(slopes.T @ slopes)[-1, -1]
     error = np.sqrt(variance * redundancy((r - r.mean())[:, None] / (r.std() or 1)))
+    if not error < INSTRUMENT * r.mean():
+        return None
     return float(r.std()), mean + fit.x, float(r.mean()), float(error)

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.csgraph
 
-from ..._estimate import Problem, Solution, estimate, select
+from ..._estimate import AbstractField, Problem, Solution, estimate, select
 from ..._estimate._shooting import Tolerances
 from ._field import MechanicalField, coefficients
+from ._joints import InAngles
 from ._leak import leak
 from ._library import Form, Tier
 from ._mechanism import Mechanism
@@ -38,15 +39,21 @@ class Polisher(NamedTuple):
     systematic: float
 
     @property
+    def posed(self) -> Problem:
+        """`problem` as the estimator sees it: for bobs, in the links' angles."""
+        joints = self.reading.joints
+        return joints.posed(self.problem) if joints else self.problem
+
+    @property
     def start(self) -> Tolerances:
         """A window short enough for a rough field to converge in."""
         window = _FIRST_WINDOW * self.weak.motion.radian
-        return Tolerances(window, np.ones(self.reading.coordinates.size))
+        return Tolerances(window, np.ones(self.posed.guess.shape[1]))
 
     def shoot(self, values: Values, support: Support) -> "Shot":
         """The estimate from `values`, without any friction that comes out negative."""
-        field = self.field(values, support, self.fixed(support))
-        solution = estimate(field, self.problem, tolerances=self.start)
+        field = self.wrapped(self.field(values, support, self.fixed(support)))
+        solution = estimate(field, self.posed, tolerances=self.start)
         return Shot(self, solution, support).passive()
 
     def field(
@@ -63,6 +70,12 @@ class Polisher(NamedTuple):
             parameters=c[free],
         )
 
+    def wrapped(self, field: MechanicalField) -> AbstractField:
+        """`field` in the coordinates of `posed`."""
+        if (joints := self.reading.joints) is None:
+            return field
+        return InAngles(field=field, joints=joints, parameters=field.parameters)
+
     def fixed(self, support: Support) -> Support:
         """The terms that set the units of mass."""
         units = _units(self.weak.library.mechanism.keeping(support))
@@ -77,9 +90,17 @@ class Shot(NamedTuple):
     support: Support
 
     @property
+    def solution(self) -> Solution:
+        """The estimate, in the coordinates of the data."""
+        e = self.estimate
+        if not isinstance(e.field, InAngles):
+            return e
+        return e._replace(field=e.field.inner, states=e.field.joints.states(e.states))
+
+    @property
     def values(self) -> Values:
         """The coefficient of each of the library's terms."""
-        values, field = np.zeros(len(self.support)), self.estimate.field
+        values, field = np.zeros(len(self.support)), self.solution.field
         assert isinstance(field, MechanicalField)
         values[self.support] = coefficients(field)
         return values
@@ -110,15 +131,15 @@ class Shot(NamedTuple):
             support[free] = chosen
             return support
 
-        def build(values: np.ndarray, chosen: np.ndarray) -> MechanicalField:
+        def build(values: np.ndarray, chosen: np.ndarray) -> AbstractField:
             everything = known * fixed
             everything[free] = values
-            return polisher.field(everything, whole(chosen), fixed)
+            return polisher.wrapped(polisher.field(everything, whole(chosen), fixed))
 
         penalties = np.where(among, weak.library.penalties, -_FORCED)[free]
         start, friction = self.support[free], weak.friction[free]
         best, chosen = select(
-            build, self.estimate, start, penalties, polisher.problem, friction
+            build, self.estimate, start, penalties, polisher.posed, friction
         )
         result = Shot(polisher, best, whole(chosen))
         try:
@@ -130,7 +151,8 @@ class Shot(NamedTuple):
 
     def finish(self) -> Solution:
         """The estimate, allowing for the errors that shooting takes for noise."""
-        (_, weak, problem, _, systematic), e, support = self
+        (_, weak, problem, _, systematic), _, support = self
+        e = self.solution
         fixed, values, covariance = self.polisher.fixed(support), self.values, e.covariance
         if not e.deterministic:
             excess = systematic * max(weak.windows / INDEPENDENT - 1, 0)

@@ -10,8 +10,9 @@ from ..._data._kinematics import Pair, derivative_pairs
 from ..._estimate import Problem
 from ..._terms import NO_TERMS, Atoms, Terms, term_gradients
 from .._kind import Context
+from ._joints import Joints
 from ._library import Chart
-from ._links import Link, find_links, on_links
+from ._links import Link, find_links
 
 # The mass matrix has too many entries beyond so many positions.
 _MOST_POSITIONS = 6
@@ -29,33 +30,21 @@ class Reading(NamedTuple):
         factors: Those in `position' = factor · velocity`.
         smoothed: Whether measured velocities disagree with their positions.
         links: The rigid links, if the positions are those of bobs.
-        frame: The weight and bias that give the user's positions from the field's.
+        joints: Their angles.
     """
 
     coordinates: Int[np.ndarray, "2 positions"]
     factors: Float[np.ndarray, " positions"]
     smoothed: bool
     links: list[Link]
-    frame: tuple[np.ndarray, np.ndarray]
+    joints: Joints | None
 
     def posed(self, problem: Problem) -> Problem:
-        """`problem`, with only what its columns say of the degrees of freedom.
-
-        Smoothed velocities count as not measured. If a lens or a swing out of the plane
-        takes bobs off their links, only the links' directions count.
-        """
-        distorted = any(link.distorted for link in self.links)
-        if not (self.smoothed or distorted):
+        """`problem`, in which smoothed velocities count as not measured."""
+        if not self.smoothed:
             return problem
         (positions, velocities), samples = self.coordinates, problem.samples
-        ys, guess, variance = (x.copy() for x in (samples.ys, *problem[1:3]))
-        if distorted:
-            scale, origin = self.frame
-            for x in (ys, guess):
-                q = on_links(self.links, origin + scale * x[:, positions])
-                x[:, positions] = (q - origin) / scale
-            largest = np.max(variance[:, positions] * scale**2, axis=1, keepdims=True)
-            variance[:, positions] = largest / scale**2
+        ys, variance = samples.ys.copy(), problem.variance.copy()
         ys[:, velocities] = np.nan
         variance[:, velocities] = variance[:, positions] / self.factors**2
         pairs = zip(
@@ -63,7 +52,6 @@ class Reading(NamedTuple):
         )
         return problem._replace(
             samples=samples._replace(ys=ys, dys=None),
-            guess=guess,
             variance=variance,
             derivative_variance=None,
             velocities=tuple(pairs),
@@ -77,12 +65,17 @@ def read(problem: Problem, context: Context) -> Reading | None:
     table, c = np.array(pairs).T, context.coordinates
     positions, _ = coordinates = table[:2].astype(int)
     pick = c.encoder[positions]
-    scale, origin = frame = pick @ c.scale, pick @ c.origin
+    scale, origin = pick @ c.scale, pick @ c.origin
     q = origin + scale * problem.samples.ys[:, positions]
     noise = scale * np.sqrt(problem.variance[:, positions].mean(axis=0))
     wrapped = np.any(pick @ context.observations.periods)
     links = [] if wrapped else find_links(q[~np.isnan(q).any(axis=1)], noise)
-    return Reading(coordinates, table[2], not table[3].all(), links, frame)
+    links = [
+        x._replace(weight=x.weight * scale, bias=x.weight @ origin + x.bias)
+        for x in links
+    ]
+    joints = Joints.of(links, coordinates, table[2], problem.guess) if links else None
+    return Reading(coordinates, table[2], not table[3].all(), links, joints)
 
 
 def _pairs(problem: Problem, context: Context) -> list[Pair] | None:
@@ -112,7 +105,7 @@ def _pairs(problem: Problem, context: Context) -> list[Pair] | None:
 def charts(reading: Reading, problem: Problem, context: Context) -> Iterator[Chart]:
     """Bobs on links if the positions are; or else angles in each plausible unit."""
     c, positions = context.coordinates, reading.coordinates[0]
-    scale, origin = reading.frame
+    scale, origin = c.encoder[positions] @ c.scale, c.encoder[positions] @ c.origin
     frame = np.diag(np.append(scale, c.input_scale)), np.append(origin, c.input_origin)
     periods = c.encoder[positions] @ context.observations.periods
     steady = ~np.diff(problem.samples.us, axis=0)[problem.dt[:-1] > 0].any(axis=0)

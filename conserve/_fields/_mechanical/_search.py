@@ -70,6 +70,7 @@ class Search:
         if (reading := read(problem, context)) is None:
             return Obstacle.COLUMNS
         rng, posed = context.rng, reading.posed(problem)
+        posed = reading.joints.on_links(posed) if reading.joints else posed
         motions = smoothed(posed, reading.coordinates[0], rng)
         if motions is None or motions[0].bumps.shape[0] < _FEWEST_WINDOWS:  # pyright: ignore[reportOptionalSubscript]
             return Obstacle.SHORT
@@ -102,7 +103,8 @@ class Search:
         """One with another energy, unless the evidence against it is strong."""
         (best, least), *others = self._ranked
         close = (shot for shot, cost in others if cost < least + _STRONG)
-        return next((x for x in close if x.form is None or x.form != best.form), None)
+        other = (x for x in close if x.form is None or x.form != best.form)
+        return next((x for x in other if _differs(x, best)), None)
 
     @functools.cached_property
     def _ranked(self) -> list[tuple[Shot, float]]:
@@ -248,11 +250,14 @@ def _ranking(shots: list[Shot]) -> list[tuple[Shot, float]]:
 def _matters(richer: Shot, plain: Shot) -> bool:
     """Whether it explains all that `plain` leaves, or more than a rig's flaws would."""
     new, old = richer.estimate, plain.estimate
-    w = np.hstack([old.states, plain.polisher.problem.samples.us])
-    velocities = plain.polisher.reading.coordinates[1]
-    a, b = (np.asarray(x.field(w))[:, velocities] for x in (old, new))
-    differs = np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0))
-    return bool(differs) or new.exact or new.deterministic > old.deterministic
+    return new.exact or new.deterministic > old.deterministic or _differs(richer, plain)
+
+
+def _differs(other: Shot, shot: Shot) -> bool:
+    """Whether some rate differs by more than the `TOLERANCE`."""
+    w = np.hstack([shot.estimate.states, shot.polisher.problem.samples.us])
+    a, b = (np.asarray(x.estimate.field(w)) for x in (shot, other))
+    return bool(np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0)))
 
 
 def search(problem: Problem, context: Context) -> Iterator[Candidate]:
