@@ -46,9 +46,15 @@ def derivative_pairs(
     samples: Samples, states: States, noise: Columns
 ) -> list[Pair] | None:
     """The columns as positions with their velocities, if they all pair off."""
-    size = states.shape[1]
-    if size % 2:
+    if (size := states.shape[1]) % 2:
         return None
+    pairs = some_pairs(samples, states, noise)
+    return pairs if 2 * len(pairs) == size else None
+
+
+def some_pairs(samples: Samples, states: States, noise: Columns) -> list[Pair]:
+    """The columns that are a position and its velocity."""
+    size = states.shape[1]
     same = samples.run[1:] == samples.run[:-1]
     dt = (np.diff(samples.ts) * same)[:, None]
     integral = np.cumsum(
@@ -81,7 +87,7 @@ def derivative_pairs(
         if pair.position != pair.velocity and used.isdisjoint(pair[:2]):
             pairs.append(pair)
             used.update(pair[:2])
-    return sorted(pairs) if len(used) == size else None
+    return sorted(pairs)
 
 
 def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:

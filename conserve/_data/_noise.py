@@ -18,7 +18,7 @@ Series = Float[np.ndarray, " samples"]
 _GROSS = 5.2
 ORDERS = (1, 2, 3, 4, 6, 8)
 # An order needs so many differences, and this share of the samples, to be tried.
-_FEWEST_DIFFERENCES, _LEAST_SHARE = 10, 0.05
+_FEWEST_DIFFERENCES, _LEAST_SHARE = 4, 0.05
 _MOST_DIFFERENCES = 10_000
 # The noise is compared between so many bins of a column's size, of so many differences.
 _BINS, _PER_BIN = 8, 25
@@ -88,7 +88,9 @@ def estimate_noise(
             stencils, last = _stencils(samples.ts[seen], samples.run[seen]), seen
         y = column[seen]
         sizes = [np.abs(np.sum(w * (y[rows] - y[rows[0]]), 0)) for rows, w in stencils]
-        floor[j] = min([y.std(), *map(robust_scale, sizes)])
+        # The least of several estimates from a few differences would be too small.
+        bounds = (robust_scale(x) * (1 + (_FEWEST_DIFFERENCES / len(x)) ** 2) for x in sizes)
+        floor[j] = min([y.std(), *bounds])
         if len(sizes) > 1 and floor[j] > 0:
             levels = [np.sqrt(np.sum((w * y[rows]) ** 2, 0)) for rows, w in stencils]
             floor[j], relative[j] = _proportional(sizes, levels) or (floor[j], 0.0)

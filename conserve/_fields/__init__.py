@@ -4,6 +4,7 @@ from ._kind import KINDS as KINDS
 from ._kind import AbstractKind as AbstractKind
 from ._kind import Candidate as Candidate
 from ._kind import Context as Context
+from ._kind import Covariance as Covariance
 from ._kind import Frame as Frame
 from ._kind import Summary as Summary
 from ._lattice import LatticeField as LatticeField
@@ -11,8 +12,5 @@ from ._neural import NeuralField as NeuralField
 from ._particles import ParticleField as ParticleField
 from ._reading import Reading as Reading
 from ._sparse import SparseField as SparseField
-
-# Kinds are tried in the order of their import. Where a sparse field is exact, no
-# mechanism need be sought.
-# isort: split
 from ._mechanical import MechanicalField as MechanicalField
+from ._mechanical import Mechanisms as Mechanisms

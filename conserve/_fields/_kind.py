@@ -16,6 +16,8 @@ from .._terms._families import Expression
 from ._codec import Function, refusal
 from ._functions import Composed
 
+Covariance = Float[np.ndarray, "parameters parameters"]
+
 KINDS: dict[str, type["AbstractKind"]] = {}
 
 # At an effort of one, an estimate uses so many samples, and fewer if its Jacobian would
@@ -135,15 +137,15 @@ class AbstractKind(AbstractField):
 
     @abc.abstractmethod
     def equations(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> list[Expr] | None:
         """Each coordinate's rate in the user's terms, if it has a formula.
 
-        `errors` are the parameters' standard errors, which set the digits shown.
+        The parameters' `covariance` sets the digits shown.
         """
 
     def summary(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> Summary | None:
         """What to print in place of `equations`, if anything."""
         return None

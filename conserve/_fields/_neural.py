@@ -37,7 +37,7 @@ class NeuralField(AbstractKind):
         extra = batched(call, self.network, w, xp)
         return self.base(w, xp) + xp.asarray(self.gain, w.dtype) * extra
 
-    def equations(self, frame: Frame, errors: Float[np.ndarray, " parameters"]) -> None:
+    def equations(self, frame: Frame, covariance: Covariance) -> None:
         return None
 
     def describe(self) -> str:

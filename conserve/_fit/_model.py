@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._data._trajectories import Trajectories
 from .._devices import on_device
-from .._fields import Frame, Summary
+from .._fields import Covariance, Frame, Summary
 from .._fields._functions import compose
 from .._neural._fixed import AbstractPartlyFixed
 from .._projection._field import ProjectedField
@@ -130,8 +130,8 @@ class Model(AbstractPartlyFixed):
             return None
         return _tuning.on_host(self._dynamics.field).summary(*self._frame())
 
-    def _frame(self) -> tuple[Frame, Float[np.ndarray, " parameters"]]:
-        """The field's arguments in the user's terms, and its parameters' errors."""
+    def _frame(self) -> tuple[Frame, Covariance]:
+        """The field's arguments in the user's terms, and its parameters' covariance."""
         c = jax.tree.map(lambda x: np.asarray(x, float), self._units)
         moving = _tuning.on_host(self._dynamics.latent).columns(len(self.names))
         frame = Frame(
@@ -141,8 +141,9 @@ class Model(AbstractPartlyFixed):
             symbols([*(self.names[j] for j in moving), *self.input_names]),
         )
         if self._uncertainty is None or _tuning.is_tuned(self):
-            return frame, np.zeros(len(self._dynamics.field.parameters))
-        return frame, np.linalg.norm(self._uncertainty.field, axis=1).astype(float)
+            return frame, np.zeros((len(self._dynamics.field.parameters),) * 2)
+        factor = np.asarray(self._uncertainty.field, float)
+        return frame, factor @ factor.T
 
     @property
     def held_out_error(self) -> Float[np.ndarray, " state"] | None:

@@ -100,6 +100,33 @@ def supported(value: float, error: float) -> Expr:
     return sympy.Integer(rounded) if abs(rounded) == 1 else sympy.Float(rounded)
 
 
+def rounding_errors(
+    covariance: Float[np.ndarray, "values values"],
+) -> Float[np.ndarray, " values"]:
+    """The errors to round each of some correlated values by, one at a time.
+
+    What the data fix is each value given the others, to `1 / √(Σ⁻¹)ᵢᵢ`. That may be far
+    below its standard error, and rounding by more would spoil the fit.
+    """
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    if (free := errors > 0).any():
+        correlation = covariance[np.ix_(free, free)] / np.outer(*[errors[free]] * 2)
+        precision = np.diag(np.linalg.pinv(correlation, 1e-13, hermitian=True))
+        errors[free] *= np.minimum(INDISTINGUISHABLE / np.sqrt(np.abs(precision)), 1)
+    return errors
+
+
+def concise(value: float, error: float) -> str:
+    """`9.806(3)`: the error is in units of the last digit."""
+    if not 0 < error < math.inf:
+        return f"{value:.4g}"
+    last = math.floor(math.log10(float(f"{error:.0e}")))
+    first = max(math.floor(math.log10(abs(value) or error)), last)
+    power = first * (last > 0 or first < -4)
+    digits = f"{value / 10.0**power:.{power - last}f}({round(error / 10.0**last)})"
+    return digits + f"e{power}" * (power != 0)
+
+
 def _leading(group: Atoms, scale: Vector) -> Float[np.ndarray, " rows"]:
     """What a formula takes out of each row: the factor of its first column."""
     weight = np.asarray(group.weight) / scale

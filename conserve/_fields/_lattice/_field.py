@@ -14,7 +14,7 @@ from ..._terms._formula import supported
 from ..._terms._stencils import Lattice, site_values
 from ..._terms._sums import linear_text
 from .._codec import Function, arrays
-from .._kind import AbstractKind, Frame, Summary
+from .._kind import AbstractKind, Covariance, Frame, Summary
 from .._sums_codec import read_lattice, write_lattice
 
 
@@ -49,24 +49,24 @@ class LatticeField(AbstractKind):
         return xp.stack(rates, 1).reshape(w.shape)[:, self.order] * (time / scale)
 
     def equations(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> list[Expr]:
         import sympy
 
         rates = np.full(self.lattice.columns.shape, sympy.Integer(0), object)
         terms = site_values(self.lattice, np.array([frame.symbols], object))
         for j, term in enumerate(terms):
-            factor = supported(float(self.parameters[j]), float(errors[j]))
+            factor = supported(float(self.parameters[j]), float(covariance[j, j] ** 0.5))
             rates[self.targets[j]] += term[0] * factor
         return list(rates.ravel()[self.order])
 
     def summary(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> Summary:
         lattice, lines = self.lattice, []
         for i, label in enumerate(lattice.labels):
             parts = [
-                (float(self.parameters[j]), float(errors[j]), lattice.text(term))
+                (float(self.parameters[j]), float(covariance[j, j] ** 0.5), lattice.text(term))
                 for j, term in enumerate(lattice.terms)
                 if self.targets[j] == i
             ]

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._terms import Expr
-from ..._terms._formula import number, supported
-from .._kind import Frame, Summary
+from ..._terms._formula import number, rounding_errors, supported
+from .._kind import Covariance, Frame, Summary
 from ._field import MechanicalField
-from ._formulas import energy, loads, rate, speed, square, written
+from ._formulas import energy, loads, rate, rounded, speed, square, written
 from ._mechanism import DRY
 
 if TYPE_CHECKING:
@@ -33,11 +33,11 @@ class _Lagrange(NamedTuple):
     links: list[Expr]
 
 
-def equations(field: MechanicalField, frame: Frame, errors: np.ndarray) -> list[Expr]:
+def equations(field: MechanicalField, frame: Frame, covariance: Covariance) -> list[Expr]:
     """Lagrange's equations solved for the rates."""
     import sympy
 
-    _, _, q, v, g, mass, force, links = _lagrange(field, frame, errors)
+    _, _, q, v, g, mass, force, links = _lagrange(field, frame, covariance)
     a = _solve(mass, force)
     if links:
         gap, pull = (
@@ -54,7 +54,7 @@ def equations(field: MechanicalField, frame: Frame, errors: np.ndarray) -> list[
     return [rates[i] for i in np.argsort(np.ravel(field.coordinates))]
 
 
-def summary(field: MechanicalField, frame: Frame, errors: np.ndarray) -> Summary:
+def summary(field: MechanicalField, frame: Frame, covariance: Covariance) -> Summary:
     """The equations with the mass matrix on the left, where they are far shorter."""
     import sympy
 
@@ -65,7 +65,7 @@ def summary(field: MechanicalField, frame: Frame, errors: np.ndarray) -> Summary
             [], ("(no short formula)", "(no short formula)") if changes else None
         )
     text = lambda x: sympy.sstr(x, full_prec=False)
-    s = _lagrange(field, frame, errors)
+    s = _lagrange(field, frame, covariance)
     left, right = s.mass * s.v.applyfunc(lambda x: sympy.Symbol(f"{x}'")), s.force
     for i, link in enumerate(s.links):
         normal = sympy.Matrix([link]).jacobian(s.q) * s.g
@@ -76,15 +76,15 @@ def summary(field: MechanicalField, frame: Frame, errors: np.ndarray) -> Summary
     return Summary(lines, (text(s.energy), text(s.rate)) if changes else None)
 
 
-def _lagrange(field: MechanicalField, frame: Frame, errors: np.ndarray) -> _Lagrange:
+def _lagrange(field: MechanicalField, frame: Frame, covariance: Covariance) -> _Lagrange:
     import sympy
 
     m, (positions, velocities) = field.mechanism, np.asarray(field.coordinates)
-    h = energy(field, frame, np.diag(errors**2))
+    h = energy(field, frame, covariance)
     q, v = (
         sympy.Matrix([frame.symbols[j] for j in x]) for x in (positions, velocities)
     )
-    total = sympy.Add(*(supported(c, e) * term for term, c, e in written(h, frame)))
+    total = rounded(written(h._replace(covariance=np.diag(rounding_errors(h.covariance) ** 2)), frame))
     potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))  # pyright: ignore[reportArgumentType, reportCallIssue]
     ratios = (
         field.factors * frame.scale[positions] / frame.scale[velocities] / frame.time
@@ -96,23 +96,23 @@ def _lagrange(field: MechanicalField, frame: Frame, errors: np.ndarray) -> _Lagr
         - momenta.jacobian(q) * g * v
     )
     force = force.applyfunc(lambda x: sympy.expand_mul(x))
-    applied, frictions = loads(field, frame, h.unit, errors)
-    for size, b in applied:
-        force += size * sympy.Matrix(b)
-    for c, s, p, creep in frictions:
+    applied, frictions = loads(field, frame, h.unit, covariance)
+    for summand, b in applied:
+        force += rounded([summand]) * sympy.Matrix(b)
+    for c, error, s, p, creep in frictions:
         law = (
             1 / sympy.sqrt(square(s) + supported(creep**2, creep**2 / 100))
             if p == DRY
             else speed(s) ** int(p)
         )
-        force -= sympy.Matrix(s).jacobian(v).T * (sympy.Matrix(s) * law) * c
+        force -= sympy.Matrix(s).jacobian(v).T * (sympy.Matrix(s) * law) * supported(c, error)
     links = []
     for link, anchor in zip(m.links / frame.scale[positions], m.anchors, strict=True):
         shift, size = anchor - link @ frame.origin[positions], np.abs(link).max()
         e = sympy.Matrix(link / size).applyfunc(lambda x: number(float(x))) * q
         e += sympy.Matrix([supported(float(x), _GEOMETRY / size) for x in shift / size])
         links.append((e.dot(e) - supported(size**-2, _GEOMETRY / size**2)) / 2)
-    change = rate(field, frame, h.unit, errors)
+    change = rounded(rate(field, frame, h.unit, covariance))
     return _Lagrange(total, change, q, v, g, momenta.jacobian(v), force, links)
 
 

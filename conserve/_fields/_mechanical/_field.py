@@ -1,6 +1,6 @@
 """A mechanism as a vector field."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._document import Document, Node
-from ..._estimate import Problem
 from ..._estimate._field import Arguments, Numbers
 from ..._terms import Expr, term_values
 from ..._terms._families import Step
 from .._codec import Function, arrays, read_terms, write_terms
-from .._kind import AbstractKind, Candidate, Context, Frame, Summary
+from .._kind import AbstractKind, Covariance, Frame, Summary
 from ._mechanism import (
     DRY,
     QUADRATIC,
@@ -50,12 +49,6 @@ class MechanicalField(AbstractKind):
     known: Coefficients
     free: Int[Numbers, " parameters"]
     parameters: Float[Numbers, " parameters"]  # pyright: ignore[reportIncompatibleVariableOverride]
-
-    @classmethod
-    def propose(cls, problem: Problem, context: Context) -> Iterator[Candidate]:
-        from ._search import search
-
-        return search(problem, context)
 
     def __call__(
         self, w: Arguments, xp: ModuleType = np
@@ -101,18 +94,18 @@ class MechanicalField(AbstractKind):
         return f"a mechanical system with {_listed(parts)}"
 
     def equations(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> list[Expr] | None:
         from ._equations import equations
 
-        return None if self.has_network else equations(self, frame, errors)
+        return None if self.has_network else equations(self, frame, covariance)
 
     def summary(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> Summary:
         from ._equations import summary
 
-        return summary(self, frame, errors)
+        return summary(self, frame, covariance)
 
     def document(self, left_out: list[Callable]) -> Document:
         return {

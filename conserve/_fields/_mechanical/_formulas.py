@@ -1,36 +1,38 @@
 """A mechanism's energy and its rate, in the user's columns and units."""
 
-import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._terms import Atoms, Expr, Terms, union
-from ..._terms._families import Cosine, Linear, Sine
+from ..._terms._families import Linear
 from ..._terms._formula import number, supported, symbolic_terms, term_units
-from .._kind import Frame
+from .._kind import Covariance, Frame
 from ._field import MechanicalField, coefficients
-from ._library import concatenate
 from ._mechanism import CREEP, VISCOUS
+from ._zeros import Energy, about_rest, with_phases
 
-Matrix = Float[np.ndarray, "parameters parameters"]
+# A term, its coefficient, and that one's standard error.
+Summand = tuple[Expr, float, float]
 
 
-class Energy(NamedTuple):
-    """`coefficients @ terms(z, u)`, in the unit in which its first term is `v² / 2`.
+class _Friction(NamedTuple):
+    """The force `-coefficient · |sliding|ᵖ · sliding`.
 
     Attributes:
-        unit: That unit, in those of the field's own coefficients.
+        creep: The speed within which dry friction turns round.
     """
 
-    terms: Terms
-    coefficients: Float[np.ndarray, " terms"]
-    covariance: Float[np.ndarray, "terms terms"]
-    unit: float
+    coefficient: float
+    error: float
+    sliding: list[Expr]
+    exponent: float
+    creep: float
 
 
-def energy(field: MechanicalField, frame: Frame, covariance: Matrix) -> Energy:
+def energy(field: MechanicalField, frame: Frame, covariance: Covariance) -> Energy:
     """The kinetic terms, and then the potential's."""
     m, (mass, potential, _, _) = field.mechanism, field.mechanism.parts
     pick, terms = np.eye(len(frame.scale)), _in_arguments(field, frame)
@@ -55,11 +57,12 @@ def energy(field: MechanicalField, frame: Frame, covariance: Matrix) -> Energy:
     c = matrix @ coefficients(field)
     unit = float(2 * abs(c[0] * term_units(total, frame.scale)[0]))
     slopes = matrix[:, field.free] / unit
-    return _with_phases(Energy(total, c / unit, slopes @ covariance @ slopes.T, unit))
+    h = Energy(total, c / unit, slopes @ covariance @ slopes.T, unit)
+    return about_rest(with_phases(h), frame, np.asarray(field.coordinates[0]))
 
 
-def written(h: Energy, frame: Frame) -> list[tuple[Expr, float, float]]:
-    """Each term of an energy, its coefficient, and that one's standard error."""
+def written(h: Energy, frame: Frame) -> list[Summand]:
+    """The terms of an energy, in the user's columns."""
     units = term_units(h.terms, frame.scale)
     parts = symbolic_terms(h.terms, frame.origin, frame.scale, frame.symbols)
     errors = np.sqrt(np.maximum(np.diag(h.covariance), 0)) * np.abs(units)
@@ -68,20 +71,25 @@ def written(h: Energy, frame: Frame) -> list[tuple[Expr, float, float]]:
     )
 
 
-def loads(
-    field: MechanicalField, frame: Frame, unit: float, errors: np.ndarray
-) -> tuple[list[tuple[Expr, list[Expr]]], list[tuple[Expr, list[Expr], float, float]]]:
-    """The applied forces and the frictions, which the velocities' columns work against.
+def rounded(summands: Iterable[Summand]) -> Expr:
+    """Their sum, to the digits that the errors support."""
+    import sympy
 
-    Returns:
-        For each force its size and direction; and for each friction its coefficient,
-        sliding velocities, exponent and the speed within which it turns round.
+    return sympy.Add(*(supported(c, error) * term for term, c, error in summands))
+
+
+def loads(
+    field: MechanicalField, frame: Frame, unit: float, covariance: Covariance
+) -> tuple[list[tuple[Summand, list[Expr]]], list[_Friction]]:
+    """The applied forces with their directions, and the frictions.
+
+    They are those that the velocities' columns work against.
     """
     import sympy
 
     m, (_, _, force, friction) = field.mechanism, field.mechanism.parts
     c, sigma = coefficients(field) / (unit * frame.time), np.zeros(len(m))
-    sigma[field.free] = errors / (unit * frame.time)
+    sigma[field.free] = np.sqrt(np.abs(np.diag(covariance))) / (unit * frame.time)
     per_column = np.asarray(field.factors) / frame.scale[field.coordinates[1]]
     velocities = [frame.symbols[j] for j in field.coordinates[1]]
     terms = _in_arguments(field, frame)[force]
@@ -95,8 +103,8 @@ def loads(
         strict=True,
     ):
         lead = b[np.argmax(np.abs(b))]
-        value = supported(float(c[k] * size * lead), float(abs(sigma[k] * size * lead)))
-        applied.append((value * part, [number(x / lead) for x in b]))
+        summand = part, float(c[k] * size * lead), float(abs(sigma[k] * size * lead))
+        applied.append((summand, [number(x / lead) for x in b]))
     for k, (rows, p) in enumerate(
         zip(m.frictions * per_column, m.exponents, strict=True), friction.start
     ):
@@ -110,8 +118,9 @@ def loads(
             if row.any()
         ]
         frictions.append(
-            (
-                supported(float(c[k] * size), float(sigma[k] * size)),
+            _Friction(
+                float(c[k] * size),
+                float(sigma[k] * size),
                 sliding,
                 float(p),
                 float(CREEP / abs(lead)),
@@ -120,18 +129,20 @@ def loads(
     return applied, frictions
 
 
-def rate(field: MechanicalField, frame: Frame, unit: float, errors: np.ndarray) -> Expr:
+def rate(
+    field: MechanicalField, frame: Frame, unit: float, covariance: Covariance
+) -> list[Summand]:
     """The applied forces' power less friction's, whose dry part is made sharp."""
     import sympy
 
-    applied, frictions = loads(field, frame, unit, errors)
+    applied, frictions = loads(field, frame, unit, covariance)
     velocities = sympy.Matrix([frame.symbols[j] for j in field.coordinates[1]])
-    gains = [size * velocities.dot(b) for size, b in applied]
+    gains = [(term * velocities.dot(b), c, error) for (term, c, error), b in applied]
     losses = [
-        sympy.Mul(-c, square(s) if p == VISCOUS else speed(s) ** int(p + 2))
-        for c, s, p, _ in frictions
+        (square(s) if p == VISCOUS else speed(s) ** int(p + 2), -c, error)
+        for c, error, s, p, _ in frictions
     ]
-    return sympy.Add(*gains, *losses)
+    return gains + losses
 
 
 def square(sliding: list[Expr]) -> Expr:
@@ -151,37 +162,3 @@ def _in_arguments(field: MechanicalField, frame: Frame) -> Terms:
     pick = np.eye(len(frame.scale))
     rows = np.vstack([pick[field.coordinates[0]], pick[field.coordinates.size :]])
     return field.mechanism.terms.after(rows)
-
-
-def _with_phases(h: Energy) -> Energy:
-    """`a cos u + b sin u = r cos(u - φ)`, with `φ` rounded as its error allows."""
-    atoms = [a for a in h.terms.atoms for _ in range(len(a))]
-    waves: dict[tuple, dict[type, tuple[int, int]]] = {}
-    for k, row in enumerate(np.asarray(h.terms.factors)):
-        for i in row[row > 0]:
-            if isinstance((a := atoms[i - 1]).family, Cosine | Sine):
-                key = (
-                    tuple(row[(row != i) & (row > 0)]),
-                    a.weight.tobytes(),
-                    a.bias.tobytes(),
-                )
-                waves.setdefault(key, {})[type(a.family)] = k, i
-    parts = {k: h.terms[[k]] for k in range(len(h.terms))}
-    c, slopes = h.coefficients.copy(), np.eye(len(parts))
-    for (others, _, _), wave in waves.items():
-        if len(wave) < 2:
-            continue
-        (k, i), (j, _) = wave[Cosine], wave[Sine]
-        phase, pair = math.atan(c[j] / c[k]), [k, j]
-        along = np.array([math.cos(phase), math.sin(phase)])
-        c[k], slopes[k, pair] = along @ c[pair], along
-        across = along[::-1] * (-1, 1) / c[k]
-        error = math.sqrt(max(across @ h.covariance[np.ix_(pair, pair)] @ across, 0))
-        a = atoms[i - 1]
-        shifted = Atoms(Cosine(), a.weight, a.bias - float(supported(phase, error)))
-        rest = Terms(h.terms.atoms, np.array([[0, *others]], np.int32))[[0]]
-        parts[k] = rest * Terms.powers(shifted)
-        del parts[j]
-    kept = list(parts)
-    covariance = slopes[kept] @ h.covariance @ slopes[kept].T
-    return Energy(concatenate(list(parts.values())), c[kept], covariance, h.unit)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.interpolate
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..._data._noise import is_gross
 from ..._estimate import Problem
@@ -41,6 +41,8 @@ class Motion(NamedTuple):
             `(1 - s²)⁴` is, by parts, one of the positions, so it has little noise.
         radian: The time in which the motion turns by a radian.
         step: The time from one node to the next.
+        rows: The sample at each node, or else the next.
+        brief: Whether all the runs together make less than two swings.
         closed: Whether the motion goes round and round one curve.
     """
 
@@ -50,6 +52,8 @@ class Motion(NamedTuple):
     bumps: scipy.sparse.csr_array
     radian: float
     step: float
+    rows: Int[np.ndarray, " nodes"]
+    brief: bool
     closed: bool = False
 
     @property
@@ -104,16 +108,18 @@ def smoothed(
             break
         step = radian / _KNOTS_PER_RADIAN
 
-    width = min(_BUMP * radian / step, np.max(counts) / 2)  # pyright: ignore[reportPossiblyUnboundVariable]
+    width = min(_BUMP * radian / step, np.max(counts) / 2, np.sum(counts) / 4)  # pyright: ignore[reportPossiblyUnboundVariable]
     bumps = _bumps(counts, max(int(width), _FEWEST_KNOTS))
     used = np.unique(bumps.indices)
-    inputs = [
-        _inputs(problem, seen[p], ts[p[0]] + step * np.arange(n))
-        for p, n in zip(pieces, counts, strict=True)
-    ]
+    inputs, rows = [], []
+    for p, n in zip(pieces, counts, strict=True):
+        times = ts[p[0]] + step * np.arange(n)
+        inputs.append(_inputs(problem, seen[p], times))
+        rows.append(seen[p][np.searchsorted(ts[p][:-1], times)])
+    rows, brief = np.concatenate(rows)[used], problem.dt.sum() < 4 * np.pi * radian
     us, bumps = np.concatenate(inputs)[used], bumps[:, used]
     first, second = (
-        Motion(np.hstack([y[0].T, us]), y[1], y[2], bumps, radian, step)
+        Motion(np.hstack([y[0].T, us]), y[1], y[2], bumps, radian, step, rows, brief)
         for y in np.split(np.stack([x, v, a])[..., used], 2, axis=1)
     )
     return first._replace(closed=_is_closed(first)), second

@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..._estimate import Problem, Solution
 from ..._terms import NO_TERMS, is_series
 from .._kind import Candidate, Context
 from ._angle_unit import SWINGS, refined
+from ._events import Event, find_events, without
 from ._library import Chart, Form, Tier, library
 from ._motion import smoothed
 from ._polish import MOSTLY_NOISE, Polisher, Shot
@@ -49,6 +50,7 @@ class Search:
     Attributes:
         weaks: The weak form in each chart, the best first.
         first: The best fit of any terms in that one.
+        events: What was set aside.
     """
 
     def __init__(
@@ -58,18 +60,21 @@ class Search:
         first: Fit,
         problem: Problem,
         context: Context,
+        events: Sequence[Event],
     ) -> None:
-        self.reading, self.weaks, self.first = reading, weaks, first
+        self.reading, self.weaks, self.first, self.events = reading, weaks, first, events
         self._effort, self._rng = context.effort, context.rng
         self.weak, self._problem = weaks[0], self._thinned(problem, weaks[0])
         self.polisher = self._polisher(self.weak, first)
 
     @staticmethod
-    def begin(problem: Problem, context: Context) -> "Search | Obstacle":
+    def begin(
+        problem: Problem, context: Context, events: Sequence[Event] = ()
+    ) -> "Search | Obstacle":
         """The search, or why these data show no mechanism."""
         if (reading := read(problem, context)) is None:
             return Obstacle.COLUMNS
-        rng, posed = context.rng, reading.posed(problem)
+        rng, posed = context.rng, reading.posed(without(events, problem))
         posed = reading.joints.on_links(posed) if reading.joints else posed
         motions = smoothed(posed, reading.coordinates[0], rng)
         if motions is None or motions[0].bumps.shape[0] < _FEWEST_WINDOWS:  # pyright: ignore[reportOptionalSubscript]
@@ -83,8 +88,10 @@ class Search:
                 if np.isfinite((fit := weak.search()).total):
                     results.append((weak, fit))
         if results := sorted(results, key=lambda pair: pair[1].total):
-            weaks = [weak for weak, _ in results]
-            search = Search(reading, weaks, results[0][1], problem, context)
+            weaks, first = [weak for weak, _ in results], results[0][1]
+            if not events and (events := find_events(weaks[0], first, posed)):
+                return Search.begin(problem, context, events)
+            search = Search(reading, weaks, first, problem, context, events)
             if search.polisher.misfit < _MOST_MISFIT:
                 return search
         return Obstacle.COARSE if coarse else Obstacle.MISFIT
@@ -114,26 +121,17 @@ class Search:
         So the usual forms are tried whole, and stand unless another does much more.
         """
         shots = list(self._usual())
-        if not shots or _ranking(shots)[0][0].form == Form.ANHARMONIC:
-            shots += self._in_any_unit(shots)
         usual = _ranking(shots)[0][0] if shots else None
         if usual is None or not usual.estimate.exact:
-            fit = self.weak.plain(self.first)
-            # A slow leak shows over many swings, so shooting tells friction's laws apart.
-            if usual is None or not self.weak.library.forms[:, fit.support].all(1).any():
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    plain = self.polisher.shoot(fit.values, fit.support)
-                    plain = plain.choose(self.weak.laws)
-                    shots += [plain] * (usual is None or _matters(plain, usual))
+            shots += [x for x in self._plain(usual) if not usual or _matters(x, usual)]
+        if not shots or _ranking(shots)[0][0].form in (None, Form.ANHARMONIC):
+            shots += self._in_any_unit(shots)
         if not shots:
             raise np.linalg.LinAlgError("No mechanism could be fitted by shooting.")
         best = _ranking(shots)[0][0]
-        if best.form is None and not best.estimate.exact:
-            shots += self._in_any_unit(shots) * (usual is not None)
-            best = _ranking(shots)[0][0]
-        self._fine = self._finer(best)
-        if self._fine is not best and _matters(self._fine, best):
-            shots.append(self._fine)
+        fine = self._fine = self._finer(best)
+        if not np.array_equal(fine.support, best.support) and _matters(fine, best):
+            shots.append(fine)
         return _ranking(shots)
 
     def shots(self) -> Iterator[Shot]:
@@ -166,7 +164,7 @@ class Search:
         pairs += [(x, Form.HINGED) for x in self.weaks]
         for weak, form in pairs:
             forms = weak.library.forms
-            if form == Form.SPRINGS or np.any(forms[form] & ~forms[Form.SPRINGS]):
+            if not form or np.any(forms[form] & ~forms[Form.SPRINGS] & weak.usable):
                 yield from self._shot(weak, weak.whole(form), form)
 
     def _shot(self, weak: WeakForm, fit: Fit, form: Form) -> Iterator[Shot]:
@@ -177,12 +175,19 @@ class Search:
                 shot = self.polisher._replace(weak=weak).shoot(fit.values, fit.support)
                 yield shot.choose(weak.library.forms[form])
 
+    def _plain(self, usual: Shot | None) -> Iterator[Shot]:
+        """The weak form's own choice of terms, unless a `usual` form has them."""
+        fit = self.weak.plain(self.first)
+        if usual is None or not self.weak.library.forms[:, fit.support].all(1).any():
+            with contextlib.suppress(np.linalg.LinAlgError):
+                # A slow leak shows over many swings, so shooting tells its laws apart.
+                yield self.polisher.shoot(fit.values, fit.support).choose(self.weak.laws)
+
     def _in_any_unit(self, others: list[Shot]) -> list[Shot]:
         """The hinged form, if the positions may be angles in a unit to be estimated."""
         chart, motion = self.weak.library.chart, self.weak.motion
-        if chart.links or chart.wrapped.any() or self.__dict__.get("_tried"):
+        if chart.links or chart.wrapped.any() or motion.brief:
             return []
-        self._tried = True
 
         def hinged(chart: Chart) -> tuple[WeakForm, Fit]:
             terms = library(motion, chart, NO_TERMS, self._rng)
@@ -220,7 +225,8 @@ class Search:
         return Polisher(self.reading, weak, self._problem, *weak.misfit(fit))
 
     def _thinned(self, problem: Problem, weak: WeakForm) -> Problem:
-        problem, size = self.reading.posed(problem), int(self._effort * _MOST_SAMPLES)
+        problem = self.reading.posed(without(self.events, problem))
+        size = int(self._effort * _MOST_SAMPLES)
         dt, rows = problem.dt, np.arange(len(problem.guess))
         if len(rows) > size and not problem.samples.us.size:
             spacing = weak.motion.radian / _SAMPLES_PER_RADIAN
@@ -260,14 +266,27 @@ def _differs(other: Shot, shot: Shot) -> bool:
     return bool(np.any(np.std(a - b, axis=0) > TOLERANCE * np.std(a, axis=0)))
 
 
-def search(problem: Problem, context: Context) -> Iterator[Candidate]:
-    """The mechanisms that explain `problem`, the plainest first."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if isinstance(found := Search.begin(problem, context), Search):
-            for shot in found.shots():
+class Mechanisms:
+    """The one search of all the data, which `discover` and `fit` share."""
+
+    def __init__(self, problem: Problem, context: Context) -> None:
+        self.problem, self.context = problem, context
+
+    @functools.cached_property
+    def search(self) -> Search | Obstacle:
+        """It begins when it is first asked for."""
+        return Search.begin(self.problem, self.context)
+
+    def candidates(self, problem: Problem) -> Iterator[Candidate]:
+        """The mechanisms, the plainest first, as fitted to a part of the data."""
+        if not isinstance(search := self.search, Search):
+            return
+        with contextlib.suppress(np.linalg.LinAlgError):
+            for shot in search.shots():
                 _, _, _, misfit, systematic = shot.polisher
+                whole = len(problem.guess) == len(self.problem.guess)
                 yield Candidate(
-                    shot.finish(),
-                    functools.partial(found.refit, shot),
+                    shot.finish() if whole else search.refit(shot, problem),
+                    lambda _, shot=shot: shot.finish(),
                     balanced=misfit < _BORNE_OUT or systematic < MOSTLY_NOISE,
                 )

@@ -82,6 +82,12 @@ class WeakForm:
         if motion.closed:
             mass = library.mechanism.parts[0]
             self.usable[mass] &= library.tiers[mass] <= Tier.USUAL  # pyright: ignore[reportIndexIssue]
+        # Over a short arc, a force that varies cannot be told from friction.
+        if motion.brief:
+            terms, (mass, _, force, _) = library.mechanism.terms, library.mechanism.parts
+            uniform = terms.polynomial() & (terms.degrees() == 1)
+            uniform[mass], uniform[force] = terms.degrees()[mass] == 0, True
+            self.usable[: len(terms)] &= uniform
         self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)  # pyright: ignore[reportArgumentType]
         self.laws = self.friction & (library.tiers < Tier.FLEXIBLE)
         self.tolerance = 0.0

@@ -19,7 +19,7 @@ from ..._terms._bodies import (
 )
 from ..._terms._formula import supported
 from .._codec import Function, arrays
-from .._kind import AbstractKind, Frame, Summary
+from .._kind import AbstractKind, Covariance, Frame, Summary
 from .._sums_codec import read_potential, write_potential
 from ._text import energy_text, mass_table
 
@@ -69,7 +69,7 @@ class ParticleField(AbstractKind):
         return rates.reshape(w.shape)[:, self.order] * (time / scale)
 
     def equations(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> list[Expr] | None:
         import sympy
 
@@ -103,12 +103,13 @@ class ParticleField(AbstractKind):
         return list(np.append(y[potential.velocities], rates)[self.order])
 
     def summary(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> Summary:
         potential, parameters = self.potential, np.asarray(self.parameters)
         motion = "m_i r_i'' = −∂H/∂r_i"
         if potential.velocities is None:
             motion = "m_i x_i' = ∂H/∂y_i, m_i y_i' = −∂H/∂x_i"
+        errors = np.sqrt(np.diag(covariance))
         energy = energy_text(potential, parameters, errors, not len(potential.steps))
         table = mass_table(potential, parameters, errors)
         return Summary([f"{motion}, with H = {energy}", *table], None)

@@ -12,7 +12,7 @@ from ..._document import Document, Node
 from ..._estimate import Problem
 from ..._estimate._field import Arguments, Numbers
 from ..._terms import Expansion, Expr, Terms, product, term_values
-from ..._terms._formula import number, supported, symbolic_terms, term_units
+from ..._terms._formula import number, rounding_errors, supported, symbolic_terms, term_units
 from .._codec import (
     Function,
     arrays,
@@ -22,7 +22,7 @@ from .._codec import (
     write_terms,
 )
 from .._functions import Composed
-from .._kind import AbstractKind, Candidate, Context, Frame
+from .._kind import AbstractKind, Covariance, Candidate, Context, Frame
 
 # Terms are padded to at least so many factors.
 _PADDED_DEPTH = 5
@@ -129,7 +129,7 @@ class SparseField(AbstractKind):
         return f"{count} fitted term{'s' * (count != 1)}"
 
     def equations(
-        self, frame: Frame, errors: Float[np.ndarray, " parameters"]
+        self, frame: Frame, covariance: Covariance
     ) -> list[Expr] | None:
         import sympy
 
@@ -155,7 +155,7 @@ class SparseField(AbstractKind):
                 units.append(float(factor) * lead * scale[j])
         factors = np.outer(scale[:size] / time, units)
         matrix, spread = _matrix(self, np) * factors, np.zeros_like(factors)
-        spread[*np.asarray(self.entries).T] = errors
+        spread[*np.asarray(self.entries).T] = rounding_errors(covariance)
         return [
             sympy.Add(
                 *(
