@@ -100,7 +100,7 @@ def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:
     # The faster half, as far as the noise leaves their directions sure.
     sure = _VISIBLE * np.linalg.norm(noise / spread) * np.sqrt(2)
     fast = lengths >= max(np.median(lengths), sure)
-    if fast.mean() < _FEWEST_SURE:
+    if fast.mean() < _FEWEST_SURE or fast.sum() < _FEWEST_RETURNS:
         return False
     a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
     us = samples.us / np.where(

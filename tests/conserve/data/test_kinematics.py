@@ -60,6 +60,12 @@ def test_noise_does_not_double_back(ys):
     assert not lacks_velocities(observe(run(ys[:, None], 0.02)))
 
 
+def test_a_short_random_walk_does_not_double_back():
+    # Its noise leaves nine steps with a sure direction.
+    ys = np.random.default_rng(12).normal(size=(60, 2)).cumsum(0) @ [[1, 0.8], [0, 0.6]]
+    assert not lacks_velocities(observe(conserve.Trajectories(TS[:60], ys[None])))
+
+
 @given(st.sampled_from([2 * np.pi, 360]), st.floats(-1, 0), st.floats(1, 5))
 def test_unwrapping_restores_an_angle_up_to_whole_turns(period, low, speed):
     angle = (speed * TS[:, None] + POSITIONS[:, :1]) * period / (2 * np.pi)
