@@ -49,7 +49,7 @@ def _states(args: argparse.Namespace) -> "conserve.Trajectories":
 def _discover(args: argparse.Namespace) -> None:
     data = _states(args)
     logger.info("Searching for invariants...")
-    found = conserve.discover(data, **_options(args))
+    found = conserve.discover(data, progress=not args.quiet, **_options(args))
     if args.json:
         show_json(_discovery(found))
     else:

@@ -114,8 +114,9 @@ def sparse_basis(
     for sine in _SINES:
         while len(basis) < count:
             lengths = np.linalg.norm(directions, axis=1)
-            if lengths[i := np.argmax(lengths > sine)] <= sine:
+            if not np.any(lengths > sine):
                 break
+            i = np.argmax(lengths > sine)
             new, used = directions[i] / lengths[i], options[i] != 0
             directions = directions - np.outer(directions @ new, new)
             if 0 <= i - rounded < len(totals):

@@ -52,8 +52,8 @@ def estimate(
 
     Unless `refine`, they are only scaled: a function that is no law has no true value.
     """
-    terms, inner, units = law.terms, law.inner, term_units(law.terms, scale)
-    main, value = _main_term(law, sample)
+    terms, inner, (main, value) = law.terms, law.inner, _main_term(law, sample)
+    units = _units(terms, scale, main)
     v = law.coefficients * value / (law.coefficients * units)[main]
     if not refine:
         return Estimate(terms, v, np.zeros((len(v), len(v))), 0 * v, len(v))
@@ -80,10 +80,13 @@ def estimate(
         rounded = moved(terms, inner, values)[0]
         if np.isfinite(term_values(rounded, sample.x)).all():
             terms, v = rounded, means[0, own]
-        law, units = law._replace(terms=terms, inner=()), term_units(terms, scale)
+        law, units = law._replace(terms=terms, inner=()), _units(terms, scale, main)
         mean, covariance = _solve(law, v * value / (v * units)[main], main, sample)
 
     shown, spread = mean * units, covariance * units * units[:, None]
+    if not np.isfinite(spread).all():
+        # The columns' units differ so much that no ratio can be small.
+        return Estimate(terms, mean, covariance, errors, len(mean))
     if law.degree == 1 and (whole := _whole(law, shown, spread, units)) is not None:
         errors = errors * abs(whole[main] / shown[main])
         return Estimate(terms, whole / units, 0 * covariance, errors, 0)
@@ -96,6 +99,17 @@ def estimate(
     errors = np.hypot(errors, (shown - before) / units)
     fitted = int(np.sum(~exact)) + len(constants(inner)[0])
     return Estimate(terms, shown / units, covariance, errors, fitted)
+
+
+def _units(terms: Terms, scale: Vector, main: int) -> Vector:
+    """What turns each coefficient into the user's units, up to a common power of ten.
+
+    That is one, unless the law's variance would then leave the range of float64.
+    """
+    units = term_units(terms, scale)
+    exponent = np.round(np.log10(np.abs(units[main])))
+    extreme = abs(exponent) > -np.log10(TINY) / 4
+    return units / 10**exponent if extreme else units
 
 
 def _main_term(law: Candidate, sample: SearchData) -> tuple[int, float]:

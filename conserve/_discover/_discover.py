@@ -7,12 +7,13 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
+from tqdm import tqdm
 
 from .._data._coordinates import Coordinates, choose_coordinates
 from .._data._observations import Observations, observe
 from .._data._structure import Bodies, Sites, Structure, layouts
 from .._data._trajectories import Trajectories
-from .._devices import flat_mesh, require_agreement
+from .._devices import flat_mesh, leads, require_agreement
 from .._terms import Expansion, stack, union
 from .._terms._families import Expression
 from ._discovery import Discovery
@@ -21,7 +22,7 @@ from ._many import recognise
 from ._mechanics import with_energy
 from ._notes import notes
 from ._sample import MIN_RUNS, noise_floor, searched_columns
-from ._survey import survey
+from ._survey import Survey, Task, survey
 
 
 def discover(
@@ -33,6 +34,7 @@ def discover(
     terms: Iterable[object] = (),
     structure: Structure = "auto",
     mesh: jax.sharding.Mesh | None = None,
+    progress: bool = True,
 ) -> Discovery:
     """Find the independent quantities that `data` conserve, from the states alone.
 
@@ -49,6 +51,7 @@ def discover(
             show; a `Particles` or a `Grid`, for any names; or `None` for neither. By
             default it is guessed from the names, and checked against the data.
         mesh: A `jax.sharding.Mesh`, whose processes must all have the same arguments.
+        progress: Whether a long search counts its laws on stderr, if that is a terminal.
 
     Returns:
         The invariants, their formulas and the evidence; and any energy that leaks.
@@ -64,14 +67,17 @@ def discover(
     own = parse_terms(terms, (*data.names, *data.input_names))
     guesses = possible_layouts(structure, data, terms=bool(own))
     observations = observe(data, noise)
-    options = repr((own, structure))
-    require_agreement(flat_mesh(mesh), observations, key, n_invariants, options)
+    mesh, options = flat_mesh(mesh), repr((own, structure))
+    require_agreement(mesh, observations, key, n_invariants, options)
     recognised, doubts = recognise(
         guesses, structure != "auto", observations, n_invariants, generator(key)
     )
     if recognised:
         return recognised.found
-    found = find(observations, choose_coordinates(observations), own, n_invariants, key)
+    coordinates = choose_coordinates(observations)
+    found = find(
+        observations, coordinates, own, n_invariants, key, progress and leads(mesh)
+    )
     return dataclasses.replace(found, notes=(*doubts, *found.notes))
 
 
@@ -98,9 +104,25 @@ def find(
     own: list[Expression],
     n_invariants: int | None,
     key: PRNGKeyArray,
+    progress: bool = False,
 ) -> Discovery:
     """`discover`, on data that are already prepared."""
-    rng, room = generator(key), max(searched_columns(observations).sum() - 1, 0)
+    _check_room(n_invariants, observations, coordinates)
+    rng, hidden = generator(key), None if progress else True
+    bar = tqdm(desc="discover", unit=" laws", delay=2, leave=False, disable=hidden)
+    # Terms are tried where they may overflow, or be undefined.
+    with bar, np.errstate(all="ignore"):
+        found = survey(observations, Task(coordinates, own, n_invariants, rng, bar))
+    result = _assemble(found, observations, coordinates, n_invariants)
+    return with_energy(
+        result, observations, coordinates, own, n_invariants is None, rng
+    )
+
+
+def _check_room(
+    n_invariants: int | None, observations: Observations, coordinates: Coordinates
+) -> None:
+    room = max(searched_columns(observations).sum() - 1, 0)
     if coordinates.reduced:
         room = min(room, len(coordinates.encoder))
     if n_invariants is not None and not 0 <= operator.index(n_invariants) <= room:
@@ -108,10 +130,14 @@ def find(
             f"`n_invariants` is {n_invariants}, but these data have room for 0 to "
             f"{room}: a state that moves has fewer invariants than varying directions."
         )
-    noise = np.maximum(observations.typical_noise, noise_floor(observations))
-    # Terms are tried where they may overflow, or be undefined.
-    with np.errstate(all="ignore"):
-        found = survey(observations, coordinates, own, n_invariants, rng)
+
+
+def _assemble(
+    found: Survey | None,
+    observations: Observations,
+    coordinates: Coordinates,
+    n_invariants: int | None,
+) -> Discovery:
     laws, refused = (found.laws, found.refused) if found else ([], None)
     if n_invariants is not None and len(laws) < n_invariants:
         raise ValueError(
@@ -132,7 +158,8 @@ def find(
         covariances.append(np.zeros((len(row), len(row))))
         covariances[-1][np.ix_(place, place)] = law.estimate.covariance
         row[place] = law.estimate.errors
-    result = Discovery(
+    noise = np.maximum(observations.typical_noise, noise_floor(observations))
+    return Discovery(
         invariants=invariants,
         evidence=tuple(law.evidence for law in laws),
         refused=refused and refused.evidence,
@@ -145,9 +172,6 @@ def find(
         _next=expansion([refused]) if refused and refused.named else None,
         _objection=refused.objection if refused else "",
         _judged=found is not None and found.sample.n_runs >= MIN_RUNS,
-    )
-    return with_energy(
-        result, observations, coordinates, own, n_invariants is None, rng
     )
 
 

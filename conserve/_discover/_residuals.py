@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._data._noise import median, robust_scale
 from .._terms import Terms, sum_gradient, term_values
-from ._sample import MARGIN, TINY, Index, Row, SearchData
+from ._sample import TINY, Index, Row, SearchData
 
 # The scatter that the noise explains, allowing for the error of its estimate.
 AT_NOISE = 1.4
@@ -164,7 +164,7 @@ def pattern(fit: Residuals, sample: SearchData) -> Pattern:
     correlation = float(np.clip(products.sum() / total + bias, 0, 1))
     error = float(np.linalg.norm(weight) / (weight.sum() + TINY))
     stretch, opening = sample.stretch, d[sample.phase == 0]
-    negligible = _NEGLIGIBLE**2 + sample.blur + (sample.share < 1) / MARGIN**2
+    negligible = _NEGLIGIBLE**2 + sample.blur + sample.correlation
     chances = (
         scipy.special.ndtr(-(correlation - negligible) / (error + TINY)),
         _chance_of_means(

@@ -55,6 +55,7 @@ class SearchData(NamedTuple):
             such lines have this variance in units of the noise.
         exact: Whether there are laws so far, and all leave only noise.
         share: Of the real noise, the share that smoothing has left on `x`.
+        correlation: That of neighbouring errors, which smoothing or interpolation gave.
     """
 
     x: Float[np.ndarray, "samples state"]
@@ -70,6 +71,7 @@ class SearchData(NamedTuple):
     leak: float = 0.0
     exact: bool = False
     share: float = 1.0
+    correlation: float = 0.0
 
     @property
     def drifting(self) -> bool:

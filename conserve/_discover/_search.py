@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from .._terms import is_series, term_values
 from ._candidate import Candidate, advantage, lead, preferred, refit, shorten
 from ._deflation import deflate
 from ._evidence import Judgement, judge, new_share
 from ._pencil import pencil
-from ._residuals import AT_NOISE, DECISIVE, PENALTY, evaluate
+from ._residuals import AT_NOISE, DECISIVE, EXACT, PENALTY, evaluate
 from ._sample import TINY, SearchData
 from ._sources import SOURCES, LinearCombinations, Search, Space
 from ._subsets import scatters_without
@@ -50,11 +51,16 @@ class Finding(NamedTuple):
 
 
 def count(
-    space: Space, raw: SearchData, wanted: int | None, rng: np.random.Generator
+    space: Space,
+    raw: SearchData,
+    wanted: int | None,
+    rng: np.random.Generator,
+    bar: tqdm,
 ) -> tuple[list[Finding], Finding | None]:
     """The laws that the test accepts, or else the best `wanted`; and the next."""
     found: list[Finding] = []
     sample = raw
+    bar.update(-bar.n)
     while len(found) < (space.size - 1 if wanted is None else wanted):
         laws = tuple(finding.candidate for finding in found)
         if laws:
@@ -64,6 +70,7 @@ def count(
         if finding is None or (wanted is None and finding.judgement.objection):
             return found, finding
         found.append(finding)
+        bar.update()
     return found, None
 
 
@@ -271,7 +278,7 @@ def _are_rivals(a: Candidate, b: Candidate, sample: SearchData) -> bool:
     both = (both - weight @ both / weight.sum()) * np.sqrt(weight)[:, None]
     span = both[:, :-1] / (np.linalg.norm(both[:, :-1], axis=0) + TINY)
     left = both[:, -1] - span @ np.linalg.lstsq(span, both[:, -1])[0]
-    return bool(left @ left > _SAME_FUNCTION * a.residuals.scatter**2)
+    return bool(left @ left > _SAME_FUNCTION * max(a.residuals.scatter, EXACT) ** 2)
 
 
 def _weakest_term(formula: Candidate, sample: SearchData) -> float:

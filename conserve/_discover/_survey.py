@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from .._data._coordinates import SMALL_STATE, Coordinates
 from .._data._observations import RESOLUTION, Observations
@@ -15,7 +16,7 @@ from ._dynamics import Dynamics, fit_dynamics, simulated, smoothed
 from ._evidence import judge
 from ._laws import Law, report
 from ._pencil import pencil
-from ._sample import MIN_RUNS, SearchData, prepare
+from ._sample import MARGIN, MIN_RUNS, SearchData, prepare
 from ._search import Finding, count
 from ._sources import Space
 
@@ -25,6 +26,21 @@ _MOST_CELLS, _FEWEST_ROWS = 150_000, 3000
 _OVERESTIMATED = 0.3
 # Heavy noise, or a fit to few runs, can raise a law's scatter up to this.
 _BIASED = 3.0
+
+
+class Task(NamedTuple):
+    """What every search of one call shares.
+
+    Attributes:
+        own: The user's terms.
+        wanted: How many laws to return, whatever their verdicts; `None` to count them.
+    """
+
+    coordinates: Coordinates
+    own: list[Expression]
+    wanted: int | None
+    rng: np.random.Generator
+    bar: tqdm
 
 
 class Survey(NamedTuple):
@@ -47,15 +63,10 @@ class Survey(NamedTuple):
     by_dynamics: bool = False
 
 
-def survey(
-    observations: Observations,
-    coordinates: Coordinates,
-    own: list[Expression],
-    wanted: int | None,
-    rng: np.random.Generator,
-) -> Survey | None:
+def survey(observations: Observations, task: Task) -> Survey | None:
     """The laws, or the best `wanted`; `None` if no run has two whole states."""
-    first = _of_states(observations, coordinates, own, wanted, rng)
+    coordinates, own, _, rng, _ = task
+    first = _of_states(observations, task)
     if first is None or not _is_open(first, observations):
         return first
     potentials = _potentials(first, coordinates)
@@ -63,9 +74,9 @@ def survey(
     if dynamics is None:
         return first
     if first.sample.n_runs < MIN_RUNS:
-        second = _pinned_down(first, dynamics, own, rng)
+        second = _pinned_down(first, dynamics, task)
     else:
-        second = _smoothed(first, dynamics, own, wanted, rng)
+        second = _smoothed(first, dynamics, task)
     yields = lambda s: (
         sum(not law.objection for law in s.laws),
         sum(law.named for law in s.laws),
@@ -80,17 +91,13 @@ def survey(
 
 
 def _of_states(
-    observations: Observations,
-    coordinates: Coordinates,
-    own: list[Expression],
-    wanted: int | None,
-    rng: np.random.Generator,
-    share: float = 1.0,
+    observations: Observations, task: Task, share: float = 1.0
 ) -> Survey | None:
+    coordinates, own, wanted, rng, bar = task
     if (raw := prepare(observations, coordinates)) is None:
         return None
     raw = raw.thin(max(_MOST_CELLS // raw.x.shape[1], _FEWEST_ROWS))
-    raw, factor = raw._replace(share=share), 1.0
+    raw, factor = raw._replace(share=share, correlation=(share < 1) / MARGIN**2), 1.0
     space = Space(observations, coordinates, raw, own)
     if len(space.own) and pencil(space.own, raw, raw.weight) is None:
         if share < 1:
@@ -99,12 +106,12 @@ def _of_states(
             "One of `terms`, or its gradient, is not finite at some of the states. "
             "Leave it out, or shift its argument."
         )
-    found, last = count(space, raw, wanted, rng)
+    found, last = count(space, raw, wanted, rng, bar)
     if not observations.noise.stated:
         factor = _noise_factor(found[0] if found else last, raw)
     if factor < 1:
         raw = raw._replace(noise=raw.noise * factor)
-        found, last = count(space, raw, wanted, rng)
+        found, last = count(space, raw, wanted, rng, bar)
     laws, refused = report(found, last, space, raw, wanted is None, rng)
     return Survey(space, raw, found, laws, refused, last.kinds if last else (), factor)
 
@@ -145,16 +152,10 @@ def _potentials(first: Survey, coordinates: Coordinates) -> Expansion | None:
     return Expansion(terms, np.eye(len(terms)), coordinates.origin, coordinates.scale)
 
 
-def _smoothed(
-    first: Survey,
-    dynamics: Dynamics,
-    own: list[Expression],
-    wanted: int | None,
-    rng: np.random.Generator,
-) -> Survey | None:
+def _smoothed(first: Survey, dynamics: Dynamics, task: Task) -> Survey | None:
     """The laws of the smoothed states, with drifts in units of the real noise."""
     observations, share = smoothed(dynamics), dynamics.share
-    second = _of_states(observations, dynamics.coordinates, own, wanted, rng, share)
+    second = _of_states(observations, task, share)
     if second is None:
         return None
 
@@ -175,13 +176,11 @@ def _smoothed(
     )
 
 
-def _pinned_down(
-    first: Survey, dynamics: Dynamics, own: list[Expression], rng: np.random.Generator
-) -> Survey | None:
+def _pinned_down(first: Survey, dynamics: Dynamics, task: Task) -> Survey | None:
     """The field's laws, as far as they are formulas that hold on the observed runs."""
-    observations, space, raw = simulated(dynamics, rng), first.space, first.sample
+    observations, space, raw = simulated(dynamics, task.rng), first.space, first.sample
     second = observations and _of_states(
-        observations, dynamics.coordinates, own, None, rng, dynamics.share
+        observations, task._replace(wanted=None), dynamics.share
     )
     if second is None:
         return None
@@ -200,5 +199,5 @@ def _pinned_down(
             break
         found.append(Finding(added, judgement, True, alone))
         sample = deflate(sample, [f.candidate for f in found], space.domain)
-    laws = report(found, None, space, raw, False, rng)[0]
+    laws = report(found, None, space, raw, False, task.rng)[0]
     return first._replace(found=found, laws=laws, refused=None)

@@ -9,18 +9,20 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._data._observations import Observations
+from .._data._gaps import States
+from .._data._observations import RESOLUTION, Observations
 
 Copies = Float[np.ndarray, "3 blocks times *rest"]
 
-# The fewest and the most samples in a block, and how many blocks are wanted at least.
+# The least and the largest number of samples in a block, and the least of blocks.
 _SHORTEST, _LONGEST, _FEWEST_BLOCKS = 16, 96, 8
-# A central difference reaches over one sample in so many of a run, within these bounds.
+# The half-width of a central difference is a run's length over the first number, within
+# the other two.
 _REACH, _LEAST_REACH, _MOST_REACH = 25, 2, 6
 FEWEST_SAMPLES = _SHORTEST + 2 * _LEAST_REACH
-# The share of the frequencies that is used. Differences are accurate for those.
+# The fraction of the Nyquist frequency up to which those differences are accurate.
 _RESOLVED = 1 / 3
 
 
@@ -39,10 +41,18 @@ class Blocks(NamedTuple):
 def cut(
     observations: Observations, budget: int, rng: np.random.Generator
 ) -> Blocks | None:
-    """About `budget` samples from all over the runs; `None` if those are too short."""
+    """About `budget` samples from all over the runs; `None` if those are too short.
+
+    A gap is interpolated in `y` and in `ε` alike, so it carries the noise of its
+    neighbours and none of its own. No block spans a gap that is too long for that.
+    """
     samples = observations.samples
-    lengths = np.diff(samples.starts)
-    usual = int(np.median(lengths[samples.run]))
+    ys = _interpolated(observations, observations.guess)
+    usable = np.flatnonzero(_is_accurate(observations, ys))
+    breaks = (np.diff(usable) > 1) | (np.diff(samples.run[usable]) > 0)
+    segments = np.split(usable, np.flatnonzero(breaks) + 1)
+    lengths = [len(segment) for segment in segments]
+    usual = int(np.median(np.repeat(lengths, lengths))) if len(usable) else 0
     if usual < FEWEST_SAMPLES:
         return None
     reach = int(np.clip(usual // _REACH, _LEAST_REACH, _MOST_REACH))
@@ -50,18 +60,15 @@ def cut(
     longest = np.clip(budget // _FEWEST_BLOCKS, _SHORTEST, _LONGEST)
     length = max(inner // math.ceil(inner / longest), _SHORTEST)
     firsts = np.concatenate(
-        [
-            np.arange(start + reach, start + n - reach - length + 1, length)
-            for start, n in zip(samples.starts, lengths, strict=False)
-        ]
+        [rows[reach : 1 - reach - length : length] for rows in segments]
     )
     firsts = np.sort(rng.permutation(firsts)[: max(budget // length, 1)])
     wide = firsts[:, None] + np.arange(-reach, length + reach)
-    ys, ts = observations.guess[wide], samples.ts[wide]
-    noise = observations.noise.at(ys) * rng.choice([-1.0, 1.0], ys.shape)
+    noise = observations.noise.at(samples.ys) * rng.choice([-1.0, 1.0], ys.shape)
+    ys, noise = ys[wide], _interpolated(observations, noise)[wide]
     copies = np.stack([ys, ys + noise, ys - noise])
     states = copies[:, :, reach:-reach].copy()
-    first, second = _differences(ts, reach)
+    first, second = _differences(samples.ts[wide], reach)
     # A large offset would cost the differences their digits.
     copies -= ys.mean(axis=1, keepdims=True)
     rates = first @ copies
@@ -69,6 +76,54 @@ def cut(
         states[..., velocity] = rates[..., position]
         rates[..., velocity] = (second @ copies[..., [position]])[..., 0]
     return Blocks(states, rates, wide[:, reach:-reach])
+
+
+def gaps(observations: Observations) -> Bool[np.ndarray, "samples state"]:
+    """The missing cells of the columns that were measured."""
+    missing = np.isnan(observations.samples.ys)
+    return missing & ~missing.all(axis=0)
+
+
+def _interpolated(observations: Observations, values: States, nodes: int = 6) -> States:
+    """`values`, with each gap on Lagrange's polynomial through its nearest `nodes`.
+
+    A gap is NaN if its run has fewer measurements of that column.
+    """
+    samples, missing = observations.samples, gaps(observations)
+    values = values.copy() if missing.any() else values
+    for j in np.flatnonzero(missing.any(axis=0)):
+        seen, rows = np.flatnonzero(~missing[:, j]), np.flatnonzero(missing[:, j])
+        low, high = np.searchsorted(
+            seen, samples.starts[samples.run[rows] + [[0], [1]]]
+        )
+        enough = high - low >= nodes
+        values[rows[~enough], j] = np.nan
+        first = np.clip(np.searchsorted(seen, rows) - nodes // 2, low, high - nodes)
+        near, rows = seen[first[enough, None] + np.arange(nodes)], rows[enough]
+        weights = _lagrange(samples.ts[near] - samples.ts[rows, None])
+        values[rows, j] = np.sum(weights * values[near, j], axis=1)
+    return values
+
+
+def _is_accurate(
+    observations: Observations, ys: States
+) -> Bool[np.ndarray, " samples"]:
+    """The rows of `ys` to which interpolation adds less error than the noise does.
+
+    The error is estimated by the difference from a polynomial of lower order.
+    """
+    error = ys - _interpolated(observations, ys, nodes=4)
+    noise = np.maximum(observations.typical_noise, RESOLUTION * observations.spread)
+    return np.mean((error / noise) ** 2, axis=1) < 1
+
+
+def _lagrange(
+    offsets: Float[np.ndarray, "*batch nodes"],
+) -> Float[np.ndarray, "*batch nodes"]:
+    """Lagrange's basis at zero: `wᵢ = Π_{j ≠ i} tⱼ / (tⱼ - tᵢ)` for the `offsets` t."""
+    others = offsets[..., None, :]
+    spans = others - offsets[..., None]
+    return np.prod(others / np.where(spans == 0, others, spans), axis=-1)
 
 
 def _differences(
@@ -80,9 +135,7 @@ def _differences(
     offsets = ts[:, nodes] - ts[:, centres + reach]
     # They differentiate Lagrange's polynomial through the nodes (Fornberg, 1988).
     others = np.delete(offsets, reach, axis=-1)
-    gaps = others[..., :, None] - others[..., None, :]
-    ratios = -others[..., None, :] / np.where(gaps == 0, -others[..., None, :], gaps)
-    first = ratios.prod(axis=-1) / others
+    first = _lagrange(others) / others
     second = 2 * first * (1 / others - np.sum(1 / others, axis=-1, keepdims=True))
     weights = np.stack([first, second])
     weights = np.insert(weights, reach, -weights.sum(axis=-1), axis=-1)
@@ -92,7 +145,7 @@ def _differences(
 
 
 def harmonics(x: Copies) -> Float[np.ndarray, "2 blocks frequencies *rest"]:
-    """Integrals of `x` against sines: without the noise's bias, and of its noise."""
+    """The sine transform of `x`, corrected for the noise's bias; and of its noise."""
     _, blocks, times, *rest = x.shape
     angles = np.outer(frequencies(times), np.arange(1, times + 1)) / (times + 1)
     sines = np.sqrt(2 / (times + 1)) * np.sin(np.pi * angles)

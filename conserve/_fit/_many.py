@@ -12,6 +12,7 @@ from .._data._observations import Observations
 from .._discover._many import Recognition, read
 from .._discover._rounding import small_ratios
 from .._estimate import estimate, pose
+from .._estimate._blocks import gaps
 from .._estimate._marquardt import root
 from .._estimate._nudging import MEMORY, advance, nudged
 from .._fields import LatticeField
@@ -36,12 +37,12 @@ def structured_model(
     rng: np.random.Generator,
 ) -> Model:
     """The recognised field, with the `given` laws or else those that it conserves."""
-    _, reading, found = recognition
+    _, reading, found, effort = recognition
     field, covariance, notes = reading.field, reading.covariance, found.notes
     scale, none = np.asarray(field.scale), np.zeros(0)
     units = Units(0 * scale, scale, np.asarray(field.time), none, none)
     if isinstance(field, LatticeField):
-        field, covariance = _polished(field, covariance, units, observations)
+        field, covariance = _polished(field, covariance, units, observations, effort)
     if given:
         h, count = given
         text = "output {} of the given function".format
@@ -90,6 +91,7 @@ def _polished(
     covariance: Float[np.ndarray, "parameters parameters"],
     units: Units,
     observations: Observations,
+    effort: float,
 ) -> tuple[LatticeField, Float[np.ndarray, "parameters parameters"]]:
     """The stencil by shooting, if its sites are few, and with small ratios rounded.
 
@@ -104,7 +106,8 @@ def _polished(
             observations.velocities,
         )
         with contextlib.suppress(np.linalg.LinAlgError):
-            shot = estimate(field, problem.take(problem.thinned(_SAMPLES)))
+            rows = problem.thinned(int(effort * _SAMPLES))
+            shot = estimate(field, problem.take(rows))
             if shot.exact and isinstance(shot.field, LatticeField):
                 field, covariance = shot.field, shot.covariance
     rounded = small_ratios(np.asarray(field.parameters), covariance, False)[0]
@@ -120,7 +123,8 @@ def _held_out_error(
     seen = observations._replace(
         samples=samples.take(~held), guess=observations.guess[~held]
     )
-    if not held.any() or (reading := read(recognition.layout, seen, rng)) is None:
+    layout, effort = recognition.layout, recognition.effort
+    if not held.any() or (reading := read(layout, seen, rng, effort)) is None:
         return None, ""
     # The blocks of all the data have any velocities that were not measured.
     field, blocks = reading.field, recognition.reading.blocks
@@ -136,6 +140,8 @@ def _held_out_error(
     if not rows.size or not len(chosen := np.flatnonzero(held[rows].all(axis=1))):
         return None, ""
     rows, ys = (x[chosen[:_STRETCHES], : MEMORY + _HORIZON] for x in (rows, ys))
+    # Nudging needs a whole first state, and skips the gaps after it.
+    ys[:, 1:][gaps(observations)[rows[:, 1:]]] = np.nan
     ts, half = samples.ts[rows] / field.time, (rows.shape[1] + 1) // 2
     noise = float(np.median(observations.typical_noise / field.scale))
     z, squares = nudged(field, ts[:, :half], ys[:, :half] / field.scale, noise), []

@@ -28,16 +28,20 @@ class Recognition(NamedTuple):
     layout: Bodies | Sites
     reading: AnyReading
     found: SumsDiscovery
+    effort: float
 
 
 def read(
-    layout: Bodies | Sites, observations: Observations, rng: np.random.Generator
+    layout: Bodies | Sites,
+    observations: Observations,
+    rng: np.random.Generator,
+    effort: float = 1.0,
 ) -> AnyReading | None:
-    """The best field of that structure, if the data give one."""
+    """The best field of that structure, if any; `effort` multiplies the samples used."""
     with contextlib.suppress(np.linalg.LinAlgError):
         if isinstance(layout, Bodies):
-            return read_particles(layout, observations, rng)
-        return read_lattice(layout, observations, rng)
+            return read_particles(layout, observations, rng, effort)
+        return read_lattice(layout, observations, rng, effort)
 
 
 def recognise(
@@ -46,14 +50,15 @@ def recognise(
     observations: Observations,
     n_invariants: int | None,
     rng: np.random.Generator,
+    effort: float = 1.0,
 ) -> tuple[Recognition | None, tuple[str, ...]]:
     """The first of `layouts` that holds; or else a note on why the first does not."""
     doubts = []
     if layouts and n_invariants is not None and operator.index(n_invariants) < 0:
         raise ValueError(f"`n_invariants` is {n_invariants}. It must be 0 or more.")
     for layout in layouts:
-        reading = read(layout, observations, rng)
-        if reading is None:
+        reading = read(layout, observations, rng, effort)
+        if reading is None or not (stated or _is_coupled(reading.field)):
             doubt = (
                 f"runs of {FEWEST_SAMPLES} samples or more do not show them acting on "
                 "one another"
@@ -65,7 +70,7 @@ def recognise(
         else:
             found = _laws(layout, reading, observations, n_invariants, rng)
             if n_invariants in (None, found.n_invariants):
-                return Recognition(layout, reading, found), ()
+                return Recognition(layout, reading, found, effort), ()
             doubt = f"they have only {found.n_invariants} laws of that form"
         if stated:
             raise ValueError(
@@ -76,7 +81,15 @@ def recognise(
             f"The names suggest {layout}, but {doubt}. So the columns were taken "
             "singly."
         )
-    return None, tuple(doubts[:1])
+    unnamed = all(name == f"y{i}" for i, name in enumerate(observations.names))
+    return None, () if unnamed else tuple(doubts[:1])
+
+
+def _is_coupled(field: LatticeField | ParticleField) -> bool:
+    """False for sites that ignore their neighbours: any order of those would fit."""
+    return isinstance(field, ParticleField) or any(
+        term.uses() - {"first", "last"} for term in field.lattice.terms
+    )
 
 
 def _laws(

@@ -11,6 +11,7 @@ import scipy.ndimage
 from jaxtyping import Float
 
 from ..._data._observations import Observations
+from ..._estimate._blocks import gaps
 from ..._fields import LatticeField, ParticleField, Reading
 from .._evidence import MISFIT, Evidence, drift_of, level_spread
 from .._residuals import AT_NOISE, Function, Residuals, pattern, residuals
@@ -141,6 +142,8 @@ def trial(
         levels=np.zeros((0, run[-1] + 1)),
         blur=0.0,
         returns=True,
+        # A filled cell takes its error from a neighbour on each side.
+        correlation=2 * float(gaps(observations)[rows].mean(axis=0).max()),
     )
 
     def along(ys: States, direction: States) -> Table:

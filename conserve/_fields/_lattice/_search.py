@@ -28,10 +28,11 @@ _OVERFLOW = 1e50
 
 @np.errstate(all="ignore")
 def read_lattice(
-    sites: Sites, observations: Observations, rng: np.random.Generator
+    sites: Sites, observations: Observations, rng: np.random.Generator, effort: float
 ) -> Reading[LatticeField] | None:
     """The best stencil; `None` if the runs are too short, or show only noise."""
-    if (blocks := cut(observations, _CELLS // sites.columns.size, rng)) is None:
+    budget = int(effort * _CELLS / sites.columns.size)
+    if (blocks := cut(observations, budget, rng)) is None:
         return None
     options = (True, False) if sites.periodic is None else (bool(sites.periodic),)
     best, dt = None, float(np.median(np.diff(observations.samples.ts[blocks.rows])))

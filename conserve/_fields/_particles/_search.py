@@ -108,11 +108,12 @@ class _Forces:
 
 @np.errstate(all="ignore")
 def read_particles(
-    bodies: Bodies, observations: Observations, rng: np.random.Generator
+    bodies: Bodies, observations: Observations, rng: np.random.Generator, effort: float
 ) -> Reading[ParticleField] | None:
     """The best potential; `None` if the runs are too short, or nothing pulls."""
     axes, count = bodies.positions.shape
-    if (blocks := cut(observations, _CELLS // (axes * count**2), rng)) is None:
+    budget = int(effort * _CELLS / (axes * count**2))
+    if (blocks := cut(observations, budget, rng)) is None:
         return None
     blocks = _resolved(bodies, every := blocks)
     r = blocks.states[0].reshape(-1, blocks.states.shape[-1])[:, bodies.positions]

@@ -105,8 +105,10 @@ def test_a_flexible_invariant_has_no_formula_and_does_not_fold():
 
 def test_own_terms_enter_the_formula():
     x, v = sympy.symbols("x v")
-    found = discover(UNSEEN["toda-oscillator"].observe(7), terms=[sympy.exp(x)])
-    assert_same_law(found.formulas[0], v**2 / 2 + sympy.exp(x) - x)
+    well = sympy.log(sympy.cosh(x))
+    field = lambda y: np.stack([y[..., 1], -np.tanh(y[..., 0])], -1)
+    data = dataclasses.replace(UNSEEN["toda-oscillator"], field=field).observe(7)
+    assert_same_law(discover(data, terms=[well]).formulas[0], v**2 / 2 + well)
 
 
 @settings(max_examples=4)
@@ -142,6 +144,28 @@ def test_invariants_serve_in_a_projected_solve(dtype):
 def test_noise_free_data_are_counted(name):
     found = discover(observe(name, noise=0))
     assert found.n_invariants == systems.SYSTEMS[name].n_invariants and found.conclusive
+
+
+def circles(noise):
+    rng, ts = np.random.default_rng(0), np.linspace(0, 10, 100)
+    z = rng.uniform(0.5, 1.5, (8, 1)) * np.exp(1j * (ts + rng.uniform(0, 7, (8, 1))))
+    return ts, np.stack([z.real, z.imag], -1) + noise * rng.normal(size=(8, 100, 2))
+
+
+def test_a_law_that_holds_to_rounding_error_has_its_formula():
+    found = discover(conserve.Trajectories(*circles(0)))
+    assert found.formulas == [sympy.sympify("y0**2 + y1**2")]
+
+
+@pytest.mark.parametrize("units", [(1e80, 1e80), (1e-80, 1e-80), (1e80, 1e-80)])
+def test_a_law_is_found_in_extreme_units(units):
+    ts, ys = circles(0.01)
+    found = discover(conserve.Trajectories(ts, ys * units))
+    (formula,), (evidence,) = found.formulas, found.evidence
+    factors = [
+        formula.coeff(sympy.Symbol(f"y{i}") ** 2) * units[i] ** 2 for i in (0, 1)
+    ]
+    assert evidence.verdict == "conserved" and abs(factors[0] / factors[1] - 1) < 0.01
 
 
 def test_samples_too_far_apart_for_differences_still_give_the_law_and_the_noise():

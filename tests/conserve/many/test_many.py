@@ -15,7 +15,7 @@ import systems
 from conserve._cli import main
 from conserve._data._observations import observe
 from conserve._data._structure import layouts
-from conserve._discover._many import read
+from conserve._discover._many import read, recognise
 from experiments.suites import many
 
 KEY = jax.random.key(0)
@@ -103,6 +103,34 @@ def test_names_that_mislead_are_checked_against_the_data():
     result = conserve.discover(data, key=KEY)
     assert "no field of that form fits" in result.notes[0]
     assert result.formulas == [sum(sympy.symbols("u:8"))]
+
+
+def test_unnamed_columns_that_do_not_interact_are_no_grid():
+    rng, ts = np.random.default_rng(0), np.linspace(0, 2, 40)
+    ys = rng.uniform(1, 2, (10, 1, 8)) * np.exp(-ts)[:, None]
+    data = conserve.Trajectories(ts, ys + 0.01 * rng.normal(size=ys.shape))
+    guesses = layouts("auto", data.names)
+    assert guesses and recognise(guesses, False, observe(data), None, rng) == (None, ())
+
+
+@pytest.mark.parametrize("scattered", [True, False])
+def test_gaps_do_not_count_as_measurements(scattered):
+    data = observed("fput-4", n_runs=12)
+    ys = np.array(data.ys)
+    missing = np.random.default_rng(0).random(ys.shape) < 0.15
+    ys[missing if scattered else np.s_[:, 40:60, 1]] = np.nan
+    data = conserve.Trajectories(data.ts, ys, names=data.names)
+    result = conserve.discover(data, key=KEY)
+    assert result._texts() == found("fput-4")._texts()
+    assert {e.verdict for e in result.evidence} == {"conserved"}
+
+
+@pytest.mark.parametrize("name", ["vortices", "fput-4"])
+def test_effort_sets_how_many_samples_a_field_is_fitted_to(name):
+    data, rng = observed(name, n_runs=12), np.random.default_rng(0)
+    layout, observations = layouts("auto", data.names)[0], observe(data)
+    low, high = (read(layout, observations, rng, x).blocks.rows for x in (1e-3, 2e-3))
+    assert high.size == pytest.approx(2 * low.size, rel=0.2)
 
 
 def test_heavy_noise_gives_no_stencil_that_blows_up():
