@@ -1,6 +1,5 @@
 import dataclasses
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -55,13 +54,12 @@ def test_the_field_is_in_the_users_units(model):
     np.testing.assert_allclose(model.field(0.0, y, None), PENDULUM.field(y), atol=2e-3)
 
 
-@pytest.mark.slow
 def test_predict_works_under_jit_and_has_the_true_derivative(model, x64):
-    end = lambda y0: model.predict([0.0, 2.0], y0, adjoint=diffrax.ForwardMode())[-1]
-    y0, step = np.array([1.0, 0.3]), np.array([1e-4, 0])
-    slope = eqx.filter_jit(lambda y: jax.jvp(end, (y,), (jnp.asarray(step),))[1])(y0)
-    true = PENDULUM.integrate(np.array([0.0, 2.0]), np.stack([y0, y0 + step]))[:, -1]
-    np.testing.assert_allclose(slope, true[1] - true[0], atol=1e-6)
+    end = lambda y0: model.predict([0.0, 2.0], y0)[-1, 0]
+    y0, steps = np.array([1.0, 0.3]), 1e-4 * np.eye(3, 2, -1)
+    gradient = eqx.filter_jit(jax.grad(end))(jnp.asarray(y0))
+    true = PENDULUM.integrate(np.array([0.0, 2.0]), y0 + steps)[:, -1, 0]
+    np.testing.assert_allclose(gradient, (true[1:] - true[0]) / 1e-4, atol=1e-2)
 
 
 def test_the_same_key_gives_the_same_model(model):
