@@ -23,14 +23,12 @@ class Link(NamedTuple):
     """A bob whose columns `bob` give the unit vector `weight @ positions + bias`.
 
     Attributes:
-        scatter: The standard deviation of that vector's length.
         error: The relative standard error of the link's length.
     """
 
     bob: tuple[int, ...]
     weight: Float[np.ndarray, "2 positions"]
     bias: Float[np.ndarray, " 2"]
-    scatter: float
     error: float
 
 
@@ -51,8 +49,7 @@ def find_links(
                 sigma = float(np.sqrt(np.mean(arm**2 @ noise**2)))
                 if circle := _circle(positions @ arm.T, sigma):
                     misfit, centre, radius, error = circle
-                    sizes = (x / radius for x in (arm, -centre, misfit, error))
-                    link = Link(bob, *sizes)  # pyright: ignore[reportArgumentType]
+                    link = Link(bob, arm / radius, -centre / radius, error / radius)
                     options.append((misfit, link))
         if not options:
             return []
@@ -72,7 +69,9 @@ def _circle(
     design, squares = np.c_[2 * p, np.ones(len(p))], np.sum(p**2, axis=1)
     for _ in range(_ROBUST_ROUNDS):
         linear = np.linalg.lstsq(design[kept], squares[kept])[0]
-        kept = ~is_gross(design @ linear - squares)
+        # The distortion grows with the swing, and must not pass for outliers.
+        left = radii(linear[:2]) - np.median(radii(linear[:2]))
+        kept = ~is_gross(left) | (np.abs(left) < INSTRUMENT * np.std(p[kept]))
     p, start = p[kept], linear[:2]  # pyright: ignore[reportPossiblyUnboundVariable]
     across, along = np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(p.T))))
     if not radii(start).std() < _NOISES * (
@@ -86,4 +85,6 @@ def _circle(
     slopes = np.c_[(p - fit.x) / r[:, None], np.ones(len(p))]
     variance = r.var() * np.linalg.pinv(slopes.T @ slopes)[-1, -1]
     error = np.sqrt(variance * redundancy((r - r.mean())[:, None] / (r.std() or 1)))
+    if not error < INSTRUMENT * r.mean():
+        return None
     return float(r.std()), mean + fit.x, float(r.mean()), float(error)

@@ -10,8 +10,9 @@ from ..._data._kinematics import Pair, derivative_pairs
 from ..._estimate import Problem
 from ..._terms import NO_TERMS, Atoms, Terms, term_gradients
 from .._kind import Context
+from ._joints import Joints
 from ._library import Chart
-from ._links import find_links
+from ._links import Link, find_links
 
 # The mass matrix has too many entries beyond so many positions.
 _MOST_POSITIONS = 6
@@ -28,11 +29,15 @@ class Reading(NamedTuple):
         coordinates: The positions, and their velocities.
         factors: Those in `position' = factor · velocity`.
         smoothed: Whether measured velocities disagree with their positions.
+        links: The rigid links, if the positions are those of bobs.
+        joints: Their angles.
     """
 
     coordinates: Int[np.ndarray, "2 positions"]
     factors: Float[np.ndarray, " positions"]
     smoothed: bool
+    links: list[Link]
+    joints: Joints | None
 
     def posed(self, problem: Problem) -> Problem:
         """`problem`, in which smoothed velocities count as not measured."""
@@ -55,12 +60,31 @@ class Reading(NamedTuple):
 
 def read(problem: Problem, context: Context) -> Reading | None:
     """The reading, if every coordinate is a position or the velocity of one."""
+    if (pairs := _pairs(problem, context)) is None:
+        return None
+    table, c = np.array(pairs).T, context.coordinates
+    positions, _ = coordinates = table[:2].astype(int)
+    pick = c.encoder[positions]
+    scale, origin = pick @ c.scale, pick @ c.origin
+    q = origin + scale * problem.samples.ys[:, positions]
+    noise = scale * np.sqrt(problem.variance[:, positions].mean(axis=0))
+    wrapped = np.any(pick @ context.observations.periods)
+    links = [] if wrapped else find_links(q[~np.isnan(q).any(axis=1)], noise)
+    links = [
+        x._replace(weight=x.weight * scale, bias=x.weight @ origin + x.bias)
+        for x in links
+    ]
+    joints = Joints.of(links, coordinates, table[2], problem.guess) if links else None
+    return Reading(coordinates, table[2], not table[3].all(), links, joints)
+
+
+def _pairs(problem: Problem, context: Context) -> list[Pair] | None:
+    """In the field's coordinates and units."""
     c, size = context.coordinates, problem.guess.shape[1]
     if c.reduced or size % 2 or not 0 < size <= 2 * _MOST_POSITIONS:
         return None
     if 2 * len(problem.velocities) == size:
-        table = np.array(problem.velocities).T
-        return Reading(table[:2].astype(int), table[2], False)
+        return [Pair(*pair, True) for pair in problem.velocities]
     # In the user's units, where a factor is often one.
     origin, scale = c.encoder @ c.origin, c.encoder @ c.scale
     computed = context.observations.differenced
@@ -70,31 +94,28 @@ def read(problem: Problem, context: Context) -> Reading | None:
         pairs = [Pair(i, j, 1.0, False) for i, j in computed]
     else:
         pairs = derivative_pairs(samples, origin + scale * problem.guess, noise)
-    if pairs is None:
+    if pairs is None or any(origin[pair.velocity] for pair in pairs):
         return None
-    positions, velocities = coordinates = np.array([pair[:2] for pair in pairs]).T
-    if origin[velocities].any():
-        return None
-    factors = np.array([pair.factor for pair in pairs])
-    factors *= c.time * scale[velocities] / scale[positions]
-    return Reading(coordinates, factors, not all(pair.exact for pair in pairs))
+    return [
+        Pair(i, j, factor * c.time * scale[j] / scale[i], exact)
+        for i, j, factor, exact in pairs
+    ]
 
 
 def charts(reading: Reading, problem: Problem, context: Context) -> Iterator[Chart]:
     """Bobs on links if the positions are; or else angles in each plausible unit."""
     c, positions = context.coordinates, reading.coordinates[0]
-    pick = c.encoder[positions]
-    scale, origin = pick @ c.scale, pick @ c.origin
+    scale, origin = c.encoder[positions] @ c.scale, c.encoder[positions] @ c.origin
     frame = np.diag(np.append(scale, c.input_scale)), np.append(origin, c.input_origin)
-    periods = pick @ context.observations.periods
-    q = origin + scale * problem.samples.ys[:, positions]
+    periods = c.encoder[positions] @ context.observations.periods
+    steady = ~np.diff(problem.samples.us, axis=0)[problem.dt[:-1] > 0].any(axis=0)
+    if links := reading.links:
+        error = max(link.error for link in links)
+        yield Chart(*frame, 0 * scale, periods > 0, steady, links, error)  # pyright: ignore[reportArgumentType]
+        return
+    q = scale * problem.samples.ys[:, positions]
     seen = ~np.isnan(q).any(axis=1)
     q, run = q[seen], problem.samples.run[seen]
-    noise = scale * np.sqrt(problem.variance[:, positions].mean(axis=0))
-    steady = ~np.diff(problem.samples.us, axis=0)[problem.dt[:-1] > 0].any(axis=0)
-    if not periods.any() and (links := find_links(q, noise)):
-        yield Chart(*frame, 0 * scale, periods > 0, steady, links)  # pyright: ignore[reportArgumentType]
-        return
     step = np.median(np.abs(np.diff(q, axis=0)[np.diff(run) == 0]), axis=0)
     known, options = 2 * np.pi / np.where(periods > 0, periods, np.inf), {}
     for unit in _RADIANS:
