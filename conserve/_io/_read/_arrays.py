@@ -162,7 +162,7 @@ def _samples_shape(
     alone = rows_are != "runs" and len({*real} - {"labels"}) == 1
     if key == "y":
         context.note("read 'y' as (states, times), as SciPy's solve_ivp returns it")
-        turned = [key]
+        turned = [k for k in turned if k in (key, "errors")]
     elif choice is None and (alone or (vectors and 1 < shape[0] <= 3)):
         if rows_are != "states":
             raise ValueError(

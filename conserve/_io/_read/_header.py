@@ -20,14 +20,15 @@ _UNIT = r"([kMGmuµμn]?)(?:(hz|fps|sa?/s|sps)|s|secs?|seconds?)\b"
 _PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "n": 1e-9, "": 1.0}
 _SETTING = re.compile(
     r"(?:^|[\t,;] *)(?:(?P<sure>(?:(?:capture|export) )?(?:sampl\w+|frame|data|scan)"
-    r" ?(?:rate|freq\w*)|fps|sampl\w+ ?(?:interval|period)|delta x|(?:x ?)?increment)"
+    r" ?(?:rate|freq\w*)|fps|sampl\w+ ?(?:interval|period)|delta x|(?:x ?)?increment"
+    r"|tinc)"
     # These may as well belong to a drive, or to a solver that saves only some steps.
     r"|frequency|rate|fs|dt|delta t|time ?step|interval)"
     r" *(?:[(\[](?P<bracket>[^)\]\n]*)[)\]])?[ \t:=]+"
     rf"(?P<values>{_NUMBER}(?:\t+{_NUMBER})*)(?P<unit> ?[^\s,;]+|\t{_UNIT})?",
     re.IGNORECASE | re.MULTILINE,
 )
-_START = re.compile(rf"^(?:start|x0)\t({_NUMBER})(?:\t|$)", re.I | re.M)
+_START = re.compile(rf"(?im)(?:^(?:start|x0)\t|\tt0 ?= ?)({_NUMBER})(?:\t|$)")
 
 
 class NoTableError(ValueError):
@@ -101,12 +102,16 @@ def find_header(head: list[Row], block: Block, context: Context) -> Row | None:
         return next((row for row in head if row.line == given), None)
     candidates, setting, barrier, sampled = [], 0, 0, False
     for row, below in zip(head, [*head[1:], head[-1]], strict=True):
+        if row.comment and row.cells[:2] == ["!", "FIELDS"]:
+            row = row._replace(cells=row.cells[2:])
         if block.is_regular(row):
             if not (candidates or sampled) and _counts_columns(row, word):
                 return row
             sampled = True
         elif row.comment and (sampled or len(row.cells) != block.width):
             continue
+        elif row.comment and re.fullmatch(r"!|\w+:", row.cells[0]):
+            continue  # A setting, whose words are as many as the columns by chance.
         elif _may_be_names(row.cells, below.cells, block):
             candidates, barrier = [*candidates, row], setting
         elif block.census(row.cells)[0] and not row.comment:
@@ -130,6 +135,7 @@ def find_header(head: list[Row], block: Block, context: Context) -> Row | None:
         lambda row: not any(a == b != "" for a, b in itertools.pairwise(row.cells)),
         lambda row: row.line >= blank,
         lambda row: any(sounds_like(cell, "maybe time") for cell in row.cells),
+        lambda row: any(is_time(cell) and len(cell) > 1 for cell in row.cells),
     ):
         candidates = list(filter(prefer, candidates)) or candidates
     if len(candidates) > 1 and not candidates[-1].comment:

@@ -7,6 +7,7 @@ shape, and below it may stand a footer.
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +89,9 @@ def to_table(rows: Rows, context: Context) -> Table:
         keep[which] = False
         context.skip(rows.lines[which], why)
     if rows.delimiter is not None:
-        _check_widths(rows, keep, block, names)
+        cut = _cut_short(rows, keep, block, names)
+        keep[cut] = False
+        context.skip(rows.lines[cut], "cut short")
     size = max(len(names), int(rows.widths[keep].max(initial=0)))
     check_limit(columns=size, cells=size * int(keep.sum()))
     cells = [rows.column(j)[keep] for j in range(size)]
@@ -146,7 +149,8 @@ def _interruptions(
         if block.is_full(row) or (values > words and block.fits(row.cells)):
             break
         tail.append(i)
-        footer = len(tail) if is_remark(row.cells) else footer
+        prose = is_word(row.cells[0]) > block.labelled and not block.fits(row.cells)
+        footer = len(tail) if prose or is_remark(row.cells) else footer
     yield tail[:footer], "below the table"
     plain = np.ones_like(keep)
     for j in {block.numeric[0], block.numeric[-1]}:
@@ -166,8 +170,8 @@ def _interruptions(
             yield [i], "no numbers"
 
 
-def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> None:
-    """A cell too few or too many shifts those after it into the wrong columns."""
+def _cut_short(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> Any:
+    """The last row, if a log was stopped within it. Other rows must have every cell."""
     width, widths = len(names), rows.widths[keep]
     wrong = widths <= block.numeric[-1]
     if wrong.any() and np.all(np.diff(widths) <= 0):
@@ -178,8 +182,8 @@ def _check_widths(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) 
         wrong |= [bool(cell.strip()) for cell in rows.column(j)[keep]]
         if wrong.any():
             break
-    if not wrong.any():
-        return
+    if not np.any(wrong[:-1]) and not np.any(widths[wrong] > width):
+        return np.flatnonzero(keep)[wrong]
     cycle = rows.widths[np.argmax(keep) :]
     for span in range(2, min(len(cycle) // 2 + 1, 30)):
         if np.ptp(cycle) and np.array_equal(cycle[span:], cycle[:-span]):

@@ -2,13 +2,14 @@
 
 import functools
 import re
+import unicodedata
 
 _TIME_UNIT = (
     r"[mnuμ]?s|(?:milli|micro|nano|m|u)?sec(?:ond)?s?|min(?:ute)?s?|h|hrs?|hours?|d"
     r"|days?|yrs?|years?"
 )
-ERROR = r"sd|se|sem|std|std? ?(?:dev|err)|standard (?:deviation|error)|sigma|σ"
-ERROR += r"|err|errors?|unc|uncertainty"
+ERROR = r"s ?d|se|s ?e ?m|std? ?(?:dev|err)|std|standard (?:deviation|error)|sigma|σ"
+ERROR += r"|err|errors?|unc|uncert(?:ainty)?|fehler|unsicherheit|incertitude"
 # Each is matched to a name's `stem`. Those that begin "maybe" need the values' support.
 _KINDS = {
     "time": r"(?:(?:elapsed|unix|epoch|posix|rel|relative|sim|simulation|utc|gps|local)"
@@ -38,7 +39,8 @@ _KINDS = {
     "error": ERROR,
     "maybe error": r"se|sigma|σ|noise.*",
     "probability": r"(?:.* )?(?:likelihood|confidence|visibility)",
-    "ancillary": r"sub ?frame|qc .*|.* qc|time (?:bnds|bounds)\d",
+    "ancillary": r"sub ?frame|qc .*|.* qc|time (?:bnds|bounds)\d"
+    r"|.*(?:stamp| elapsed| seq)",
     "vector": r"[qpr]|(?:pos|vel|mom)\w*",
 }
 _SYMBOL = (
@@ -61,7 +63,9 @@ def fold(name: str) -> str:
 @functools.lru_cache
 def stem(name: str) -> str:
     """The name in lower-case words, without its unit."""
-    name = re.sub(rf"\s*(?:[\[(].*[\])]|/\s*(?:{_TIME_UNIT}))$", "", name.strip())
+    name = unicodedata.normalize("NFKC", name).strip()
+    name = re.sub(rf"(?i)±|\+/-|[\[(](?!σ|sigma)(?:{ERROR})[\])]", " sd", name)
+    name = re.sub(rf"\s*(?:[\[(].*[\])]|/\s*(?:{_TIME_UNIT}))$", "", name)
     return re.sub(r"[\W_]+", " ", name.casefold()).strip() or name
 
 

@@ -14,6 +14,11 @@ from ._runs import even_times, is_even
 from ._table import Column, Table, show
 from ._times import holds_clock, holds_dates, times
 
+_SHORTHAND = r"^(?:e_|sig_?(?!ma)|u\()(\w+)\)?"
+_JOINT = r"(?<=[a-z])(?=[A-Z])|(?i:(?=err|σ)|(?<=σ)|(?<=err)(?!or)|(?<=error)(?!s))"
+_QUALIFIER = rf"\b(?:{ERROR}|(?:of|in)(?= )|mean|avg)\b"
+_EXACT = ("error of {}", "{}_err", "{}_sd", "{}_std")
+
 
 class Roles(NamedTuple):
     time: list[Column]
@@ -48,15 +53,16 @@ def assign_roles(table: Table) -> tuple[Roles, np.ndarray]:
     unused = {x: _why_no_state(x, table, run) for x in free if x not in time + run}
     unused |= {x: "the time again" for x in unused if time and is_copy(x, time[0])}
     measured = [x for x in table.columns if x in states or unused.get(x) == ""]
-    stated = _stated_errors(measured, states) if options.errors is None else {}
+    stated = _stated_errors(measured, states, time) if options.errors is None else {}
     if not states:
         states = [x for x in measured if x not in stated]
         derivatives = marked if options.derivatives is None else derivatives
-    own = {state: x for x, state in stated.items() if len(x.values)}
-    if all(x in own and np.all((own[x].values > 0) | x.gaps) for x in states):
-        errors = [own[x] for x in states]
+    own = {state: x for x, state in stated.items() if any(x.values > 0)}
+    alike = lambda a, b: a in ("", "%", b) or not b
+    if all(x in own and alike(own[x].stated_unit, x.stated_unit) for x in states):
+        errors = [_deviations(own[x], x) for x in states]
     for column in filter(unused.__contains__, table.without(time, run, states, errors)):
-        why = unused[column] or "errors, but not a positive one for each reading"
+        why = unused[column] or "errors, but not of every state in its own unit"
         context.leave_out([column.name], "not in states=" if options.states else why)
     guessed = options.run is None and run and not labels_runs(run[0])
     if guessed and len(states) == 1 and not run[0].is_numeric:
@@ -126,24 +132,40 @@ def _why_no_state(column: Column, table: Table, run: list[Column]) -> str:
     return "describes the readings" if share or column.named("ancillary") else ""
 
 
-def _stated_errors(columns: list[Column], states: list[Column]) -> dict[Column, Column]:
+def _stated_errors(
+    columns: list[Column], states: list[Column], time: list[Column]
+) -> dict[Column, Column]:
     """Each column of standard deviations, like `x_err` or `sd`, and what it is of."""
-    spaced = {x: re.sub(r"(err(?:ors?)?|σ)", r" \1 ", stem(x.name)) for x in columns}
+    plain = lambda x: re.sub(_SHORTHAND, r"sd \1", x.name)
+    spaced = {x: stem(re.sub(_JOINT, " ", plain(x))) for x in time + columns}
+    rest = {x: fold(re.sub(_QUALIFIER, "", name)) for x, name in spaced.items()}
     marked = {x for x in columns if re.search(rf"\b(?:{ERROR})\b", spaced[x])}
-    rest = lambda x: fold(re.sub(rf"\b(?:{ERROR}|of|mean|avg)\b", "", spaced[x]))
-    known = {rest(x): x for x in columns if x not in marked and rest(x)}
-    known |= {f"error of {x.name}": x for x in columns}
+    known = {rest[x]: x for x in spaced if x not in marked and rest[x]}
+    # Letter case may be all that tells two states apart.
+    exact = {form.format(x.name): x for x in columns for form in _EXACT}
     found = {}
     for before, column in itertools.pairwise(columns[1:2] + columns):
-        state = known.get(column.name) or known.get(rest(column))
+        state = exact.get(column.name) or known.get(rest[column])
         # A controller's error has both signs.
         if column in marked and column not in states and not any(column.values < 0):
             found |= {column: state or before} if state or column.named("error") else {}
-    # "sigma" and "SE" also name states, unless every column has one, and it is small.
+    # "sigma" and "e_x" also name states, unless every column has one, and it is small.
     complete = 2 * len(found) == len(columns)
     size = lambda x: np.fmax.reduce(abs(x.values), initial=0)
     small = lambda x: complete and 2 * size(x) < size(found[x])
-    return {x: y for x, y in found.items() if small(x) or not x.named("maybe error")}
+    sure = lambda x: plain(x) == x.name and not x.named("maybe error")
+    return {x: y for x, y in found.items() if small(x) or sure(x)}
+
+
+def _deviations(errors: Column, state: Column) -> Column:
+    """The column, with a positive number in the state's unit for each reading."""
+    relative = errors.stated_unit == "%" != state.stated_unit
+    sigma = errors.values * (abs(state.numbers) / 100 if relative else 1)
+    absent = ~(sigma > 0) & ~np.isnan(state.numbers)
+    errors.numbers = np.where(absent, np.fmax.reduce(sigma), sigma)
+    note = f"{errors.name!r} is 0 or empty at {{lines}}, so its largest value is used"
+    errors.context.note(note, errors.lines[absent])
+    return errors
 
 
 def _name_from_comment(table: Table) -> None:
@@ -354,4 +376,5 @@ def _by_shape(table: Table, free: list[Column], run: list[Column]) -> list[Colum
     timed = re.fullmatch(r"[mu]?s|sec\w*|t|x value", stem(first.unit or first.name))
     timed = timed or (first.unnamed and agrees and any(ts % 1))
     tied = timed and len({*ts}) > 10 and steps.min() == 0
-    return hinted or found or counters or [first] * bool(tied)
+    named = [x for x in counters if not x.unnamed]
+    return hinted or found or named or counters or [first] * bool(tied)

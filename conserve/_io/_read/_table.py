@@ -13,7 +13,7 @@ import pandas as pd
 
 from ._context import Context, listing, shorten
 from ._guards import check_limit
-from ._names import fold, sounds_like, stem
+from ._names import fold, is_unit, sounds_like, stem
 
 Labels = tuple[np.ndarray, list[str]]
 _MISSING = {
@@ -84,6 +84,12 @@ class Column:
     def named(self, *kinds: str) -> bool:
         return sounds_like(self.name, *kinds)
 
+    @property
+    def stated_unit(self) -> str:
+        """That in the row of units, or else in brackets after the name."""
+        units = filter(is_unit, re.findall(r"[\[(]([^\[(]*)[\])]$", self.name))
+        return self.unit.strip("[]()") or next(units, "")
+
     def cell(self, i: Any) -> str:
         """A cell's place and content, to begin a message with."""
         content = shorten(str(self.cells[i]).strip())
@@ -129,6 +135,10 @@ class Column:
         for word in self.context.options.missing:
             with contextlib.suppress(ValueError):
                 values = np.where(values == float(word), np.nan, values)
+        # SCPI instruments write these for an overload, and for no reading.
+        if (overload := np.isin(abs(values), (9.9e37, 9.91e37))).any():
+            self.context.note("an overload is a gap at {lines}", self.lines[overload])
+            values = np.where(overload, np.nan, values)
         for i in np.flatnonzero(np.isinf(values)):
             raise ValueError(
                 f"{self.cell(i)} is infinite. If it marks a gap, pass "

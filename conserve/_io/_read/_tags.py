@@ -4,7 +4,7 @@ import collections
 import re
 from collections.abc import Iterator, Sequence
 
-from ._names import fold, is_surely_time, is_time
+from ._names import fold, is_surely_time, is_time, sounds_like
 
 _CAMEL = r"(?=(?-i:[A-Z]))"
 # Only early letters count runs, since "sim_x" and "traj_e" are quantities.
@@ -65,7 +65,8 @@ def groupings(names: list[str], captions: Sequence[list[str]]) -> Iterator[_Grou
             tag = "0" if any(short_tag(tag) == "1" for tag in groups) else "1"
             groups, kinds = {tag: first, **groups}, [kinds[0], *kinds]
         distinct = [*map(len, kinds)] == [*map(len, groups.values())]
-        if len(groups) > 1 and distinct:
+        of_errors = any(sounds_like(tag, "error") for tag in groups) and not says_run
+        if len(groups) > 1 and distinct and not (of_errors and first):
             shared = set.intersection(*kinds)
             if shared and (says_run or all(kind == shared for kind in kinds)):
                 yield dict(groups), says_run, vague

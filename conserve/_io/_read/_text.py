@@ -25,7 +25,7 @@ _CP1252 = {
 _QUOTED = r'"([^"]*)"'
 _WITH_UNIT = r"[^\s(\[#%]\S* [(\[][^)\]]*[)\]](?!\S)"
 _WITH_CLOCK = r"\d+[-/.]\d+[-/.]\d+ \d+:\S+"
-_PAIR = r"([^\W\d]\w*+) *= *([+-]?[\d.]++(?:[eE][+-]?\d+)?+)"
+_PAIR = r"([^\W\d]\w*+)(?: *= *|:)([+-]?[\d.]++(?:[eE][+-]?\d+)?+)"
 
 
 def read_text(raw: bytes, context: Context) -> Table:
@@ -64,7 +64,7 @@ def read_text(raw: bytes, context: Context) -> Table:
 
 
 def _records(lines: list[str], context: Context) -> Table | None:
-    """Samples written as `x = 1 v = 2`, on one line or several, if most numbers are."""
+    """Samples written as `x = 1 v = 2` or `x:1,v:2`, if most numbers are."""
     pairs = re.compile(rf"(?:[\s,;]*{_PAIR})+[\s,;]*")
     if not any(map(pairs.fullmatch, lines[len(lines) // 2 :][:200] + lines[:200])):
         return None

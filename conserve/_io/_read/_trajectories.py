@@ -18,6 +18,7 @@ from ._runs import Run, group_rows, in_order, part_labels, settle_ties
 from ._side_by_side import separate_runs
 from ._sources import list_sources, read_tables
 from ._table import Table
+from ._times import join_time_parts
 
 _logger = logging.getLogger("conserve")
 # A name or a position, and one or several of those.
@@ -119,7 +120,7 @@ def read_trajectories(
                 where = f"{name}, {kind} {title!r}" if title else name
                 short = title if len(tables) > 1 else pathlib.PurePath(name).stem
                 with blame(where):
-                    runs = separate_runs(table)
+                    runs = separate_runs(join_time_parts(table))
                 for tag, columns in runs.items():
                     with blame(f"{where}, run {tag!r}" if tag else where):
                         parts.append(_read_part(where, short, tag, widen(columns)))
