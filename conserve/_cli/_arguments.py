@@ -181,6 +181,8 @@ def _parsers() -> tuple[_Parser, dict[str, Any]]:
         text = "what the columns are (default: guess from their names, and check that)"
         kinds = ["auto", "particles", "grid", "none"]
         add("--structure", choices=kinds, default="auto", help=text)
+    text = "also print the best candidate that was rejected, and every note"
+    discover("--full", action="store_true", help=text)
     text = "model the dynamics in N coordinates (default: as the data need)"
     fit("--latent-size", metavar="N", type=_whole(1), help=text)
     text = "multiplies the training steps (default: 1)"

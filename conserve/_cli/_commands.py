@@ -10,7 +10,6 @@ import conserve
 
 from .._data._observations import observe
 from .._data._positions import lacks_velocities
-from .._fit._report import write
 from ._files import logger, read, write_figure
 from ._text import show, show_json
 
@@ -39,8 +38,8 @@ def _states(args: argparse.Namespace) -> "conserve.Trajectories":
     data = read(args)
     if args.velocities is None and lacks_velocities(observe(data)):
         logger.info(
-            "The path doubles back, so the columns are taken as positions, and their "
-            "velocities are added. --no-velocities leaves them as they are."
+            "The columns move as positions do, so their velocities are added. "
+            "--no-velocities leaves them as they are."
         )
         return data.with_velocities()
     return data.with_velocities() if args.velocities else data
@@ -53,7 +52,7 @@ def _discover(args: argparse.Namespace) -> None:
     if args.json:
         show_json(_discovery(found))
     else:
-        show(found)
+        show(found.report(full=args.full))
     if args.plot:
         write_figure(args.plot, conserve.plot_invariants(found, data))
 
@@ -72,6 +71,9 @@ def _discovery(found: "conserve.Discovery") -> dict[str, Any]:
                 "formula": str(balance.formula),
                 "rate": str(balance.rate),
                 "decay": balance.decay,
+                "periods": balance.periods,
+                "decay_times": balance.decay_times,
+                "misfit": balance.misfit,
                 "standard_errors": {
                     str(t): e for t, e in balance.standard_errors.items()
                 },
@@ -100,12 +102,14 @@ def _fit(args: argparse.Namespace) -> None:
     if args.json:
         show_json(_model(model, args.output))
     else:
-        show(model)
+        show(repr(model))
     if args.plot:
         write_figure(args.plot, conserve.plot_predictions(model, data))
 
 
 def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
+    from sympy import sstr
+
     equations, summary = model.equations, model._summary
     balances = [summary.balance] if summary and summary.balance else []
     return {
@@ -113,7 +117,8 @@ def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
         "names": model.names,
         "n_invariants": model.n_invariants,
         "input_names": model.input_names,
-        "equations": equations and [write(equation) for equation in equations],
+        "equations": equations
+        and [sstr(equation, full_prec=False) for equation in equations],
         "laws": [law._asdict() for law in model._report.laws],
         "balances": [{"formula": h, "rate": rate} for h, rate in balances],
         "held_out_error": model.held_out_error,

@@ -61,9 +61,9 @@ def say(message: str) -> None:
             print(line, file=sys.stderr, flush=True)
 
 
-def show(result: Any) -> None:
-    """Print a result's report, even where the terminal lacks some of its letters."""
-    text, encoding = repr(result), sys.stdout.encoding or "utf-8"
+def show(text: str) -> None:
+    """Print a report, even where the terminal lacks some of its letters."""
+    encoding = sys.stdout.encoding or "utf-8"
     for call, words in _IN_PYTHON.items():
         text = text.replace(call, words)
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding))

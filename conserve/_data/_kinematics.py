@@ -1,9 +1,8 @@
-"""Telling positions from velocities, by the data alone."""
+"""Pairing positions with their velocities, by the data alone."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.spatial
 
 from ._gaps import States
 from ._noise import Columns
@@ -13,20 +12,13 @@ from ._samples import Samples
 _SMOOTHING = 0.1
 # Changes are compared over a span in which they are so many times the noise, and must
 # be at least the second multiple of it.
-_CLEAR, _VISIBLE = 30.0, 3.0
+_CLEAR, VISIBLE = 30.0, 3.0
 # A misfit up to this many times the noise is only noise.
 _AT_NOISE = 1.3
 # What a velocity is commonly multiplied by, to give its position's rate: angles in
 # degrees or turns, prefixes, and minutes. An estimate within the share below is one.
 _UNITS = np.array([1, 180 / np.pi, 2 * np.pi, 30 / np.pi, 6, 60, 3.6, 10, 100, 1000])
 _SAME_UNIT = 0.01
-# A path comes back to a place if it is within this share of the spread.
-_NEAR = 0.25
-# There must be so many returns, of which this share head the other way.
-_FEWEST_RETURNS, _OPPOSED = 20, 0.2
-# Noise alone makes far less than this share of the steps look like motion.
-_FEWEST_SURE = 0.15
-_MOST_POINTS, _NEIGHBOURS = 4000, 12
 
 
 class Pair(NamedTuple):
@@ -62,10 +54,10 @@ def some_pairs(samples: Samples, states: States, noise: Columns) -> list[Pair]:
     )
     options = []
     for i in range(size):
-        a, b = _spans(samples, states[:, i], noise[i])
+        a, b = spans(samples, states[:, i], noise[i])
         change, areas = states[b, i] - states[a, i], integral[b] - integral[a]
         power, squares = change @ change, np.sum(areas**2, axis=0)
-        if not power > len(a) * 2 * (_VISIBLE * noise[i]) ** 2:
+        if not power > len(a) * 2 * (VISIBLE * noise[i]) ** 2:
             continue
         factors = change @ areas / np.where(squares > 0, squares, np.inf)
         left = power - factors**2 * squares
@@ -90,41 +82,7 @@ def some_pairs(samples: Samples, states: States, noise: Columns) -> list[Pair]:
     return sorted(pairs)
 
 
-def doubles_back(samples: Samples, states: States, noise: Columns) -> bool:
-    """Whether the path passes through the same places in opposite directions.
-
-    A whole state never does, as it has one rate in each place; positions alone do.
-    """
-    spread = states.std(axis=0)
-    x = states / spread
-    a, b = _spans(samples, x, float(np.linalg.norm(noise / spread)))
-    a, b = (rows[:: 1 + len(rows) // _MOST_POINTS] for rows in (a, b))
-    steps = x[b] - x[a]
-    lengths = np.linalg.norm(steps, axis=1)
-    if len(a) < 2 * _FEWEST_RETURNS:
-        return False
-    # The faster half, as far as the noise leaves their directions sure.
-    sure = _VISIBLE * np.linalg.norm(noise / spread) * np.sqrt(2)
-    fast = lengths >= max(np.median(lengths), sure)
-    if fast.mean() < _FEWEST_SURE or fast.sum() < _FEWEST_RETURNS:
-        return False
-    a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
-    us = samples.us / np.where(
-        np.ptp(samples.us, axis=0) > 0, samples.us.std(axis=0), 1
-    )
-    places = np.hstack([x[a] + x[b], us[a] + us[b]]) / 2
-    distances, others = scipy.spatial.KDTree(places).query(places, _NEIGHBOURS)
-    # The nearest place that was reached after leaving this one, and not on the way.
-    path = np.append(0, np.cumsum(np.linalg.norm(np.diff(x, axis=0), axis=1)))[a]
-    away = np.abs(path[others] - path[:, None]) > 2 * distances + _NEAR
-    returns = away & (distances < _NEAR)
-    rows = np.flatnonzero(returns.any(axis=1))
-    nearest = others[rows, returns[rows].argmax(axis=1)]  # pyright: ignore[reportIndexIssue]
-    opposed = np.sum(directions[rows] * directions[nearest], axis=1) < 0
-    return len(rows) >= _FEWEST_RETURNS and bool(opposed.mean() > _OPPOSED)
-
-
-def _spans(
+def spans(
     samples: Samples, x: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends of the shortest spans over which `x` changes clear of its noise."""

@@ -89,7 +89,9 @@ def estimate_noise(
         y = column[seen]
         sizes = [np.abs(np.sum(w * (y[rows] - y[rows[0]]), 0)) for rows, w in stencils]
         # The least of several estimates from a few differences would be too small.
-        bounds = (robust_scale(x) * (1 + (_FEWEST_DIFFERENCES / len(x)) ** 2) for x in sizes)
+        bounds = (
+            robust_scale(x) * (1 + (_FEWEST_DIFFERENCES / len(x)) ** 2) for x in sizes
+        )
         floor[j] = min([y.std(), *bounds])
         if len(sizes) > 1 and floor[j] > 0:
             levels = [np.sqrt(np.sum((w * y[rows]) ** 2, 0)) for rows, w in stencils]

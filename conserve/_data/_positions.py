@@ -1,20 +1,92 @@
-"""Whether the columns are positions without their velocities."""
+"""Whether the columns are positions without their velocities.
+
+They are if a model of second order forecasts them, and none of first order does.
+"""
 
 import numpy as np
+import scipy.integrate
+import scipy.spatial
+from jaxtyping import Float
 
-from ._kinematics import derivative_pairs, doubles_back
+from ._gaps import States
+from ._kinematics import VISIBLE, some_pairs, spans
 from ._observations import Observations
+from ._samples import Samples
+
+Series = Float[np.ndarray, " samples"]
 
 POSITIONS_ONLY = (
-    "The path passes through the same places in opposite directions, so the columns "
-    "are not a whole state. If they are positions, use `data.with_velocities()`."
+    "The next step depends on the last one, and not on the columns alone, so they are "
+    "not a whole state. If they are positions, use `data.with_velocities()`."
 )
+# A path comes back to a place if it is within this share of the spread.
+_NEAR = 0.25
+# So many of its returns, and this share of them, must head the other way.
+_FEWEST, _OPPOSED = 5, 0.2
+_MOST_POINTS, _NEIGHBOURS = 4000, 12
 
 
 def lacks_velocities(observations: Observations) -> bool:
     """Whether the evidence for that is clear."""
     o, moving = observations, observations.moving
-    if o.velocities or not moving.any():
+    if o.velocities or o.differenced or not moving.any():
         return False
-    columns = o.samples, np.asarray(o.guess[:, moving]), o.typical_noise[moving]
-    return doubles_back(*columns) and derivative_pairs(*columns) is None
+    samples, states, noise = o.samples, o.guess[:, moving], o.typical_noise[moving]
+    spread = states.std(axis=0)
+    if _reverses(samples, states / spread, float(np.linalg.norm(noise / spread))):
+        return not some_pairs(samples, states, noise)
+    if len(spread) > 1 or samples.us.size:
+        return False
+    runs = (np.split(x, samples.starts[1:-1]) for x in (samples.ts, states[:, 0]))
+    return bool(np.mean(list(map(_falls, *runs))) > 1 / 2)
+
+
+def _reverses(samples: Samples, x: States, noise: float) -> bool:
+    """Whether the last step forecasts the next, and one from the same place fails.
+
+    The second is the nearest-neighbour forecast of a first-order model of any form.
+    """
+    a, b = spans(samples, x, noise)
+    inner = np.isin(2 * a - b, a)
+    a, b = (rows[inner][:: 1 + len(rows) // _MOST_POINTS] for rows in (a, b))
+    if len(a) < max(2 * _NEIGHBOURS, 4 * x.shape[1]):
+        return False
+    steps = x[b] - x[a]
+    design = np.c_[np.ones(len(a)), x[a], x[2 * a - b], samples.us[a]]
+    left = steps - design @ np.linalg.lstsq(design, steps)[0]
+    # The faster half, as far as the noise leaves their directions sure.
+    lengths = np.linalg.norm(steps, axis=1)
+    fast = lengths >= max(np.median(lengths), VISIBLE * np.sqrt(2) * noise)
+    if (
+        fast.sum() < _NEIGHBOURS
+        or np.sum(left[fast] ** 2) > np.sum(steps[fast] ** 2) / 2
+    ):
+        return False
+    a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
+    us = samples.us / np.where(np.ptp(samples.us, axis=0), samples.us.std(axis=0), 1)
+    places = np.hstack([x[a] + x[b], us[a] + us[b]]) / 2
+    distances, others = scipy.spatial.KDTree(places).query(places, _NEIGHBOURS)
+    # The nearest place that was reached after leaving this one, and not on the way.
+    path = np.append(0, np.cumsum(np.linalg.norm(np.diff(x, axis=0), axis=1)))[a]
+    away = np.abs(path[others] - path[:, None]) > 2 * distances + _NEAR
+    returns = away & (distances < _NEAR)
+    rows = np.flatnonzero(returns.any(axis=1))
+    nearest = others[rows, returns[rows].argmax(axis=1)]  # pyright: ignore[reportIndexIssue]
+    opposed = np.sum(directions[rows] * directions[nearest], axis=1) < 0
+    return bool(opposed.sum() >= max(_FEWEST, _OPPOSED * len(rows)))
+
+
+def _falls(t: Series, x: Series) -> bool:
+    """Whether a run speeds up under a steady force, with drag.
+
+    Then `x'' = a + b x'` leaves half the error of `x' = a + b x + c x²`, which has as
+    many unknowns. Both are fitted in integral form, where they are linear in those.
+    """
+    first, _, last = (np.ptp(part) if len(part) else 0 for part in np.array_split(x, 3))
+    if len(t) < _NEIGHBOURS or not last > first:
+        return False
+    t, x = (t - t[0]) / np.ptp(t), (x - x.mean()) / x.std()
+    area, squares = scipy.integrate.cumulative_trapezoid([x, x**2], t, initial=0)
+    designs = (np.c_[t**0, t, area, extra] for extra in (squares, t**2))
+    one, two = (np.std(x - a @ np.linalg.lstsq(a, x)[0]) for a in designs)
+    return bool(two < one / 2)

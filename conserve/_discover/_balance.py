@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import textwrap
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -10,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._terms import Expansion, Expr
-from .._terms._formula import supported
+from .._terms._text import Summand, equation
 from ._evidence import Evidence
 
 # Beyond these rates of decay, a share per unit of time is no plain figure.
 _SLOWEST, _FASTEST = 1e-4, 1.0
-_WIDTH, _ANGLE_DIGITS = 88, 7
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,12 +35,21 @@ class Balance:
             fixes the scale has zero.
         decay: The share of the energy above its lowest level that friction takes in a
             unit of time, on average over the data.
+        periods: Those of the modes of small oscillations, the slowest first.
+        decay_times: The time in which each mode's amplitude falls by a factor of e.
+        misfit: The RMS residual of its equations of motion, noise included, as a share
+            of the columns' standard deviation.
     """
 
     formula: Expr
     rate: Expr
     standard_errors: dict[Expr, float]
     decay: float
+    periods: tuple[float, ...]
+    decay_times: tuple[float, ...]
+    misfit: float
+    # The terms of `formula` and of `rate`, with their errors.
+    _summands: tuple[list[Summand], list[Summand]]
     _energy: Expansion
     # The inputs, if the energy depends on any.
     _parameters: tuple[str, ...]
@@ -72,40 +79,15 @@ class Balance:
         return self._energy(y)[..., 0]
 
     def __repr__(self) -> str:
-        import sympy
-
-        rows, sizes = [], self.formula.as_coefficients_dict()
-        for term, error in self.standard_errors.items():
-            value = supported(float(sizes[term]), error)
-            figure = sympy.sstr(value, full_prec=False)
-            rows.append((figure, f"± {error:.1g}" if error else "", _text(term)))
-        left, middle = (max(len(row[i]) for row in rows) for i in range(2))
-        lines = [f"  {a:>{left}} {b:{middle}}  {term}" for a, b, term in rows]
-        head = textwrap.fill(f"An energy that {self._leak()}. It is the sum of", _WIDTH)
-        rate = textwrap.fill(
-            _text(self.rate), _WIDTH, initial_indent="  ", subsequent_indent="  "
-        )
-        tail = ["and changes at the rate", rate] * (self.rate != 0)
-        return "\n".join([head, *lines, *tail])
+        energy, rate = self._summands
+        lines = [f"An energy that {self._leak()}:", equation("E    ", energy)]
+        return "\n".join(lines + [equation("dE/dt", rate)] * bool(rate))
 
     def _leak(self) -> str:
         if self.rate == 0:
             return "is conserved while the inputs stay constant"
         if self.decay == 0:
             return "changes only by the inputs' power"
-        life = f"{math.log(2) / self.decay:.3g}"
         if not _SLOWEST < self.decay < _FASTEST:
-            return f"loses half to friction in {life} units of time"
-        share = -100 * math.expm1(-self.decay)
-        return (
-            f"loses {share:.2g} % a second, and half in {life} (if time is in seconds)"
-        )
-
-
-def _text(expression: Expr) -> str:
-    import sympy
-
-    short = {
-        x: sympy.Float(f"{x:.{_ANGLE_DIGITS}g}") for x in expression.atoms(sympy.Float)
-    }
-    return sympy.sstr(expression.xreplace(short), full_prec=False)
+            return f"loses half in a time of {math.log(2) / self.decay:.3g}"
+        return f"loses {-100 * math.expm1(-self.decay):.2g} % per unit of time"

@@ -14,13 +14,14 @@ from .._data._observations import Observations, observe
 from .._data._structure import Bodies, Sites, Structure, layouts
 from .._data._trajectories import Trajectories
 from .._devices import flat_mesh, leads, require_agreement
+from .._fields import Context, Mechanisms
 from .._terms import Expansion, stack, union
 from .._terms._families import Expression
 from ._discovery import Discovery
 from ._laws import Law
 from ._many import recognise
 from ._mechanics import with_energy
-from ._notes import notes
+from ._notes import Advice, notes
 from ._sample import MIN_RUNS, noise_floor, searched_columns
 from ._survey import Survey, Task, survey
 
@@ -78,7 +79,9 @@ def discover(
     found = find(
         observations, coordinates, own, n_invariants, key, progress and leads(mesh)
     )
-    return dataclasses.replace(found, notes=(*doubts, *found.notes))
+    context = Context(observations, coordinates, own, None, 1.0, generator(key))
+    found = dataclasses.replace(found, notes=(*map(Advice, doubts), *found.notes))
+    return with_energy(found, Mechanisms(context), n_invariants is None)
 
 
 def possible_layouts(
@@ -106,17 +109,14 @@ def find(
     key: PRNGKeyArray,
     progress: bool = False,
 ) -> Discovery:
-    """`discover`, on data that are already prepared."""
+    """The laws that the states alone show."""
     _check_room(n_invariants, observations, coordinates)
     rng, hidden = generator(key), None if progress else True
     bar = tqdm(desc="discover", unit=" laws", delay=2, leave=False, disable=hidden)
     # Terms are tried where they may overflow, or be undefined.
     with bar, np.errstate(all="ignore"):
         found = survey(observations, Task(coordinates, own, n_invariants, rng, bar))
-    result = _assemble(found, observations, coordinates, n_invariants)
-    return with_energy(
-        result, observations, coordinates, own, n_invariants is None, rng
-    )
+    return _assemble(found, observations, coordinates, n_invariants)
 
 
 def _check_room(

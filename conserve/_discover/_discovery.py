@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import re
 import textwrap
 from collections.abc import Mapping
 
@@ -12,15 +11,15 @@ from jaxtyping import Float
 
 from .._terms import Expansion, Expr
 from .._terms._formula import formula, supported, symbolic_terms, symbols, term_units
+from .._terms._text import INNER_DIGITS, WIDTH, write
 from .._terms._typeset import markdown
 from ._balance import Balance
 from ._evidence import Evidence
-from ._notes import listed
+from ._notes import Detail, listed
 
-_WIDTH, _MOST_COLUMNS, _MOST_TERMS = 88, 8, 23
-# Digits where no error is known: of a law, of a refused candidate, and inside a term.
-_DIGITS, _ROUGH_DIGITS, _INNER_DIGITS = 4, 3, 8
-_LONG_NUMBER = re.compile(r"(?<![\w.])\d+\.\d{8,}(e[-+]\d+)?")
+_MOST_COLUMNS, _MOST_TERMS = 8, 23
+# Digits where no error is known: of a law, and of a rejected candidate.
+_DIGITS, _ROUGH_DIGITS = 4, 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -147,49 +146,50 @@ class Discovery:
         return markdown(equations, repr(self))
 
     def __repr__(self) -> str:
-        count = f"{self.n_invariants} invariant{'s' * (self.n_invariants != 1)}"
-        if self.balances:
-            count += (
-                f" and {len(self.balances)} balance{'s' * (len(self.balances) > 1)}"
-            )
-        if self.conclusive:
-            lines = [f"Found {count}."]
-        else:
-            doubt = "there are more" if self.balances else "that is right"
-            lines = [f"Found {count}; cannot tell whether {doubt}."]
-        lines += [f"\n{balance}" for balance in self.balances]
-        texts = self._texts()
+        return self.report()
+
+    def report(self, *, full: bool = False) -> str:
+        """The text that `print` shows.
+
+        Args:
+            full: Whether to add the best candidate that was rejected, and every note.
+        """
+        lines = [str(balance) for balance in self.balances]
+        # A slow leak is among the invariants too, but is printed once.
         rows = [
             (f"h{i + 1}", e, text + "  (the same on every run)" * e.constraint)
-            for i, (e, text) in enumerate(zip(self.evidence, texts, strict=True))
+            for i, (e, text) in enumerate(
+                zip(self.evidence, self._texts(), strict=True)
+            )
+            if full or not any(e is balance._evidence for balance in self.balances)
         ]
-        if self.refused is not None:
+        if not self.balances:
+            count = f"{self.n_invariants} invariant{'s' * (self.n_invariants != 1)}"
+            doubt = f"; cannot tell whether there are {'more' if rows else 'any'}"
+            lines = [f"Found {count}{doubt * (not self.conclusive)}."]
+        if full and self.refused is not None:
             h = self._next
             last = h and formula(
                 h.terms, h.coefficients[0], h.origin, h.scale, self.names
             )
             text = f"{describe(last, digits=_ROUGH_DIGITS)}  ({self._objection})"
             rows.append(("next", self.refused, text))
-        if rows:
-            lines += [
-                "",
-                f"{'':4} {'scatter':>8} {'drift':>8}  {'verdict':13}  formula",
-            ]
-            lines += [
-                f"{label:4} {e.scatter:8.2f} {e.drift:+8.2f}  {e.verdict:13}  {text}"
-                for label, e, text in rows
-            ]
-            lines += ["", *table] if (table := self._table()) else []
-            noise = [
-                f"{n} {s:.2g}" for n, s in zip(self.names, self.noise, strict=True)
-            ]
-            if len(noise) > _MOST_COLUMNS:
-                noise = [f"{self.noise.min():.2g} to {self.noise.max():.2g}"]
-            unit = "Scatter and drift over a run are in units of the noise"
-            lines += ["", textwrap.fill(f"{unit}: {', '.join(noise)}.", _WIDTH)]
-        elif self.balances and self.notes:
-            lines.append("")
-        return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
+        notes = [x for x in self.notes if full or not isinstance(x, Detail)]
+        lines += self._rows(rows) if rows else []
+        return "\n".join(lines + [textwrap.fill(note, WIDTH) for note in notes])
+
+    def _rows(self, rows: list[tuple[str, Evidence, str]]) -> list[str]:
+        lines = ["", f"{'':4} {'scatter':>8} {'drift':>8}  {'verdict':13}  formula"]
+        lines += [
+            f"{label:4} {e.scatter:8.2f} {e.drift:+8.2f}  {e.verdict:13}  {text}"
+            for label, e, text in rows
+        ]
+        lines += ["", *table] if (table := self._table()) else []
+        noise = [f"{n} {s:.2g}" for n, s in zip(self.names, self.noise, strict=True)]
+        if len(noise) > _MOST_COLUMNS:
+            noise = [f"{self.noise.min():.2g} to {self.noise.max():.2g}"]
+        unit = "Scatter and drift over a run are in units of the noise"
+        return [*lines, "", textwrap.fill(f"{unit}: {', '.join(noise)}.", WIDTH)]
 
 
 def qualified(text: str, evidence: Evidence) -> str:
@@ -214,7 +214,7 @@ def _rounded(
         if factor.is_Float:
             value, error = float(factor), (errors or {}).get(term)
             if error:
-                factor = supported(value, max(error, abs(value) * 10.0**-_INNER_DIGITS))
+                factor = supported(value, max(error, abs(value) * 10.0**-INNER_DIGITS))
             else:
                 factor = sympy.Float(f"{value:.{digits}g}")
             factor = sympy.Integer(int(factor)) if abs(float(factor)) == 1 else factor
@@ -243,6 +243,4 @@ def describe(
                 for f, n in groups.items()
             )
             return " + ".join(sums)
-    # Numbers inside a term keep more digits: a zero may lie far from the data.
-    text = sympy.sstr(total, full_prec=False)
-    return _LONG_NUMBER.sub(lambda m: f"{float(m[0]):.{_INNER_DIGITS}g}", text)
+    return write(total)

@@ -1,7 +1,6 @@
 """The energy of a mechanical system, and whether the data bear its balance out."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,26 +9,35 @@ from jaxtyping import Float
 
 from .._data._coordinates import Coordinates
 from .._data._observations import RESOLUTION, Observations
-from .._estimate import Solution, pose
+from .._estimate import Solution
 from .._fields import Context, Frame, MechanicalField
-from .._fields._mechanical import Energy, Obstacle, Search, energy, flows, rate, written
+from .._fields._mechanical import (
+    Energy,
+    Form,
+    Mode,
+    Obstacle,
+    Search,
+    energy,
+    flows,
+    modes,
+    rate,
+    rounded,
+    written,
+)
 from .._terms import Expansion, Expr
-from .._terms._families import Expression
 from .._terms._formula import number, symbols
 from ._balance import Balance
-from ._evidence import MISFIT, Evidence
+from ._evidence import Evidence
 
 Series = Float[np.ndarray, " samples"]
 
 # An energy's changes may differ from the integral of its rate by this share of its
 # size, which a rig's imperfections explain, or by this share of that integral.
 _WOBBLE, _UNEXPLAINED = 0.01, 0.05
-# Residuals are white if fewer than so many hold the information of one.
-_WHITE = 1.2
+# The equations of motion may need process noise of this share of the states' changes.
+_MOST_PROCESS_NOISE = 0.03
 # A leak is slow beside the motion if a swing loses less than this share.
 _SLOW = 0.25
-# The motion must turn by so many radians: over a short arc, anything is a parabola.
-_SHORTEST = 4 * np.pi
 
 
 class Found(NamedTuple):
@@ -40,10 +48,9 @@ class Found(NamedTuple):
         balance: `None` without friction and inputs.
         evidence: As for an invariant; `None` if it is driven, depends on an input,
             or leaks fast.
+        estimate: That of its equations of motion.
         states: Those that best explain the observations.
-        closed: Whether they lie on one closed curve.
-        exact: Whether its equations of motion leave only noise.
-        misfit: The share of the accelerations that they leave, beside the noise.
+        modes: Its small oscillations, in the user's unit of time.
         rival: Another energy that fits about as well.
         modal: Whether there are several positions, and their equations are linear.
     """
@@ -52,62 +59,47 @@ class Found(NamedTuple):
     covariance: Float[np.ndarray, "terms terms"]
     balance: Balance | None
     evidence: Evidence | None
+    estimate: Solution
     states: Float[np.ndarray, "samples state"]
-    closed: bool
-    exact: bool
-    misfit: float
+    modes: list[Mode]
     rival: Expr | None
     modal: bool
 
 
-def find_energy(
-    observations: Observations,
-    coordinates: Coordinates,
-    own: Sequence[Expression],
-    rng: np.random.Generator,
-) -> Found | Obstacle:
+def find_energy(search: Search, context: Context) -> Found | Obstacle:
     """The energy of the mechanism that explains the data, or why there is none."""
-    o, c = observations, coordinates
-    problem = pose(o.samples, c, o.noise, None, o.velocities)
-    search = Search.begin(problem, Context(o, c, own, None, 1.0, rng))
-    if isinstance(search, Obstacle):
-        return search
-    motion = search.weak.motion
+    o, c, motion = context.observations, context.coordinates, search.weak.motion
     unfit = Obstacle.COARSE if motion.coarse else Obstacle.MISFIT
-    if problem.dt.sum() < _SHORTEST * motion.radian:
-        return Obstacle.SHORT
+    unfit = Obstacle.SHORT if motion.brief else unfit
     try:
         estimate = search.formula.finish()
     except np.linalg.LinAlgError:
         return unfit
-    field, samples = estimate.field, search.polisher.problem.samples
+    field, problem = estimate.field, search.polisher.problem
     assert isinstance(field, MechanicalField)
-    level, floor, losses, power = flows(field, np.hstack([estimate.states, samples.us]))
-    loss = losses.sum(axis=0)
-    size, gain = float(np.mean(level - floor)), power - loss
-    work = search.polisher.problem.integral(gain)
-    run = np.unique(search.polisher.problem.recording, return_inverse=True)[1]
-    unexplained, explained = (
-        _within(x, run).std() for x in (level - work, work)
-    )
+    w = np.hstack([estimate.states, problem.samples.us])
+    level, floor, losses, power = flows(field, w)
+    loss, size = losses.sum(axis=0), float(np.mean(level - floor))
+    work = problem.integral(power - loss)
+    run = np.unique(problem.recording, return_inverse=True)[1]
+    unexplained, explained = (_within(x, run).std() for x in (level - work, work))
     holds = unexplained < _WOBBLE * size + _UNEXPLAINED * explained
-    # Heavy smoothing biases the weak form, so white residuals of shooting overrule it.
-    if not (estimate.misfit.max() < MISFIT and holds):
+    # A short arc may as well be any relaxation, unless it is mostly an exchange of
+    # potential for kinetic energy, which only a whole solution can show.
+    if motion.brief:
+        stored = flows(field, w * ~np.isin(range(w.shape[1]), field.coordinates[1]))[0]
+        kinetic = _within(level - stored, run).std()
+        holds &= estimate.deterministic and kinetic > 2 * explained
+    if not (estimate.process_noise.max() < _MOST_PROCESS_NOISE and holds):
         return unfit
 
-    columns = np.argmax(c.encoder, axis=1)
-    names = [*(o.names[j] for j in columns), *o.input_names]
-    origin, scale = c.origin[columns], c.scale[columns]
-    frame = Frame(
-        np.append(origin, c.input_origin),
-        np.append(scale, c.input_scale),
-        c.time,
-        symbols(names),
-    )
-    h = energy(field, frame, estimate.covariance)
+    frame = _frame(o, c)
+    h = energy(field, frame, _with_geometry(field, estimate.covariance, search))
     function, parametric = _function(h, c)
     decay, m = float(np.mean(loss)) / size, field.mechanism
     states, leaks = c.decode(estimate.states), bool(len(m.frictions))
+    small = [] if parametric or motion.brief else modes(estimate, w)
+    small = [Mode(*(c.time * x for x in mode)) for mode in small]
     balance = evidence = None
     driven = bool(len(m.forces)) or parametric
     if not driven and 2 * np.pi * motion.radian * decay < _SLOW:
@@ -115,33 +107,62 @@ def find_energy(
         if leaks:
             evidence = dataclasses.replace(evidence, verdict="approximate")
     if leaks or driven:
-        errors = np.sqrt(np.abs(np.diag(estimate.covariance)))
+        rates = rate(field, frame, h.unit, estimate.covariance)
         balance = Balance(
             formula=_formula(h, frame),
-            rate=rate(field, frame, h.unit, errors),
+            rate=rounded(rates),
             standard_errors={term: error for term, _, error in written(h, frame)},
             decay=decay / c.time,
+            periods=tuple(mode.period for mode in small),
+            decay_times=tuple(mode.decay_time for mode in small),
+            misfit=estimate.residual,
+            _summands=(written(h, frame), rates),
             _energy=function,
             _parameters=o.input_names if parametric else (),
             _evidence=evidence,
         )
     rival = None
-    if other := search.rival:
-        form = other.estimate.field
-        assert isinstance(form, MechanicalField)
-        rival = _formula(energy(form, frame, other.estimate.covariance), frame)
-    linear = search.formula.form == 0 and not len(m.links)
+    if other := search.rival and search.rival.solution:
+        assert isinstance(other.field, MechanicalField)
+        rival = _formula(energy(other.field, frame, other.covariance), frame)
+    linear = search.formula.form == Form.SPRINGS and not len(m.links)
     return Found(
-        function,
-        h.covariance,
-        balance,
-        evidence,
-        states,
-        motion.closed,
-        estimate.deterministic,
-        search.polisher.misfit,
-        rival,
-        linear and len(motion.v) > 1,
+        function=function,
+        covariance=h.covariance,
+        balance=balance,
+        evidence=evidence,
+        estimate=estimate,
+        states=states,
+        modes=small,
+        rival=rival,
+        modal=linear and len(small) > 1,
+    )
+
+
+def _with_geometry(
+    field: MechanicalField, covariance: np.ndarray, search: Search
+) -> np.ndarray:
+    """With the error of a link's length or an angle's unit, which scales the potential.
+
+    It leaves the motion as it is, and so is no part of the field's own covariance.
+    """
+    part, error = (
+        field.mechanism.parts[1],
+        search.formula.polisher.weak.library.chart.error,
+    )
+    shift = (
+        error * field.parameters * (field.free >= part.start) * (field.free < part.stop)
+    )
+    return covariance + np.outer(shift, shift)
+
+
+def _frame(o: Observations, c: Coordinates) -> Frame:
+    columns = np.argmax(c.encoder, axis=1)
+    return Frame(
+        np.append(c.origin[columns], c.input_origin),
+        np.append(c.scale[columns], c.input_scale),
+        c.time,
+        symbols([*(o.names[j] for j in columns), *o.input_names]),
     )
 
 

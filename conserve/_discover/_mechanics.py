@@ -1,81 +1,125 @@
 """Adding a mechanical system's energy to the laws that the states alone show."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._data._coordinates import Coordinates
-from .._data._observations import RESOLUTION, Observations
 from .._data._positions import POSITIONS_ONLY, lacks_velocities
-from .._fields._mechanical import Obstacle
+from .._fields import Context, Mechanisms
+from .._fields._mechanical import Obstacle, Search
 from .._terms import is_series, stack, union
-from .._terms._families import Expression
 from .._terms._formula import formula
+from .._terms._text import concise, short
 from ._discovery import Discovery, describe
 from ._energy import Found, find_energy
+from ._notes import Advice, Detail, adequacy
 
 # A law is a function of others if its gradient is typically within this sine of theirs.
 _DEPENDENT, _STATES = 0.2, 200
 
 _ADVICE = {
     Obstacle.COLUMNS: "No energy was sought, as there are too many positions.",
-    Obstacle.SHORT: "The recording is too short to show an energy. Record at least "
-    "three swings, better twenty, without long gaps.",
+    Obstacle.SHORT: "The recording is too short to show any force but a uniform one, "
+    "and that does not explain it. Record a longer motion, or two swings at the least.",
     Obstacle.COARSE: "The samples are too far apart to show an energy. Record at least "
     "15 samples in the fastest swing.",
     Obstacle.NOISY: "The noise hides the accelerations, so no energy can be shown. "
-    "Record larger swings. If the samples are too far apart, fast motion looks like "
-    "noise: record at least 15 in each swing.",
-    Obstacle.MISFIT: "No energy with friction explains this motion. A position that "
-    "was not recorded, or a force from outside, would do that: add its column, or name "
-    "the force in `inputs`. If you can guess the potential, give it in `terms=`.",
+    "Record larger swings, and at least 15 samples in each.",
+    Obstacle.MISFIT: "No energy with friction explains this motion. If a position or a "
+    "force was left out, add its column, and name the force in `inputs`.",
 }
 
 
-def with_energy(
-    found: Discovery,
-    observations: Observations,
-    coordinates: Coordinates,
-    own: Sequence[Expression],
-    counted: bool,
-    rng: np.random.Generator,
-) -> Discovery:
+def with_energy(found: Discovery, mechanisms: Mechanisms, counted: bool) -> Discovery:
     """`found` with any balance; and, if laws are `counted`, a slow leak among them."""
-    if lacks_velocities(observations):
-        return dataclasses.replace(found, notes=(POSITIONS_ONLY, *found.notes))
-    hidden = bool(observations.velocities)
-    conservative = any(
-        e.verdict == "conserved" and not e.constraint for e in found.evidence
-    )
-    if conservative and not hidden and not observations.input_names:
+    context = mechanisms.context
+    o, add = context.observations, lambda *x: _with_notes(found, *x)
+    if lacks_velocities(o):
+        return add(POSITIONS_ONLY)
+    if not (o.velocities or o.input_names) and _has_energy(found, mechanisms):
         return found
-    energy = find_energy(observations, coordinates, own, rng)
+    search = mechanisms.search
+    energy = find_energy(search, context) if isinstance(search, Search) else search
     if isinstance(energy, Obstacle):
-        advice = (_ADVICE[energy],) * hidden
-        return dataclasses.replace(found, notes=(*found.notes, *advice))
-    if energy.closed and energy.balance is None:
+        return add(_ADVICE[energy]) if o.velocities or o.differenced else found
+    assert isinstance(search, Search)
+    if search.weak.motion.closed and energy.balance is None:
         h = energy.function
         law = formula(h.terms, h.coefficients[0], h.origin, h.scale, found.names)
         example = f" One is {describe(law)}." * (len(h.terms) <= len(found.names) + 1)
-        note = (
+        return add(
+            *_modes(energy),
             f"The motion is one closed orbit, which many laws fit.{example} To tell "
-            "them apart, record swings of other sizes."
+            "them apart, record swings of other sizes.",
         )
-        return dataclasses.replace(found, notes=(*found.notes, note))
-    if energy.closed and not energy.exact:
+    if search.weak.motion.closed and not energy.estimate.deterministic:
         return found
 
-    notes = (*_caveats(energy), *found.notes)
+    found = add(
+        *_modes(energy),
+        adequacy(energy.estimate, context.coordinates.time),
+        *_caveats(energy, search, context),
+    )
     balances = () if energy.balance is None else (energy.balance,)
-    found = dataclasses.replace(found, balances=balances, notes=notes)
+    found = dataclasses.replace(found, balances=balances)
     if not counted or (energy.balance and energy.balance._parameters):
         return found
-    return _recounted(found, energy, coordinates)
+    return _recounted(found, energy, context.coordinates)
 
 
-def _caveats(energy: Found) -> Iterator[str]:
+def _with_notes(found: Discovery, *notes: str) -> Discovery:
+    """These fit the data better than the advice that the states alone gave."""
+    rest = (Detail(x) if isinstance(x, Advice) else x for x in found.notes)
+    return dataclasses.replace(found, notes=(*notes, *rest))
+
+
+def _has_energy(found: Discovery, mechanisms: Mechanisms) -> bool:
+    """Whether some conserved law is an energy, as far as its symmetry shows.
+
+    An energy depends on the velocities, but not on their common sign. A momentum does.
+    """
+    laws = [e.verdict == "conserved" and not e.constraint for e in found.evidence]
+    if not any(laws) or (reading := mechanisms.reading) is None:
+        return any(laws)
+    z = mechanisms.problem.guess[:: 1 + len(mechanisms.problem.guess) // _STATES]
+    velocity = np.isin(range(z.shape[1]), reading.coordinates[1])
+    decode = mechanisms.context.coordinates.decode
+    forth, back, rest = (
+        np.asarray(found.invariants.values(decode(np.where(velocity, k * z, z))))[
+            :, laws
+        ]
+        for k in (1, -1, 0)
+    )
+    return bool(np.any(np.std(forth - back, 0) < np.std(forth + back - 2 * rest, 0)))
+
+
+def _modes(energy: Found) -> Iterator[str]:
+    subject = "Small swings have" if len(energy.modes) == 1 else "A mode has"
+    for period, error, time in energy.modes:
+        text = f"{subject} a period of {concise(period, error)}"
+        if 0 < time < np.inf:
+            quality = np.hypot(np.pi * time / period, 1 / 2)
+            text += f", a decay time of {short(time)} and Q = {short(quality)}"
+        yield f"{text}."
+
+
+def _caveats(energy: Found, search: Search, context: Context) -> Iterator[str]:
+    samples, time = context.observations.samples, context.coordinates.time
+    spans = [
+        " to ".join(f"{samples.ts[samples.starts[run]] + time * t:.4g}" for t in span)
+        + f" of run {run}" * (len(samples.starts) > 2)
+        for run, *span in search.events
+    ]
+    if spans:
+        yield f"An unexplained force was set aside, at the times {'; '.join(spans)}."
+    chart = search.formula.polisher.weak.library.chart
+    if chart.error and not chart.links:
+        turn = 2 * np.pi / chart.radians.max()
+        turn = concise(turn, turn * chart.error / 2)
+        yield f"The unit of angle was estimated: a turn is {turn}."
     if is_series(energy.function.terms):
         yield (
             "The energy's terms are a series that imitates another function. Trust its "
@@ -89,15 +133,9 @@ def _caveats(energy: Found) -> Iterator[str]:
             "or more of them."
         )
     if energy.modal:
-        yield (
+        yield Detail(
             "The motion is linear, so each of its modes has an energy, and a sum of "
             "those with other weights may hold too. This is the shortest."
-        )
-    if not energy.exact and energy.misfit > RESOLUTION / 2:
-        yield (
-            f"The energy's equations of motion leave {energy.misfit:.1%} of the "
-            "accelerations, beside the noise. Terms that do less than about 1% are "
-            "left out, and friction's form is less sure than its size."
         )
 
 
@@ -108,7 +146,7 @@ def leaking(found: Discovery) -> Bool[np.ndarray, " invariants"]:
 
 
 def _recounted(found: Discovery, energy: Found, coordinates: Coordinates) -> Discovery:
-    """The energy takes the place of an approximate law that is a function of it."""
+    """The energy takes the place of a function of it that is less exact, or leaks."""
     h, states = found.invariants, energy.states[:: 1 + len(energy.states) // _STATES]
     ours = np.asarray(energy.function.gradients(states)) * coordinates.scale
     theirs = np.asarray(h.gradients(states)) * coordinates.scale
@@ -117,7 +155,9 @@ def _recounted(found: Discovery, energy: Found, coordinates: Coordinates) -> Dis
     kept = [
         i
         for i, e in enumerate(found.evidence)
-        if e.verdict == "conserved" or e.constraint or _is_new(theirs[:, i], known)
+        if (e.verdict == "conserved" and not (energy.balance and energy.balance.decay))
+        or e.constraint
+        or _is_new(theirs[:, i], known)
     ]
     # Each law's function, evidence, whether it is short, covariance and errors.
     laws = []

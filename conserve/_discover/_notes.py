@@ -5,18 +5,52 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._data._observations import RESOLUTION, Observations
+from .._estimate import Solution
+from .._terms._text import short
 from ._sample import MIN_RUNS, noise_floor
 from ._survey import Survey
 
 _MOST_LISTED = 8
 
 
+class Advice(str):
+    """A note on what would settle the count. A finding that says more supersedes it."""
+
+
+class Detail(str):
+    """A note that only the full report prints."""
+
+
+def adequacy(estimate: Solution, time: float) -> str:
+    """How well some equations hold, whose unit of time is `time`."""
+    residual, noise = (short(100 * x, 2) for x in (estimate.residual, estimate.noise))
+    text = f"The equations follow the recording to {residual} % of its spread"
+    if not estimate.deterministic:
+        text += (
+            f", but only for {short(estimate.tolerances.window * time, 2)} at a time"
+        )
+    return f"{text}; the noise is {noise} %."
+
+
 def column_notes(observations: Observations) -> Iterator[str]:
-    """What was not measured, or was set aside."""
-    if (unmeasured := np.isnan(observations.samples.ys).all(axis=0)).any():
-        yield f"Not measured: {listed(np.array(observations.names)[unmeasured])}."
-    if observations.outliers:
-        yield f"Values set aside as outliers: {observations.outliers}."
+    """What was not measured, and what the instrument did to the rest."""
+    o, names = observations, np.array(observations.names, object)
+    if (unmeasured := np.isnan(o.samples.ys).all(axis=0)).any():
+        yield Detail(f"Not measured: {listed(names[unmeasured])}.")
+    if o.differenced:
+        computed = listed(names[[velocity for _, velocity in o.differenced]])
+        yield f"Computed from the positions, so no further measurements: {computed}."
+    if (coarse := o.steps > o.typical_noise).any():
+        steps = [f"{x} to {s:.3g}" for x, s in zip(names, o.steps, strict=True)]
+        yield f"Rounded: {listed(np.array(steps)[coarse])}."
+    if o.outliers:
+        yield f"Values set aside as outliers: {o.outliers}."
+    if o.clipped:
+        yield f"Values set aside as clipped: {o.clipped}."
+    if o.still:
+        # A turning point looks still for a few samples.
+        kind = str if o.still > len(o.guess) / 10 else Detail
+        yield kind(f"Samples set aside as at rest: {o.still}.")
 
 
 def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
@@ -41,7 +75,9 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
     if np.any(
         (observations.typical_noise < noise_floor(observations)) & moving & ~unmeasured
     ):
-        yield f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
+        yield Detail(
+            f"Noise below {RESOLUTION:.1%} of a column's spread counts as that much."
+        )
     if any(law.evidence.doubtful for law in found.laws):
         yield (
             "Whole numbers are the simplest that fit. A column that is in doubt varies "
@@ -63,27 +99,22 @@ def notes(observations: Observations, found: Survey | None) -> Iterator[str]:
             "had smoothed. A leak too slow for that field to show is not ruled out."
         )
     if found.by_dynamics and sample.n_runs < MIN_RUNS:
-        yield (
-            f"{runs} too few to hold some out. These are the laws of a sparse field "
-            "that leaves only noise, and they hold from other starts only if that "
-            f"field does. {advice}"
+        yield Advice(
+            f"{runs} too few to hold some out, so these laws hold from other starts "
+            f"only if the fitted field does. {advice}"
         )
     elif sample.n_runs < MIN_RUNS:
-        yield (
-            f"{runs} too few to hold some out, so blocks of time were. That can show a "
-            "sum or a constraint that stays constant while its parts move. It cannot "
-            "show that this holds from other starts, nor any other law but a "
-            "mechanical system's energy: many functions are constant on a curve. "
+        yield Advice(
+            f"{runs} too few to show more than a sum, a constraint or an energy. "
             + advice
         )
     elif refused is not None:
         if refused.evidence.verdict == "cannot tell":
-            yield (
-                "The data neither confirm nor refute the last candidate. More runs "
-                "from different initial states, longer runs or less noise would help; "
-                "so would `terms=`, if you can guess its form."
+            yield Advice(
+                "The data neither confirm nor refute a further law. More runs, longer "
+                "ones or less noise would help; so would a guess at it in `terms=`."
             )
-        yield (
+        yield (Detail if found.laws else Advice)(
             f"No further law was found among: {'; '.join(found.kinds)}. A law of "
             "another form is not ruled out."
         )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._data._gaps import guess_states
+from .._data._noise import robust_scale
 from ._field import AbstractField
 from ._likelihood import SIGNIFICANT, Normal, cost, longest_window, snoop, tune
 from ._linearisation import Conditions, Linearisation
@@ -45,7 +46,9 @@ class Solution(NamedTuple):
         scale: The factor by which the fit corrects the noise.
         deviance: -2 log L, up to a constant of the problem.
         redundancy: How many successive residuals hold the information of one.
-        misfit: The process noise that the states need, as a share of their changes.
+        residual: The robust RMS distance of the measurements from the states.
+        noise: That of their white noise.
+        process_noise: What the states need of it, as a share of their changes.
         deterministic: Whether each run is one solution, with no process noise.
         exact: Whether it is, and the residuals are white too.
         result: Whether the iteration converged.
@@ -58,7 +61,9 @@ class Solution(NamedTuple):
     scale: float
     deviance: float
     redundancy: float
-    misfit: Float[np.ndarray, " latent"]
+    residual: float
+    noise: float
+    process_noise: Float[np.ndarray, " latent"]
     deterministic: bool
     exact: bool
     result: RESULTS
@@ -94,6 +99,13 @@ def estimate(
         field, states = point.stepped(solve(normal.matrix, normal.right), 1.0)
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy
     deterministic = point.whole and not (normal.elimination.failures or point.slack)
+    exact = deterministic and normal.whitening.matrix is None
+    seen, left = ~np.isnan(problem.samples.ys), problem.samples.ys - states
+    sizes = [
+        robust_scale(x[on]) for x, on in zip(left.T, seen.T, strict=True) if on.any()
+    ]
+    residual = float(np.sqrt(np.mean(np.square(sizes))))
+    noise = float(np.sqrt(np.mean(problem.variance, where=seen)))
     return Solution(
         field,
         states,
@@ -102,9 +114,11 @@ def estimate(
         normal.scale,
         normal.deviance,
         normal.redundancy,
-        point.misfit,
+        residual,
+        min(noise * normal.scale if exact else noise, residual),
+        point.process_noise,
         deterministic,
-        deterministic and normal.whitening.matrix is None,
+        exact,
         result,
     )
 
@@ -122,7 +136,9 @@ def unfitted(field: AbstractField, problem: Problem) -> Solution:
         scale=1.0,
         deviance=np.inf,
         redundancy=1.0,
-        misfit=np.ones(states.shape[1]),
+        residual=np.nan,
+        noise=np.nan,
+        process_noise=np.ones(states.shape[1]),
         deterministic=False,
         exact=False,
         result=RESULTS.nonfinite,
@@ -192,7 +208,7 @@ class _Windowed(AbstractIterate):
         return bool(np.bincount(self.problem.samples.run, squares).max() > _SETTLED**2)
 
     @property
-    def misfit(self) -> Float[np.ndarray, " latent"]:
+    def process_noise(self) -> Float[np.ndarray, " latent"]:
         """The defects at the linearised optimum, over the states' changes."""
         normal, (states, _, defects, *_) = self.equations, self.linearisation
         step = normal.elimination.correction(normal.left)

@@ -136,17 +136,13 @@ class AbstractKind(AbstractField):
         yield from ()
 
     @abc.abstractmethod
-    def equations(
-        self, frame: Frame, covariance: Covariance
-    ) -> list[Expr] | None:
+    def equations(self, frame: Frame, covariance: Covariance) -> list[Expr] | None:
         """Each coordinate's rate in the user's terms, if it has a formula.
 
         The parameters' `covariance` sets the digits shown.
         """
 
-    def summary(
-        self, frame: Frame, covariance: Covariance
-    ) -> Summary | None:
+    def summary(self, frame: Frame, covariance: Covariance) -> Summary | None:
         """What to print in place of `equations`, if anything."""
         return None
 

@@ -11,7 +11,7 @@ from .._document import Document, Node
 from .._estimate._field import Arguments, Numbers
 from ._codec import Function, read_network, write_network
 from ._functions import batched, call
-from ._kind import KINDS, AbstractKind, Frame, read_field, write_field
+from ._kind import KINDS, AbstractKind, Covariance, Frame, read_field, write_field
 
 
 class NeuralField(AbstractKind):

@@ -2,38 +2,32 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._discover import Discovery
 from .._discover._discovery import qualified
+from .._discover._notes import Detail, adequacy
 from .._estimate import Problem, Solution
 from .._estimate._marquardt import root
 from .._fields import AbstractKind, Context, NeuralField
 from .._terms import Expansion
+from .._terms._text import short
 from . import _laws
 from ._conditioning import Conditioned
 from ._dynamics import split_coordinates
-from ._held_out import FEWEST_RUNS, Errors, HeldOut
-from ._laws import Laws, Mask
-from ._model import Model, Uncertainty
-from ._report import INEXACT, Law, Report
+from ._held_out import FEWEST_RUNS, Errors
+from ._laws import Decision, Laws, Mask
+from ._model import Model, Uncertainty, sealed
+from ._report import INEXACT, POOR, Law, Report
 from ._search import Choice
+from ._setting import Setting
 
 _FEW_RUNS = (
     "With so few runs, other equations may fit as well as these, and differ away from "
     "the runs."
 )
-
-
-class Decision(NamedTuple):
-    """Which laws are enforced and why, and the held-out errors with those."""
-
-    mask: Mask
-    reasons: list[str]
-    errors: Errors | None
 
 
 def _built_in(
@@ -50,11 +44,10 @@ def decide(
     found: Discovery | None,
     required: bool,
     damping: float,
-    problem: Problem,
-    held_out: HeldOut | None,
-    context: Context,
+    setting: Setting,
 ) -> Decision:
     """Laws that were not `found` by `discover`, or are `required`, are all enforced."""
+    context, _, problem, _, held_out, _ = setting
     coordinates, tested = context.coordinates, choice.candidate.estimate
 
     def errors(mask: Mask) -> Errors:
@@ -85,58 +78,39 @@ def decide(
     return Decision(mask, reasons, errors(mask) if held_out else None)
 
 
-def enforce(
+def assemble(
     choice: Choice,
     laws: Laws,
     decision: Decision,
     found: Discovery | None,
     damping: float,
-    problem: Problem,
-    context: Context,
+    setting: Setting,
 ) -> Model:
     """Fit the field to all the data, and put it together with the chosen laws."""
+    context, problem = setting.context, setting.problem
     observations, coordinates = context.observations, context.coordinates
-    (mask, reasons, final), error, notes = decision, None, ()
-    if final:
-        error = tuple(
-            None if np.isnan(e) else float(e)
-            for e in final.columns() * coordinates.scale
-        )
-        if final.failures:
-            notes = (
-                f"Do not trust this model: {final.failures} held-out rollouts failed.",
-            )
-        elif (
-            np.nanmean(
-                (final.columns() * coordinates.scale / observations.spread)[
-                    observations.moving
-                ]
-                ** 2
-            )
-            > 1
-        ):
-            notes = (
-                "This model forecasts the held-out data no better than their mean "
-                "does.",
-            )
-        for note in notes:
-            warnings.warn(note, stacklevel=3)
-
+    mask, reasons, final, notes = decision
     estimate = _on_all_data(choice, problem) if final else choice.candidate.estimate
     if (conditioned := _built_in(laws, mask, estimate, problem, context)) is None:
         estimate = _laws.with_linear_laws(laws.take(mask), estimate, coordinates)
-    if not estimate.exact and not isinstance(estimate.field, NeuralField):
-        notes = (*notes, INEXACT)
-    elif problem.samples.run[-1] + 1 < FEWEST_RUNS:
-        notes = (*notes, _FEW_RUNS)
+    error, doubts = None, ()
+    if final:
+        sizes = final.columns() * coordinates.scale
+        error = tuple(None if np.isnan(e) else float(e) for e in sizes)
+        shares = (sizes / observations.spread)[observations.moving]
+        doubts = _doubts(final.failures, float(np.nanmean(shares**2)), estimate)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    told = [x for x in found.notes if not isinstance(x, Detail)] if found else []
+    notes = (*doubts, *_caveats(choice, estimate, setting), *told, *notes)
     field, h, uncertainty = _joined(estimate, laws.take(mask), conditioned)
     if found is None:
         texts = [f"output {i + 1} of the given function" for i in range(len(mask))]
         verdicts = ["given"] * len(mask)
     else:
-        short, names = np.array(found._short, bool), observations.names
+        named, names = np.array(found._short, bool), observations.names
         texts = np.array(
-            _laws.written(found.invariants, laws.errors, short, names), object
+            _laws.written(found.invariants, laws.errors, named, names), object
         )
         if (
             uncertainty is not None
@@ -144,13 +118,19 @@ def enforce(
             and isinstance(h, Expansion)
         ):
             texts[mask] = _laws.written(
-                h, np.linalg.norm(uncertainty.laws, axis=2), short[mask], names
+                h, np.linalg.norm(uncertainty.laws, axis=2), named[mask], names
             )
         texts = list(map(qualified, texts, found.evidence))
         verdicts = [e.verdict for e in found.evidence]
     rows = zip(texts, verdicts, mask.tolist(), reasons, strict=True)
     ranged = np.hstack([observations.guess, observations.samples.us])
-    return Model(
+    report = Report(
+        tuple(Law(*row) for row in rows),
+        error,
+        setting.description,
+        tuple(dict.fromkeys(notes)),
+    )
+    model = Model(
         invariants=h,
         _dynamics=dataclasses.replace(choice.dynamics, field=field),
         _units=split_coordinates(coordinates)[0],
@@ -162,8 +142,37 @@ def enforce(
         _hold_inputs=observations.hold_inputs,
         _velocities=observations.velocities,
         _damping=damping,
-        _as_fitted=Report(tuple(Law(*row) for row in rows), error, "", notes),
+        _as_fitted=report,
     )
+    return sealed(model)
+
+
+def _doubts(failures: int, unexplained: float, estimate: Solution) -> tuple[str, ...]:
+    """Why not to trust forecasts that leave this share of the held-out variance."""
+    if failures:
+        return (f"{POOR}: {failures} held-out rollouts failed.",)
+    # Right equations forecast chaos no better.
+    if unexplained > 1 / 2 and not estimate.exact:
+        share = short(100 * unexplained**0.5, 2)
+        return (f"{POOR}: it cannot forecast, and errs by {share} % of the spread.",)
+    if unexplained > 1:
+        return (
+            "This model forecasts the held-out data no better than their mean does.",
+        )
+    return ()
+
+
+def _caveats(choice: Choice, estimate: Solution, setting: Setting) -> Iterator[str]:
+    if isinstance(estimate.field, NeuralField):
+        return
+    if not estimate.exact and np.isfinite(estimate.residual):
+        yield adequacy(estimate, setting.context.coordinates.time)
+    if choice.candidate.balanced:
+        return
+    if not estimate.deterministic:
+        yield INEXACT
+    elif setting.problem.samples.run[-1] + 1 < FEWEST_RUNS:
+        yield _FEW_RUNS
 
 
 def _on_all_data(choice: Choice, problem: Problem) -> Solution:

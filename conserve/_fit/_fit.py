@@ -1,6 +1,5 @@
 """The recipe that turns trajectories into a model."""
 
-import contextlib
 import dataclasses
 import operator
 import os
@@ -18,25 +17,23 @@ from .._data._observations import Observations, observe
 from .._data._positions import POSITIONS_ONLY, lacks_velocities
 from .._data._structure import Structure
 from .._data._trajectories import Trajectories, flatten
-from .._devices import digest, flat_mesh, require_agreement
-from .._discover import find, generator, parse_terms, possible_layouts
+from .._devices import digest, flat_mesh, leads, require_agreement
+from .._discover import find, generator, parse_terms, possible_layouts, with_energy
 from .._discover._many import recognise
-from .._fields import KINDS, Context, MechanicalField
-from .._fields._functions import compose
+from .._discover._notes import Advice
+from .._fields import Context, Mechanisms
 from .._neural._networks import InvariantNet
 from .._terms import Expansion, stack
 from .._terms._sums import AbstractSums
 from . import _laws
 from ._checkpoint import Checkpoint
-from ._dynamics import split_coordinates
-from ._enforce import Decision, decide, enforce
-from ._held_out import hold_out, split
-from ._history import latent_problem
+from ._enforce import assemble, decide
 from ._laws import Laws
 from ._many import structured_model
-from ._model import Model, sealed
-from ._network import Training, add_autoencoder
+from ._model import Model
+from ._network import Training
 from ._search import choose_field, with_network
+from ._setting import prepare
 
 # The user's invariants are checked at so many states.
 _CHECKED = 1000
@@ -106,88 +103,52 @@ def fit(
         return structured_model(recognised, observations, given, required, damping, rng)
     if lacks_velocities(observations):
         warnings.warn(POSITIONS_ONLY, stacklevel=2)
-    coordinates = choose_coordinates(observations)
-    found = None
+    context = Context(
+        observations,
+        choose_coordinates(observations),
+        own,
+        None,
+        effort,
+        generator(key),
+    )
+    mechanisms, found = Mechanisms(context), None
     if invariants is None and n_invariants != 0:
-        found = find(observations, coordinates, own, n_invariants, key)
-    if latent_size is not None:
-        coordinates = choose_coordinates(observations, latent_size)
-
-    store, samples, rng = None, observations.samples, generator(key).spawn(1)[0]
-    held, description = split(samples, rng)
+        found = find(
+            observations,
+            context.coordinates,
+            own,
+            n_invariants,
+            key,
+            progress and leads(mesh),
+        )
+        found = dataclasses.replace(found, notes=(*map(Advice, doubts), *found.notes))
+        found = with_energy(found, mechanisms, n_invariants is None)
+    store = None
     if checkpoint is not None:
         stated = None if noise is None else np.asarray(noise, float)
         identity = digest((flatten(data), key, stated)) + options
         store = Checkpoint(pathlib.Path(checkpoint), identity, mesh)
-        coordinates, held = store.start(coordinates, held)
     training = Training(
         effort, store, mesh, progress, invariants and (invariants, count)
     )
-    _, latent = split_coordinates(coordinates)
-    standardised = lambda ys: (ys - coordinates.origin) / coordinates.scale
-    if coordinates.reduced and latent_size is not None:
-        seen = samples.take(~held)
-        seen = seen._replace(ys=standardised(seen.ys), dys=None)
-        variance = float(np.mean((observations.typical_noise / coordinates.scale) ** 2))
-        with contextlib.suppress(FloatingPointError):
-            latent = add_autoencoder(latent, seen, variance, key, training)
-    noises = observations.noise, observations.derivative_noise
-    problem = latent_problem(
-        samples, coordinates, latent, *noises, observations.velocities
-    )
-    held_out = hold_out(
-        problem,
-        held,
-        lambda rows: (
-            standardised(samples.ys[rows]),
-            observations.noise.at(samples.ys[rows]) / coordinates.scale,
-        ),
-    )
     source = invariants if found is None else _laws.potentials(found)
-    potentials = (
-        None
-        if source is None or coordinates.reduced
-        else _laws.in_latent(source, coordinates)
-    )
-    context = Context(observations, coordinates, own, potentials, effort, rng)
-    seen = problem.take(~held) if held_out else problem
-    kinds = list(KINDS.values())
-    # Many terms can leave only noise too, and would then end the search.
-    if observations.velocities or (found and found.balances):
-        kinds.sort(key=lambda kind: kind is not MechanicalField)
-    choice, notes = choose_field(kinds, seen, held_out, latent, context), []
+    context = context._replace(rng=generator(key).spawn(1)[0])
+    setting = prepare(context, latent_size, source, key, training)
 
-    if found is not None:
-        laws = Laws.discovered(found)
-    else:
-        laws = Laws.given(
-            invariants or stack([], coordinates.origin, coordinates.scale), count
-        )
-    required = n_invariants is not None
-    decision = decide(
-        choice, laws, found, required, damping, problem, held_out, context
+    # Many terms can leave white residuals too, and would then end the search.
+    mechanical = bool(observations.velocities or (found and found.balances))
+    choice = choose_field(setting, mechanisms, mechanical)
+    c = setting.context.coordinates
+    laws = (
+        Laws.given(invariants or stack([], c.origin, c.scale), count)
+        if found is None
+        else Laws.discovered(found)
     )
-    mask, reasons, errors = decision
-    h = laws.take(mask).function
-    kept = (
-        (compose(h, coordinates.origin, np.diag(coordinates.scale)), damping)
-        if mask.any()
-        else None
+    decision = decide(choice, laws, found, n_invariants is not None, damping, setting)
+    choice, decision = with_network(
+        choice, laws, decision, damping, setting, key, training
     )
-    try:
-        if richer := with_network(
-            choice, errors, kept, seen, held_out, context, key, training
-        ):
-            trained = "the network was trained to keep it"
-            reasons = [trained if m else x for m, x in zip(mask, reasons, strict=True)]
-            choice, decision = richer, Decision(mask, reasons, richer.errors)
-    except FloatingPointError:
-        notes = ["A network was tried, but its training diverged."]
-    model = enforce(choice, laws, decision, found, damping, problem, context)
-    report = model._as_fitted
-    notes = (*doubts, *(found.notes if found else ()), *notes, *report.notes)
-    report = report._replace(held_out=description * bool(held_out), notes=notes)
-    return sealed(dataclasses.replace(model, _as_fitted=report))
+    return assemble(choice, laws, decision, found, damping, setting)
 
 
 def _check(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._data._gaps import guess_states
 from .._data._trajectories import Samples
 from .._estimate import Problem
 from .._estimate import rollouts as host_rollouts
@@ -15,6 +16,8 @@ from ._rollouts import Schedule, projected, rollouts
 
 # One part in so many is held out: whole runs if there are so many, or else their ends.
 _PARTS, FEWEST_RUNS = 6, 4
+# A run has settled within this share of its spread from where it ends.
+_SETTLED = 0.2
 # A stretch spans at most so many time scales and samples, but at least so many samples.
 _HORIZON, _LONGEST, _SHORTEST = 30.0, 200, 3
 # No more stretches than this are forecast, and fewer than this decide nothing.
@@ -47,9 +50,20 @@ def split(
         held = np.isin(samples.run, np.argsort(stays + rng.random(len(stays)))[:count])
         description = f"{count} held-out run{'s' * (count > 1)}"
     else:
-        left = samples.starts[samples.run + 1] - np.arange(len(ys))
-        spared = lengths[samples.run] // _PARTS
-        held = (left <= spared) & (spared >= _SHORTEST)
+        # A final plateau would test nothing, so a run ends where its motion does.
+        index, ends = np.arange(len(ys)) - samples.starts[samples.run], lengths.copy()
+        for i, run in enumerate(
+            np.split(guess_states(samples)[:, measured], samples.starts[1:-1])
+        ):
+            away = np.abs(
+                run - np.median(run[-_SHORTEST:], axis=0)
+            ) > _SETTLED * run.std(0)
+            moving = np.flatnonzero(away.any(axis=1)).max(initial=0) + 1
+            ends[i] = min(
+                max(moving * _PARTS // (_PARTS - 1), _SHORTEST * _PARTS), len(run)
+            )
+        left, spared = ends[samples.run] - index, ends[samples.run] // _PARTS
+        held = (left > 0) & (left <= spared) & (spared >= _SHORTEST)
         description = "the held-out last sixth of each run"
     kept = np.bincount(samples.run, ~np.isnan(ys).all(axis=1) & ~held)
     if kept.max() < 2 or np.isnan(ys[~held]).all(axis=0).any():

@@ -90,6 +90,15 @@ class Laws(NamedTuple):
         return factor
 
 
+class Decision(NamedTuple):
+    """Which laws are enforced and why, and the held-out errors with those."""
+
+    mask: Mask
+    reasons: list[str]
+    errors: Errors | None
+    notes: tuple[str, ...] = ()
+
+
 def in_latent(function: Callable, coordinates: Coordinates) -> Expansion | Composed:
     """A function of the user's state, as a function of `z`."""
     return compose(

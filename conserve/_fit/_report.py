@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 from .._fields import Summary
 from .._terms import Expr
+from .._terms._text import WIDTH, write
 
 NO_FORMULA = "(no short formula)"
 INEXACT = (
-    "The field leaves more than noise, so its terms are an approximation, and its "
-    "errors are larger than `sample` shows."
+    "The terms are an approximation, and their errors are larger than `sample` shows."
 )
+# A note that starts so is printed first.
+POOR = "Do not trust this model"
 # Longer equations, and more columns than this, are summarised.
 _LONGEST_EQUATION, _MOST_LISTED = 12, 8
 _MOST_EQUATIONS = 40
-_WIDTH = 88
 
 
 class Law(NamedTuple):
@@ -42,13 +43,6 @@ class Report(NamedTuple):
     notes: tuple[str, ...]
 
 
-def write(expression: Expr) -> str:
-    """An expression whose numbers were rounded, as one line."""
-    import sympy
-
-    return sympy.sstr(expression, full_prec=False)
-
-
 def text(
     report: Report,
     names: Sequence[str],
@@ -61,13 +55,18 @@ def text(
     count = sum(law.enforced for law in report.laws)
     plural = lambda n, word: f"{n} {word}{'s' * (n != 1)}"
     balance = equations.balance if isinstance(equations, Summary) else None
+    poor = [note for note in report.notes if note.startswith(POOR)]
+    notes = [note for note in report.notes if note not in poor]
     lines = [
+        *poor,
         f"A model of {plural(len(names), 'state')} that keeps "
         f"{plural(count, 'invariant')}{' and 1 balance' * bool(balance)}.",
         f"Field: {field}.",
     ]
     if isinstance(equations, Summary):
         lines += [f"  {line}" for line in equations.equations]
+    elif poor:
+        lines += ["  They are no law; see `model.equations`."] * (equations is not None)
     elif equations is not None:
         longest = max(len(sympy.Add.make_args(e)) for e in equations)
         if longest > _LONGEST_EQUATION or len(names) > _MOST_EQUATIONS:
@@ -93,6 +92,4 @@ def text(
         summary = (
             f"RMS error on {report.held_out}, noise included: {', '.join(errors)}."
         )
-    return "\n".join(
-        lines + [textwrap.fill(x, _WIDTH) for x in (summary, *report.notes)]
-    )
+    return "\n".join(lines + [textwrap.fill(x, WIDTH) for x in (summary, *notes)])

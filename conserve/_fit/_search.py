@@ -1,17 +1,20 @@
 """Choosing a field by its forecasts of held-out data."""
 
-from collections.abc import Callable, Sequence
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from .._estimate import Problem, Solution
+from .._estimate import Problem
 from .._estimate._integrate import flow
-from .._fields import AbstractKind, Candidate, Context
+from .._fields import KINDS, AbstractKind, Candidate, Context, Mechanisms
+from .._fields._functions import compose
 from ._dynamics import Dynamics, Latent
-from ._held_out import FEWEST_STRETCHES, Errors, HeldOut
+from ._held_out import FEWEST_STRETCHES, Errors
+from ._laws import Decision, Laws
 from ._network import Training, add_network
+from ._setting import Setting
 
 # The field's rates are taken at so many states.
 _RATE_STATES = 20
@@ -52,14 +55,15 @@ def lift(
     return Dynamics(latent, field, context.observations.moving * rate)
 
 
-def choose_field(
-    kinds: Sequence[type[AbstractKind]],
-    problem: Problem,
-    held_out: HeldOut | None,
-    latent: Latent,
-    context: Context,
-) -> Choice:
-    """The first field that leaves only noise, or else the one that forecasts best."""
+def choose_field(setting: Setting, mechanisms: Mechanisms, mechanical: bool) -> Choice:
+    """The first field that is final, or else the one that forecasts best.
+
+    Args:
+        setting: The data.
+        mechanisms: One source of candidates, beside the kinds of field.
+        mechanical: Whether to try those first.
+    """
+    context, latent, _, problem, held_out, _ = setting
 
     def judge(candidate: Candidate) -> Choice:
         field = candidate.estimate.field
@@ -70,18 +74,25 @@ def choose_field(
         starts = held_out.starts(dynamics)
         return Choice(candidate, dynamics, starts, held_out.errors(dynamics, starts))
 
-    def stays(old: Choice, new: Candidate) -> bool:
+    def holds(choice: Choice) -> bool:
         """A balance holds beyond the data too, so only an exact field is worth it."""
-        if new.balanced or new.estimate.exact or not old.candidate.balanced:
-            return False
-        if held_out is None or old.errors is None:
-            return True
-        excess = old.errors.columns() ** 2 - held_out.floor.columns() ** 2
+        if held_out is None or choice.errors is None or not choice.candidate.balanced:
+            return choice.candidate.balanced
+        excess = choice.errors.columns() ** 2 - held_out.floor.columns() ** 2
         return bool(np.nanmax(excess) < _ADEQUATE**2)
 
+    sources = [kind.propose(problem, context) for kind in KINDS.values()]
+    if not context.coordinates.reduced:
+        sources.insert(
+            0 if mechanical else len(sources), mechanisms.candidates(problem)
+        )
     best = None
-    for candidate in (c for kind in kinds for c in kind.propose(problem, context)):
-        if best is not None and stays(best, candidate):
+    for candidate in itertools.chain(*sources):
+        if (
+            best
+            and holds(best)
+            and not (candidate.balanced or candidate.estimate.exact)
+        ):
             continue
         choice = judge(candidate)
         if best is None or _replaces(choice, best):
@@ -93,55 +104,72 @@ def choose_field(
 
 
 def _is_final(choice: Choice) -> bool:
-    failures = choice.errors and choice.errors.failures
-    return choice.candidate.estimate.exact and not failures
+    """Whether it leaves white noise; or, with a balance, an instrument's errors."""
+    (estimate, _, balanced), failures = (
+        choice.candidate,
+        choice.errors and choice.errors.failures,
+    )
+    return (estimate.deterministic if balanced else estimate.exact) and not failures
 
 
 def with_network(
     choice: Choice,
-    errors: Errors | None,
-    laws: tuple[Callable, float] | None,
-    problem: Problem,
-    held_out: HeldOut | None,
-    context: Context,
+    laws: Laws,
+    decision: Decision,
+    damping: float,
+    setting: Setting,
     key: PRNGKeyArray,
     training: Training,
-) -> Choice | None:
-    """`choice` and a network, if that clearly lowers its held-out `errors`.
+) -> tuple[Choice, Decision]:
+    """`choice` and a network, if that clearly lowers its held-out errors.
 
-    Both old and new errors are with the projection onto `laws`, which are a function of
-    `x` and its damping. The network is trained through that.
-
-    Raises:
-        FloatingPointError: Training diverged.
+    Both old and new errors are with the projection onto the laws that are enforced. The
+    network is trained through that.
     """
+    (context, latent, _, problem, held_out, _), (mask, reasons, errors, _) = (
+        setting,
+        decision,
+    )
     if held_out is None or errors is None or len(held_out.rows) < FEWEST_STRETCHES:
-        return None
-    if (
-        _is_final(choice)
-        or choice.candidate.balanced
-        or not held_out.floor.beats(errors)
-    ):
-        return None
-    field = add_network(choice.dynamics, laws, problem, context, key, training)
+        return choice, decision
+    estimate, _, balanced = choice.candidate
+    # If one solution explains each run, a network could only learn the instrument.
+    if balanced or (estimate.deterministic and not errors.failures):
+        return choice, decision
+    if not held_out.floor.beats(errors):
+        return choice, decision
+    c, h = context.coordinates, None
+    if mask.any():
+        h = compose(laws.take(mask).function, c.origin, np.diag(c.scale))
+    try:
+        kept = h and (h, damping)
+        field = add_network(choice.dynamics, kept, problem, context, key, training)
+    except FloatingPointError:
+        note = "A network was tried, but its training diverged."
+        return choice, decision._replace(notes=(note,))
     # The network rests on the field as it is, so more data do not refit that.
-    estimate: Solution = choice.candidate.estimate._replace(field=field)
-    dynamics = lift(field, choice.dynamics.latent, problem, context)
+    estimate, dynamics = (
+        estimate._replace(field=field),
+        lift(field, latent, problem, context),
+    )
     starts = held_out.starts(dynamics)
-    h, damping = laws or (None, 0.0)
     lower = held_out.errors(dynamics, starts, h, damping)
+    if not lower.beats(errors):
+        return choice, decision
+    trained = "the network was trained to keep it"
+    reasons = [trained if m else x for m, x in zip(mask, reasons, strict=True)]
     richer = Choice(Candidate(estimate, lambda _: estimate), dynamics, starts, lower)
-    return richer if lower.beats(errors) else None
+    return richer, Decision(mask, reasons, lower)
 
 
 def _replaces(new: Choice, old: Choice) -> bool:
-    """A later field must be clearly better, or a shorter kind and no worse."""
-    size = lambda choice: len(choice.dynamics.field.parameters)
-    shorter = type(new.dynamics.field) is not type(old.dynamics.field) and size(
-        new
-    ) < size(old)
+    """A later field must be clearly better, or else be shorter and no worse."""
+    a, b = new.dynamics.field, old.dynamics.field
+    shorter, alike = len(a.parameters) < len(b.parameters), type(a) is type(b)
     if new.errors is None or old.errors is None:
-        return shorter
+        return shorter and not alike
+    if shorter and alike:
+        return new.errors.beats(old.errors) or new.errors.against(old.errors)[0] < 0
     return new.errors.beats(old.errors) or (
         shorter and not old.errors.beats(new.errors)
     )

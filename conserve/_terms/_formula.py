@@ -116,17 +116,6 @@ def rounding_errors(
     return errors
 
 
-def concise(value: float, error: float) -> str:
-    """`9.806(3)`: the error is in units of the last digit."""
-    if not 0 < error < math.inf:
-        return f"{value:.4g}"
-    last = math.floor(math.log10(float(f"{error:.0e}")))
-    first = max(math.floor(math.log10(abs(value) or error)), last)
-    power = first * (last > 0 or first < -4)
-    digits = f"{value / 10.0**power:.{power - last}f}({round(error / 10.0**last)})"
-    return digits + f"e{power}" * (power != 0)
-
-
 def _leading(group: Atoms, scale: Vector) -> Float[np.ndarray, " rows"]:
     """What a formula takes out of each row: the factor of its first column."""
     weight = np.asarray(group.weight) / scale

@@ -48,25 +48,27 @@ class LatticeField(AbstractKind):
             rates[self.targets[j]] = rates[self.targets[j]] + parameters[j] * term
         return xp.stack(rates, 1).reshape(w.shape)[:, self.order] * (time / scale)
 
-    def equations(
-        self, frame: Frame, covariance: Covariance
-    ) -> list[Expr]:
+    def equations(self, frame: Frame, covariance: Covariance) -> list[Expr]:
         import sympy
 
         rates = np.full(self.lattice.columns.shape, sympy.Integer(0), object)
         terms = site_values(self.lattice, np.array([frame.symbols], object))
         for j, term in enumerate(terms):
-            factor = supported(float(self.parameters[j]), float(covariance[j, j] ** 0.5))
+            factor = supported(
+                float(self.parameters[j]), float(covariance[j, j] ** 0.5)
+            )
             rates[self.targets[j]] += term[0] * factor
         return list(rates.ravel()[self.order])
 
-    def summary(
-        self, frame: Frame, covariance: Covariance
-    ) -> Summary:
+    def summary(self, frame: Frame, covariance: Covariance) -> Summary:
         lattice, lines = self.lattice, []
         for i, label in enumerate(lattice.labels):
             parts = [
-                (float(self.parameters[j]), float(covariance[j, j] ** 0.5), lattice.text(term))
+                (
+                    float(self.parameters[j]),
+                    float(covariance[j, j] ** 0.5),
+                    lattice.text(term),
+                )
                 for j, term in enumerate(lattice.terms)
                 if self.targets[j] == i
             ]

@@ -2,14 +2,14 @@
 
 from ._field import MechanicalField as MechanicalField
 from ._field import flows as flows
-from ._zeros import Energy as Energy
-from ._formulas import rounded as rounded
 from ._formulas import energy as energy
 from ._formulas import rate as rate
+from ._formulas import rounded as rounded
 from ._formulas import written as written
-from ._search import Obstacle as Obstacle
-from ._search import Search as Search
-from ._search import Mechanisms as Mechanisms
+from ._library import Form as Form
 from ._modes import Mode as Mode
 from ._modes import modes as modes
-from ._library import Form as Form
+from ._search import Mechanisms as Mechanisms
+from ._search import Obstacle as Obstacle
+from ._search import Search as Search
+from ._zeros import Energy as Energy

@@ -33,7 +33,9 @@ class _Lagrange(NamedTuple):
     links: list[Expr]
 
 
-def equations(field: MechanicalField, frame: Frame, covariance: Covariance) -> list[Expr]:
+def equations(
+    field: MechanicalField, frame: Frame, covariance: Covariance
+) -> list[Expr]:
     """Lagrange's equations solved for the rates."""
     import sympy
 
@@ -76,7 +78,9 @@ def summary(field: MechanicalField, frame: Frame, covariance: Covariance) -> Sum
     return Summary(lines, (text(s.energy), text(s.rate)) if changes else None)
 
 
-def _lagrange(field: MechanicalField, frame: Frame, covariance: Covariance) -> _Lagrange:
+def _lagrange(
+    field: MechanicalField, frame: Frame, covariance: Covariance
+) -> _Lagrange:
     import sympy
 
     m, (positions, velocities) = field.mechanism, np.asarray(field.coordinates)
@@ -84,7 +88,11 @@ def _lagrange(field: MechanicalField, frame: Frame, covariance: Covariance) -> _
     q, v = (
         sympy.Matrix([frame.symbols[j] for j in x]) for x in (positions, velocities)
     )
-    total = rounded(written(h._replace(covariance=np.diag(rounding_errors(h.covariance) ** 2)), frame))
+    total = rounded(
+        written(
+            h._replace(covariance=np.diag(rounding_errors(h.covariance) ** 2)), frame
+        )
+    )
     potential = total.xreplace(dict.fromkeys(v, sympy.Integer(0)))  # pyright: ignore[reportArgumentType, reportCallIssue]
     ratios = (
         field.factors * frame.scale[positions] / frame.scale[velocities] / frame.time
@@ -105,7 +113,11 @@ def _lagrange(field: MechanicalField, frame: Frame, covariance: Covariance) -> _
             if p == DRY
             else speed(s) ** int(p)
         )
-        force -= sympy.Matrix(s).jacobian(v).T * (sympy.Matrix(s) * law) * supported(c, error)
+        force -= (
+            sympy.Matrix(s).jacobian(v).T
+            * (sympy.Matrix(s) * law)
+            * supported(c, error)
+        )
     links = []
     for link, anchor in zip(m.links / frame.scale[positions], m.anchors, strict=True):
         shift, size = anchor - link @ frame.origin[positions], np.abs(link).max()

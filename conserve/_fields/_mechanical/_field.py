@@ -93,16 +93,12 @@ class MechanicalField(AbstractKind):
         parts += ["no friction"] * (len(units) == 0)
         return f"a mechanical system with {_listed(parts)}"
 
-    def equations(
-        self, frame: Frame, covariance: Covariance
-    ) -> list[Expr] | None:
+    def equations(self, frame: Frame, covariance: Covariance) -> list[Expr] | None:
         from ._equations import equations
 
         return None if self.has_network else equations(self, frame, covariance)
 
-    def summary(
-        self, frame: Frame, covariance: Covariance
-    ) -> Summary:
+    def summary(self, frame: Frame, covariance: Covariance) -> Summary:
         from ._equations import summary
 
         return summary(self, frame, covariance)

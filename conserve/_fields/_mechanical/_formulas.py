@@ -4,18 +4,15 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..._terms import Atoms, Expr, Terms, union
 from ..._terms._families import Linear
 from ..._terms._formula import number, supported, symbolic_terms, term_units
+from ..._terms._text import Summand
 from .._kind import Covariance, Frame
 from ._field import MechanicalField, coefficients
 from ._mechanism import CREEP, VISCOUS
 from ._zeros import Energy, about_rest, with_phases
-
-# A term, its coefficient, and that one's standard error.
-Summand = tuple[Expr, float, float]
 
 
 class _Friction(NamedTuple):

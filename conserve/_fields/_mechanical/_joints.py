@@ -43,11 +43,14 @@ class Joints(NamedTuple):
         factors: Float[np.ndarray, " positions"],
         guess: States,
     ) -> "Joints":
-        """Those of `links`, with the angles that they have in a `guess` of the states."""
+        """Those of `links`, scaled by their angles in a `guess` of the states."""
         weight = np.array([[1, 1j] @ link.weight for link in links])
         anchors = np.array([[1, 1j] @ link.bias for link in links])
         pick = np.eye(coordinates.size)
-        arms, rates = weight @ pick[coordinates[0]], weight * factors @ pick[coordinates[1]]
+        arms, rates = (
+            weight @ pick[coordinates[0]],
+            weight * factors @ pick[coordinates[1]],
+        )
         both = np.vstack([arms, rates])
         e = guess @ arms.T + anchors
         centre = np.angle(e.mean(axis=0))
@@ -81,7 +84,9 @@ class Joints(NamedTuple):
         count, turn = len(self.centre), 2 * np.pi / self.spread
         guess, ys = self.angles(problem.guess), self.angles(problem.samples.ys)
         for run in np.split(guess, problem.samples.starts[1:-1]):
-            run[:, :count] = np.unwrap(run[:, :count] * self.spread, axis=0) / self.spread
+            run[:, :count] = (
+                np.unwrap(run[:, :count] * self.spread, axis=0) / self.spread
+            )
         ys[:, :count] += turn * np.round((guess - ys)[:, :count] / turn)
         across = np.exp(-1j * (self.centre + self.spread * guess[:, :count]))[..., None]
         slopes = np.hstack([(across * x).imag for x in (self.arms, self.rates)])

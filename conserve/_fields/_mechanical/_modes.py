@@ -46,7 +46,9 @@ def modes(estimate: Solution, w: Float[np.ndarray, "samples arguments"]) -> list
     start = still[np.argmin(flows(field, still)[0])]
 
     def eigenvalues(parameters: np.ndarray) -> np.ndarray:
-        known = coefficients(dataclasses.replace(field, parameters=parameters)) * factors
+        known = (
+            coefficients(dataclasses.replace(field, parameters=parameters)) * factors
+        )
         f = dataclasses.replace(linear, known=known, parameters=0 * parameters)
         pick = np.eye(len(start))
         at = lambda q: start + q @ pick[positions]

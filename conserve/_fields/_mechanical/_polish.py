@@ -153,18 +153,22 @@ class Shot(NamedTuple):
         """The estimate, allowing for the errors that shooting takes for noise."""
         (_, weak, problem, _, systematic), _, support = self
         e = self.solution
-        fixed, values, covariance = self.polisher.fixed(support), self.values, e.covariance
+        fixed, values, covariance = (
+            self.polisher.fixed(support),
+            self.values,
+            e.covariance,
+        )
         if not e.deterministic:
             excess = systematic * max(weak.windows / INDEPENDENT - 1, 0)
             covariance = covariance * (1 + excess)
-        potential = np.zeros_like(values)
-        part = weak.library.mechanism.parts[1]
-        potential[part] = weak.library.chart.error * values[part]
-        covariance = covariance + np.outer(*[potential[support & ~fixed]] * 2)
         if problem.cut or (not e.deterministic and systematic > MOSTLY_NOISE):
             laws = weak.laws | support & weak.friction
-            every = self.polisher.field(np.where(laws, 1, values), support | laws, fixed)
-            if (found := leak(weak, every, values, laws, e.states, problem)) is not None:
+            every = self.polisher.field(
+                np.where(laws, 1, values), support | laws, fixed
+            )
+            if (
+                found := leak(weak, every, values, laws, e.states, problem)
+            ) is not None:
                 values, support, friction = found
                 rest = slice(np.sum(support & ~fixed & ~weak.friction))
                 covariance = scipy.linalg.block_diag(covariance[rest, rest], friction)

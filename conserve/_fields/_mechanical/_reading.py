@@ -81,7 +81,7 @@ def read(problem: Problem, context: Context) -> Reading | None:
 def _pairs(problem: Problem, context: Context) -> list[Pair] | None:
     """In the field's coordinates and units."""
     c, size = context.coordinates, problem.guess.shape[1]
-    if c.reduced or size % 2 or not 0 < size <= 2 * _MOST_POSITIONS:
+    if size % 2 or not 0 < size <= 2 * _MOST_POSITIONS:
         return None
     if 2 * len(problem.velocities) == size:
         return [Pair(*pair, True) for pair in problem.velocities]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._estimate import Problem, Solution
+from ..._estimate import Problem, Solution, pose
 from ..._terms import NO_TERMS, is_series
 from .._kind import Candidate, Context
 from ._angle_unit import SWINGS, refined
@@ -62,18 +62,24 @@ class Search:
         context: Context,
         events: Sequence[Event],
     ) -> None:
-        self.reading, self.weaks, self.first, self.events = reading, weaks, first, events
+        self.reading, self.weaks, self.first, self.events = (
+            reading,
+            weaks,
+            first,
+            events,
+        )
         self._effort, self._rng = context.effort, context.rng
         self.weak, self._problem = weaks[0], self._thinned(problem, weaks[0])
         self.polisher = self._polisher(self.weak, first)
 
     @staticmethod
     def begin(
-        problem: Problem, context: Context, events: Sequence[Event] = ()
+        reading: Reading,
+        problem: Problem,
+        context: Context,
+        events: Sequence[Event] = (),
     ) -> "Search | Obstacle":
         """The search, or why these data show no mechanism."""
-        if (reading := read(problem, context)) is None:
-            return Obstacle.COLUMNS
         rng, posed = context.rng, reading.posed(without(events, problem))
         posed = reading.joints.on_links(posed) if reading.joints else posed
         motions = smoothed(posed, reading.coordinates[0], rng)
@@ -90,7 +96,7 @@ class Search:
         if results := sorted(results, key=lambda pair: pair[1].total):
             weaks, first = [weak for weak, _ in results], results[0][1]
             if not events and (events := find_events(weaks[0], first, posed)):
-                return Search.begin(problem, context, events)
+                return Search.begin(reading, problem, context, events)
             search = Search(reading, weaks, first, problem, context, events)
             if search.polisher.misfit < _MOST_MISFIT:
                 return search
@@ -181,7 +187,9 @@ class Search:
         if usual is None or not self.weak.library.forms[:, fit.support].all(1).any():
             with contextlib.suppress(np.linalg.LinAlgError):
                 # A slow leak shows over many swings, so shooting tells its laws apart.
-                yield self.polisher.shoot(fit.values, fit.support).choose(self.weak.laws)
+                yield self.polisher.shoot(fit.values, fit.support).choose(
+                    self.weak.laws
+                )
 
     def _in_any_unit(self, others: list[Shot]) -> list[Shot]:
         """The hinged form, if the positions may be angles in a unit to be estimated."""
@@ -196,7 +204,9 @@ class Search:
             return weak, weak.whole(Form.HINGED)
 
         size = len(motion.v)
-        reach = np.max(np.ptp(motion.x, axis=0)[:size] * np.diag(chart.weight)[:size]) / 2
+        reach = (
+            np.max(np.ptp(motion.x, axis=0)[:size] * np.diag(chart.weight)[:size]) / 2
+        )
         trials = (chart._replace(radians=np.full(size, x / reach)) for x in SWINGS)
         start = min(map(hinged, trials), key=lambda pair: pair[1].total)
         springs = [x.estimate.deviance for x in others if x.form == Form.SPRINGS]
@@ -269,13 +279,31 @@ def _differs(other: Shot, shot: Shot) -> bool:
 class Mechanisms:
     """The one search of all the data, which `discover` and `fit` share."""
 
-    def __init__(self, problem: Problem, context: Context) -> None:
-        self.problem, self.context = problem, context
+    def __init__(self, context: Context) -> None:
+        self.context = context
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """All the data."""
+        o, c = self.context.observations, self.context.coordinates
+        return pose(o.samples, c, o.noise, o.derivative_noise, o.velocities)
+
+    @functools.cached_property
+    def reading(self) -> Reading | None:
+        """Which columns are positions, if all are those or their velocities."""
+        o = self.context.observations
+        return (
+            None
+            if self.context.coordinates.reduced or not o.moving.any()
+            else read(self.problem, self.context)
+        )
 
     @functools.cached_property
     def search(self) -> Search | Obstacle:
         """It begins when it is first asked for."""
-        return Search.begin(self.problem, self.context)
+        if self.reading is None:
+            return Obstacle.COLUMNS
+        return Search.begin(self.reading, self.problem, self.context)
 
     def candidates(self, problem: Problem) -> Iterator[Candidate]:
         """The mechanisms, the plainest first, as fitted to a part of the data."""

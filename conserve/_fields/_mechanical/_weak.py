@@ -84,7 +84,10 @@ class WeakForm:
             self.usable[mass] &= library.tiers[mass] <= Tier.USUAL  # pyright: ignore[reportIndexIssue]
         # Over a short arc, a force that varies cannot be told from friction.
         if motion.brief:
-            terms, (mass, _, force, _) = library.mechanism.terms, library.mechanism.parts
+            terms, (mass, _, force, _) = (
+                library.mechanism.terms,
+                library.mechanism.parts,
+            )
             uniform = terms.polynomial() & (terms.degrees() == 1)
             uniform[mass], uniform[force] = terms.degrees()[mass] == 0, True
             self.usable[: len(terms)] &= uniform

@@ -73,7 +73,9 @@ def about_rest(h: Energy, frame: Frame, positions: np.ndarray) -> Energy:
     old = np.flatnonzero(potential & ~kinetic)
     atoms = h.terms[old].atoms
     plain = all(
-        a.family == Linear() and np.count_nonzero(a.weight) == len(a) and not a.bias.any()
+        a.family == Linear()
+        and np.count_nonzero(a.weight) == len(a)
+        and not a.bias.any()
         for a in atoms
     )
     if not (atoms and plain and 1 in h.terms[old].degrees()):
@@ -96,7 +98,9 @@ def about_rest(h: Energy, frame: Frame, positions: np.ndarray) -> Energy:
 
     others, size = np.delete(np.arange(len(h.terms)), old), len(positions)
     slopes = np.zeros((size + len(new) + len(others), len(h.terms)))
-    slopes[: size + len(new), old] = scipy.optimize.approx_fprime(c, series, 1e-8 * abs(c))
+    slopes[: size + len(new), old] = scipy.optimize.approx_fprime(
+        c, series, 1e-8 * abs(c)
+    )
     slopes[size + len(new) :, others] = np.eye(len(others))
     values = np.append(series(c), h.coefficients[others])
     errors = np.sqrt(np.abs(np.diag(covariance := slopes @ h.covariance @ slopes.T)))
@@ -105,7 +109,9 @@ def about_rest(h: Energy, frame: Frame, positions: np.ndarray) -> Energy:
         origin, scale = frame.origin[j], frame.scale[j]
         q = (float(supported(origin + scale * q, scale * error)) - origin) / scale
         lines.append(Terms.powers(Atoms(Linear(), pick[[j]], np.array([-q]))))
-    factors = [[x for x, k in zip(lines, row, strict=True) for _ in range(k)] for row in new]
+    factors = [
+        [x for x, k in zip(lines, row, strict=True) for _ in range(k)] for row in new
+    ]
     parts = [math.prod(row[1:], start=row[0]) for row in factors]  # pyright: ignore[reportArgumentType, reportCallIssue]
     terms = concatenate([*parts, h.terms[others]])
     # An odd power that only made up for the sensor's zero is gone.
@@ -122,7 +128,9 @@ def _minimum(powers: Powers, c: np.ndarray) -> Float[np.ndarray, " positions"] |
     degrees = powers.sum(axis=1)
     if degrees.max() == 2:
         square = powers[degrees == 2]
-        hessian = square.T * c[degrees == 2] @ square - np.diag(c[degrees == 2] @ square)
+        hessian = square.T * c[degrees == 2] @ square - np.diag(
+            c[degrees == 2] @ square
+        )
         if np.linalg.eigvalsh(hessian).min() > 0:
             return -np.linalg.solve(hessian, c[degrees == 1] @ powers[degrees == 1])
     elif powers.shape[1] == 1:

@@ -68,9 +68,7 @@ class ParticleField(AbstractKind):
             rates = xp.concatenate([y[:, potential.velocities], rates], axis=1)
         return rates.reshape(w.shape)[:, self.order] * (time / scale)
 
-    def equations(
-        self, frame: Frame, covariance: Covariance
-    ) -> list[Expr] | None:
+    def equations(self, frame: Frame, covariance: Covariance) -> list[Expr] | None:
         import sympy
 
         potential, y = self.potential, np.array(frame.symbols, object)
@@ -78,7 +76,9 @@ class ParticleField(AbstractKind):
             return None
         r, count = y[potential.positions], len(potential.labels)
         shown = np.append(np.ones(2 * count), potential.units())
-        pairs = zip(self.parameters * shown, errors * shown, strict=True)
+        pairs = zip(
+            self.parameters * shown, np.sqrt(np.diag(covariance)) * shown, strict=True
+        )
         parts = potential.split(np.array([supported(*map(float, x)) for x in pairs]))
         pull = lambda d, p: d * (-(p or 1) * np.sum(d**2) ** sympy.Rational(p - 2, 2))
         rates = np.empty(r.shape, object)
@@ -102,9 +102,7 @@ class ParticleField(AbstractKind):
             return list(turned(rates[None], np).ravel()[self.order])
         return list(np.append(y[potential.velocities], rates)[self.order])
 
-    def summary(
-        self, frame: Frame, covariance: Covariance
-    ) -> Summary:
+    def summary(self, frame: Frame, covariance: Covariance) -> Summary:
         potential, parameters = self.potential, np.asarray(self.parameters)
         motion = "m_i r_i'' = −∂H/∂r_i"
         if potential.velocities is None:

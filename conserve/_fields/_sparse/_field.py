@@ -12,7 +12,13 @@ from ..._document import Document, Node
 from ..._estimate import Problem
 from ..._estimate._field import Arguments, Numbers
 from ..._terms import Expansion, Expr, Terms, product, term_values
-from ..._terms._formula import number, rounding_errors, supported, symbolic_terms, term_units
+from ..._terms._formula import (
+    number,
+    rounding_errors,
+    supported,
+    symbolic_terms,
+    term_units,
+)
 from .._codec import (
     Function,
     arrays,
@@ -22,7 +28,7 @@ from .._codec import (
     write_terms,
 )
 from .._functions import Composed
-from .._kind import AbstractKind, Covariance, Candidate, Context, Frame
+from .._kind import AbstractKind, Candidate, Context, Covariance, Frame
 
 # Terms are padded to at least so many factors.
 _PADDED_DEPTH = 5
@@ -128,9 +134,7 @@ class SparseField(AbstractKind):
         count = int(np.count_nonzero(_matrix(self, np)))
         return f"{count} fitted term{'s' * (count != 1)}"
 
-    def equations(
-        self, frame: Frame, covariance: Covariance
-    ) -> list[Expr] | None:
+    def equations(self, frame: Frame, covariance: Covariance) -> list[Expr] | None:
         import sympy
 
         if isinstance(self.potentials, Composed):
