@@ -83,11 +83,14 @@ def some_pairs(samples: Samples, states: States, noise: Columns) -> list[Pair]:
 
 
 def spans(
-    samples: Samples, x: np.ndarray, noise: float
+    samples: Samples, x: np.ndarray, noise: float, most: float = 1 / 2
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the shortest spans over which `x` changes clear of its noise."""
+    """The ends of the shortest spans over which `x` changes clear of its noise.
+
+    Or else by the share `most` of its spread.
+    """
     stride, longest = 1, np.median(np.diff(samples.starts)) / 4
-    wanted = min(_CLEAR * noise, float(np.linalg.norm(x.std(axis=0))) / 2)
+    wanted = min(_CLEAR * noise, most * float(np.linalg.norm(x.std(axis=0))))
     while True:
         a = np.flatnonzero(samples.run[stride:] == samples.run[:-stride])
         if (

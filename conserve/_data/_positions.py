@@ -46,21 +46,18 @@ def _reverses(samples: Samples, x: States, noise: float) -> bool:
 
     The second is the nearest-neighbour forecast of a first-order model of any form.
     """
-    a, b = spans(samples, x, noise)
+    a, b = spans(samples, x, noise, 2 / 3)
     inner = np.isin(2 * a - b, a)
     a, b = (rows[inner][:: 1 + len(rows) // _MOST_POINTS] for rows in (a, b))
     if len(a) < max(2 * _NEIGHBOURS, 4 * x.shape[1]):
         return False
     steps = x[b] - x[a]
-    design = np.c_[np.ones(len(a)), x[a], x[2 * a - b], samples.us[a]]
-    left = steps - design @ np.linalg.lstsq(design, steps)[0]
     # The faster half, as far as the noise leaves their directions sure.
     lengths = np.linalg.norm(steps, axis=1)
     fast = lengths >= max(np.median(lengths), VISIBLE * np.sqrt(2) * noise)
-    if (
-        fast.sum() < _NEIGHBOURS
-        or np.sum(left[fast] ** 2) > np.sum(steps[fast] ** 2) / 2
-    ):
+    here = np.c_[np.ones(len(a)), x[a], samples.us[a]]
+    one, two = (_left(rows, steps) for rows in (here, np.c_[here, x[2 * a - b]]))
+    if fast.sum() < _NEIGHBOURS or np.sum(two[fast] ** 2) > np.sum(one[fast] ** 2) / 2:
         return False
     a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
     us = samples.us / np.where(np.ptp(samples.us, axis=0), samples.us.std(axis=0), 1)
@@ -79,7 +76,7 @@ def _reverses(samples: Samples, x: States, noise: float) -> bool:
 def _falls(t: Series, x: Series) -> bool:
     """Whether a run speeds up under a steady force, with drag.
 
-    Then `x'' = a + b x'` leaves half the error of `x' = a + b x + c x²`, which has as
+    Then `x'' = a + b x'` leaves half the variance of `x' = a + b x + c x²`, which has as
     many unknowns. Both are fitted in integral form, where they are linear in those.
     """
     first, _, last = (np.ptp(part) if len(part) else 0 for part in np.array_split(x, 3))
@@ -88,5 +85,9 @@ def _falls(t: Series, x: Series) -> bool:
     t, x = (t - t[0]) / np.ptp(t), (x - x.mean()) / x.std()
     area, squares = scipy.integrate.cumulative_trapezoid([x, x**2], t, initial=0)
     designs = (np.c_[t**0, t, area, extra] for extra in (squares, t**2))
-    one, two = (np.std(x - a @ np.linalg.lstsq(a, x)[0]) for a in designs)
-    return bool(two < one / 2)
+    one, two = (_left(design, x).std() for design in designs)
+    return bool(two**2 < one**2 / 2)
+
+
+def _left(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return target - design @ np.linalg.lstsq(design, target)[0]

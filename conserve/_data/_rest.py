@@ -32,16 +32,17 @@ def in_motion(
     step = np.quantile(np.abs(np.diff(positions[seen], axis=0)), 0.75, axis=0)
     unit = np.where(spread > _VISIBLE * noise, spread, np.inf)
     for run in np.split(np.arange(len(positions)), samples.starts[1:-1]):
-        for rows, tremor in (
+        for order, tremor in (
             (run, np.minimum(_TREMOR * spread, step / 4)),
             (run[::-1], 0),
         ):
-            if len(rows := rows[seen[rows]]) > _FEWEST:  # pyright: ignore[reportIndexIssue]
+            if len(rows := order[seen[order]]) > _FEWEST:
                 rest = np.median(positions[rows[:_FEWEST]], axis=0)
                 distance = np.abs(positions[rows] - rest) / unit
                 reach = np.minimum(np.maximum(_STILL * noise, tremor) / unit, _MOVED)
                 count = max(_first(np.any(distance > reach, 1)), _held(distance))
-                keep[rows[: count * (count >= _FEWEST)]] = False
+                if count >= _FEWEST:
+                    keep[order[: abs(rows[count - 1] - order[0]) + 1]] = False
     return keep if keep.sum() > _FEWEST else keep | True
 
 

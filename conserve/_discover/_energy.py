@@ -34,7 +34,8 @@ Series = Float[np.ndarray, " samples"]
 # An energy's changes may differ from the integral of its rate by this share of its
 # size, which a rig's imperfections explain, or by this share of that integral.
 _WOBBLE, _UNEXPLAINED = 0.01, 0.05
-# The equations of motion may need process noise of this share of the states' changes.
+# Equations of motion that do not follow half a swing to within the noise may need
+# process noise of this share of the states' changes.
 _MOST_PROCESS_NOISE = 0.03
 # A leak is slow beside the motion if a swing loses less than this share.
 _SLOW = 0.25
@@ -78,19 +79,20 @@ def find_energy(search: Search, context: Context) -> Found | Obstacle:
     field, problem = estimate.field, search.polisher.problem
     assert isinstance(field, MechanicalField)
     w = np.hstack([estimate.states, problem.samples.us])
-    level, floor, losses, power = flows(field, w)
+    level, floor, losses, powers = flows(field, w)
     loss, size = losses.sum(axis=0), float(np.mean(level - floor))
-    work = problem.integral(power - loss)
+    work = problem.integral(powers.sum(axis=0) - loss)
     run = np.unique(problem.recording, return_inverse=True)[1]
     unexplained, explained = (_within(x, run).std() for x in (level - work, work))
     holds = unexplained < _WOBBLE * size + _UNEXPLAINED * explained
-    # A short arc may as well be any relaxation, unless it is mostly an exchange of
-    # potential for kinetic energy, which only a whole solution can show.
+    # A short arc may as well be any relaxation, unless its force does more work than
+    # friction, which only a whole solution can show.
     if motion.brief:
         stored = flows(field, w * ~np.isin(range(w.shape[1]), field.coordinates[1]))[0]
-        kinetic = _within(level - stored, run).std()
-        holds &= estimate.deterministic and kinetic > 2 * explained
-    if not (estimate.process_noise.max() < _MOST_PROCESS_NOISE and holds):
+        holds &= estimate.deterministic and _within(stored, run).std() > explained
+    print(unexplained/size,explained/size,estimate.tolerances.window/motion.radian,estimate.process_noise) if __import__("os").environ.get("DBG") else 0
+    follows = estimate.tolerances.window > np.pi * motion.radian
+    if not (holds and (follows or estimate.process_noise.max() < _MOST_PROCESS_NOISE)):
         return unfit
 
     frame = _frame(o, c)
@@ -104,7 +106,7 @@ def find_energy(search: Search, context: Context) -> Found | Obstacle:
     driven = bool(len(m.forces)) or parametric
     if not driven and 2 * np.pi * motion.radian * decay < _SLOW:
         evidence = _evidence(function, states, run, estimate, o, search.polisher.misfit)
-        if leaks:
+        if leaks or motion.brief:
             evidence = dataclasses.replace(evidence, verdict="approximate")
     if leaks or driven:
         rates = rate(field, frame, h.unit, estimate.covariance)

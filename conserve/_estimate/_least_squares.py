@@ -99,7 +99,7 @@ def estimate(
         field, states = point.stepped(solve(normal.matrix, normal.right), 1.0)
     covariance = solve(normal.matrix, np.eye(len(normal.right))) * normal.redundancy
     deterministic = point.whole and not (normal.elimination.failures or point.slack)
-    exact = deterministic and normal.whitening.matrix is None
+    exact = deterministic and normal.whitening.trivial
     seen, left = ~np.isnan(problem.samples.ys), problem.samples.ys - states
     sizes = [
         robust_scale(x[on]) for x, on in zip(left.T, seen.T, strict=True) if on.any()

@@ -25,6 +25,8 @@ _LONGEST_WINDOW = 3.0
 _MOST_SCALE = 1.5
 # Correlated errors beyond this share of a column's spread are not the instrument's.
 INSTRUMENT = 0.1
+# A drift is told from the motion in a run of so many time scales, or three swings.
+_SLOW = 6 * np.pi
 # A failed solve costs as much as a residual of so many standard deviations.
 _FAILURE = 1e3
 # The derivatives' noise is corrected when it is off by more than this factor.
@@ -116,10 +118,10 @@ def normal_equations(
         )
 
     # The parameters and the autoregression in turn (Cochrane and Orcutt, 1949).
-    best = regress(Whitening(None, 0.0, np.ones(shape[1])), e)
+    best = regress(Whitening(None, None, 0.0, np.ones(shape[1])), e)
     for _ in range(_ALTERNATIONS if advance and design.size else 1):
-        whiten = _whitening(elimination, best.left, least, problem.stated)
-        if whiten.matrix is None:
+        whiten = _whitening(elimination, best.left, least, problem)
+        if whiten.trivial:
             break
         if not (trial := regress(whiten, best.left)).deviance < best.deviance:
             break
@@ -128,14 +130,18 @@ def normal_equations(
 
 
 def _whitening(
-    elimination: Elimination, e: np.ndarray, least: float, stated: bool
+    elimination: Elimination, e: np.ndarray, least: float, problem: Problem
 ) -> Whitening:
+    stated, starts = problem.stated, problem.samples.starts
+    long = np.bincount(problem.samples.run, problem.dt) > _SLOW
+    long &= np.diff(starts) > _SLOW
     informative = elimination.informative
     counts = np.maximum(informative.sum(axis=0), 1)
     unit = np.exp(np.sum(np.log(elimination.deviations) * informative, 0) / counts)
     return whitening(
         e.reshape(informative.shape),
         informative,
+        [slice(*starts[i : i + 2]) for i in np.flatnonzero(long)],
         # What lies well within a stated noise is not examined.
         1 / 2 if stated else least,
         np.hypot(_MOST_SCALE, INSTRUMENT / unit),

@@ -1,4 +1,4 @@
-"""Correlated errors, as an autoregression of each column's innovations.
+"""Correlated errors, as a drift and an autoregression of each column's innovations.
 
 An instrument's smoothing, drift and ripple all leave the innovations of a white-noise
 filter correlated. Taking out what their own past predicts is the prediction-error
@@ -6,6 +6,7 @@ method (Ljung, "System Identification", chapter 7): the result is again a likeli
 and least squares on it is generalised least squares.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ Series = Float[np.ndarray, " samples"]
 
 # Enough for a ripple, a drift and a filter of ten samples together.
 _MAX_ORDER = 12
+# A drift is a polynomial of this degree, which follows a sine for about one period.
+_DEGREE = 3
 
 
 class Autoregression(NamedTuple):
@@ -95,26 +98,53 @@ def burg(
     return Autoregression.from_reflections(np.array(reflections[: np.argmax(gains)]))
 
 
-class Whitening(NamedTuple):
-    """A lower triangular matrix that makes the innovations independent.
+class Drift(NamedTuple):
+    """A drifting zero, as Gaussian coefficients of a few slow functions of time.
+
+    It adds `Q (S² - I) Qᵀ` to the innovations' covariance, whose inverse root is then
+    `I - Q (I - S⁻¹) Qᵀ`.
 
     Attributes:
-        matrix: `None` if they are already.
+        basis: The orthonormal columns `Q`.
+        sizes: The diagonal of `S`.
+    """
+
+    basis: scipy.sparse.csc_array
+    sizes: Float[np.ndarray, " functions"]
+
+
+class Whitening(NamedTuple):
+    """A linear map that makes the innovations independent.
+
+    Attributes:
+        matrix: The autoregression's filter, which is lower triangular.
+        drift: What is left of a drift after that.
         cost: What it adds to -2 log L: its determinant, and its coefficients' price.
         sizes: For each channel, the innovations' size over that of the whitened ones.
     """
 
     matrix: scipy.sparse.csr_array | None
+    drift: Drift | None
     cost: float
     sizes: Float[np.ndarray, " channels"]
 
+    @property
+    def trivial(self) -> bool:
+        """Whether the innovations are independent already."""
+        return self.matrix is None and self.drift is None
+
     def __call__(self, rows: Float[np.ndarray, "rows *rest"]) -> np.ndarray:
-        return rows if self.matrix is None else self.matrix @ rows
+        rows = rows if self.matrix is None else self.matrix @ rows
+        if self.drift is None:
+            return rows
+        basis, sizes = self.drift
+        return rows - basis @ ((basis.T @ rows).T * (1 - 1 / sizes)).T
 
 
 def whitening(
     e: Float[np.ndarray, "samples channels"],
     informative: Bool[np.ndarray, "samples channels"],
+    runs: Sequence[slice],
     least: float,
     most: Float[np.ndarray, " channels"],
     penalty: float,
@@ -126,6 +156,7 @@ def whitening(
     Args:
         e: The innovations.
         informative: False for those that belong to no measurement.
+        runs: Those that are long enough to tell a drift from the motion.
         least: The size below which they are not resolved.
         most: The size beyond which they are no instrument's, and are left as they are.
         penalty: As in `burg`.
@@ -134,25 +165,70 @@ def whitening(
     """
     count, channels = e.shape
     index, cost, sizes = np.arange(count), 0.0, np.ones(channels)
-    change = scipy.sparse.csr_array((e.size, e.size))
+    filters, drifts = {}, {}
     for j in np.flatnonzero(informative.any(axis=0)):
-        usable = informative[:, j].copy()
-        usable[usable] = ~is_gross(e[usable, j])
-        if np.mean(e[usable, j] ** 2) > most[j] ** 2:
+        usable, series = informative[:, j].copy(), np.ascontiguousarray(e[:, j])
+        usable[usable] = ~is_gross(series[usable])
+        if np.mean(series[usable] ** 2) > most[j] ** 2:
             continue
         depth = index - np.maximum.accumulate(np.where(usable, -1, index)) - 1
-        model = burg(np.ascontiguousarray(e[:, j]), depth, least, penalty)
-        if model.order == 0:
-            continue
-        sizes[j] = 1 if stated else model.apparent_variance() ** -0.5
-        rows = np.flatnonzero(informative[:, j])
-        order = np.clip(depth[rows], 0, model.order)
-        deviations = sizes[j] * np.sqrt(model.variances[order])
-        entries = model.filters[order] / deviations[:, None]
-        entries[:, 0] -= 1
-        row, lag = np.nonzero(entries)
-        places = rows[row] * channels + j, (rows[row] - lag) * channels + j
-        change += scipy.sparse.csr_array((entries[row, lag], places), change.shape)
-        cost += 2 * np.log(deviations).sum() + model.order * np.log(len(rows)) + penalty
-    matrix = scipy.sparse.eye_array(e.size, format="csr") + change if cost else None
-    return Whitening(matrix, float(cost), sizes)
+        slow = _polynomials(usable, runs)
+        steady = series - slow @ (slow.T @ series)
+        if (model := burg(steady, depth, least, penalty)).order:
+            sizes[j] = 1 if stated else model.apparent_variance() ** -0.5
+            filters[j], price = _filter(model, informative[:, j], depth, sizes[j])
+            cost += price + penalty
+            series, steady = filters[j] @ series, filters[j] @ steady
+            slow = _orthonormal(filters[j] @ slow)
+        if runs:
+            noise = max(np.mean(steady[usable] ** 2), least**2)
+            squares = np.mean((slow.T @ series).reshape(-1, _DEGREE) ** 2, axis=0)
+            ratios = np.tile(np.maximum(squares / noise, 1), len(runs))
+            if np.sum(ratios - 1 - np.log(ratios)) > penalty:
+                drifts[j] = Drift(slow, np.sqrt(ratios))
+                cost += np.log(ratios).sum()
+    # The channels are interleaved.
+    unit, same = np.eye(channels), scipy.sparse.eye_array(count)
+    place = lambda x, j: scipy.sparse.kron(x, unit[:, [j]] * unit[j], "csr")
+    matrix = drift = None
+    if filters:
+        matrix = sum(place(filters.get(j, same), j) for j in range(channels))
+    if drifts:
+        bases = [scipy.sparse.kron(x.basis, unit[:, [j]]) for j, x in drifts.items()]
+        scales = np.concatenate([x.sizes for x in drifts.values()])
+        drift = Drift(scipy.sparse.hstack(bases, "csc"), scales)
+    return Whitening(matrix, drift, float(cost), sizes)  # pyright: ignore[reportArgumentType]
+
+
+def _filter(
+    model: Autoregression, informative: np.ndarray, depth: np.ndarray, size: float
+) -> tuple[scipy.sparse.csr_array, float]:
+    """The prediction-error filter, and what it adds to -2 log L."""
+    rows, shape = np.flatnonzero(informative), (len(depth),) * 2
+    order = np.clip(depth[rows], 0, model.order)
+    deviations = size * np.sqrt(model.variances[order])
+    entries = model.filters[order] / deviations[:, None]
+    entries[:, 0] -= 1
+    row, lag = np.nonzero(entries)
+    change = scipy.sparse.csr_array((entries[row, lag], (rows[row], rows[row] - lag)), shape)
+    cost = 2 * np.log(deviations).sum() + model.order * np.log(len(rows))
+    return scipy.sparse.eye_array(len(depth), format="csr") + change, float(cost)
+
+
+def _polynomials(usable: np.ndarray, runs: Sequence[slice]) -> scipy.sparse.csc_array:
+    """Orthonormal ones without the constant, on the `usable` samples of each run."""
+    values, rows = [np.zeros(0)], [np.zeros(0, int)]
+    for run in runs:
+        t = np.linspace(-1, 1, run.stop - run.start)
+        powers = np.vander(t, _DEGREE + 1, True) * usable[run, None]
+        values += list(np.linalg.qr(powers)[0].T[1:] * usable[run])
+        rows += [np.arange(run.start, run.stop)] * _DEGREE
+    ends = np.cumsum([len(x) for x in rows])
+    parts = np.concatenate(values), np.concatenate(rows), ends
+    return scipy.sparse.csc_array(parts, (len(usable), len(ends) - 1))
+
+
+def _orthonormal(columns: scipy.sparse.csc_array) -> scipy.sparse.csc_array:
+    """By Cholesky's factor of the Gram matrix, which has a block for each run."""
+    gram = (columns.T @ columns).toarray() + 1e-12 * np.eye(columns.shape[1])
+    return columns @ scipy.sparse.csc_array(np.linalg.inv(np.linalg.cholesky(gram)).T)

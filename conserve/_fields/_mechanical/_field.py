@@ -172,7 +172,7 @@ def coefficients(field: MechanicalField, xp: ModuleType = np) -> Coefficients:
 def flows(
     field: MechanicalField, w: Float[np.ndarray, "samples arguments"]
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """The energies, the least potential, each friction's loss, the inputs' power."""
+    """The energies, the least potential, each friction's loss, each force's power."""
     m, c, (x, v) = field.mechanism, coefficients(field), _split(field, w, np)
     mass, potential, force, friction = m.parts
     values = term_values(m.terms, x).T
@@ -183,7 +183,7 @@ def flows(
         kinetic + stored,
         float(stored.min()),
         -powers[friction],
-        powers[force].sum(0),
+        powers[force],
     )
 
 

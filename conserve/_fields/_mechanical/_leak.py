@@ -1,7 +1,7 @@
-"""Friction from the energy that it takes.
+"""Friction and applied forces, from the work that they do.
 
-Friction is often no larger than a rig's departures from its ideal, so the accelerations
-show it poorly. But those departures come and go within a swing, while its work adds up.
+They are often no larger than a rig's departures from its ideal, so the accelerations
+show them poorly. But those departures come and go within a swing, while work adds up.
 """
 
 import numpy as np
@@ -14,8 +14,9 @@ from ..._estimate._stepwise import stepwise
 from ._field import MechanicalField, flows
 from ._weak import INDEPENDENT, Support, Values, WeakForm
 
-# The energy is averaged over blocks of so many radians, or half a run if that is less.
-_BLOCK = 4 * np.pi
+# The energy is averaged over blocks of two swings; or of down to half a swing, to make
+# so many.
+_BLOCK, _BLOCKS = 4 * np.pi, 8
 _REWEIGHTINGS = 3
 
 
@@ -23,66 +24,56 @@ def leak(
     weak: WeakForm,
     field: MechanicalField,
     values: Values,
-    friction: Support,
+    working: Support,
     states: Float[np.ndarray, "samples latent"],
     problem: Problem,
-) -> tuple[Values, Support, Float[np.ndarray, "frictions frictions"]] | None:
-    """The friction that explains both the accelerations and the energy's changes.
+) -> tuple[Values, Support, Float[np.ndarray, "working working"]] | None:
+    """The terms that explain both the accelerations and the energy's changes.
 
     Args:
         weak: The accelerations' equations.
-        field: Has the terms in use, and all of `friction` with a coefficient of one.
+        field: Has the terms in use, and all that are `working` with a coefficient of one.
         values: The coefficients of the library's terms.
-        friction: Those of its terms to choose among.
+        working: The applied forces in use, and the frictions to choose among.
         states: Those that best explain the observations.
         problem: The data.
 
     Returns:
-        The coefficients, the terms in use, and the covariance of their friction; `None`
+        The coefficients, the terms in use, and the covariance of those that work; `None`
         if the runs are too short.
     """
-    samples, dt = problem.samples, problem.dt
-    level, _, losses, power = flows(field, np.hstack([states, samples.us]))
-    work = problem.integral(np.vstack([losses, power]))
-    series = np.vstack([work[:-1], work[-1] - level])
-    changes = []
-    edges = np.flatnonzero(np.diff(problem.recording)) + 1
-    for rows in np.split(np.arange(len(dt)), edges):
+    level, _, losses, powers = flows(field, np.hstack([states, problem.samples.us]))
+    series = np.vstack([problem.integral(np.vstack([powers, -losses])), level])
+    changes, edges = [], np.flatnonzero(np.diff(problem.recording)) + 1
+    for rows in np.split(np.arange(len(level)), edges):
         # A slow leak shows between the stretches of a thinned run, not within them.
-        blocks = np.split(rows, np.flatnonzero(np.diff(samples.run[rows])) + 1)
-        radians = dt[rows].sum() / weak.motion.radian
-        if len(blocks) <= 2 * _REWEIGHTINGS:
-            blocks = np.array_split(rows, max(min(int(radians / _BLOCK), len(rows)), 2))
+        blocks = np.split(rows, np.flatnonzero(np.diff(problem.samples.run[rows])) + 1)
+        radians = problem.dt[rows].sum() / weak.motion.radian
+        if len(blocks) < _BLOCKS:
+            count = max(radians / _BLOCK, min(radians / np.pi, _BLOCKS), 2)
+            blocks = np.array_split(rows, min(int(count), len(rows)))
         if radians > np.pi:
-            means = [
-                np.average(series[:, b], 1, np.hanning(len(b) + 2)[1:-1])
-                for b in blocks
-            ]
+            window = lambda block: np.hanning(len(block) + 2)[1:-1]
+            means = [np.average(series[:, b], 1, window(b)) for b in blocks]
             changes.extend(np.diff(means, axis=0))
-    if len(changes) < 2 * _REWEIGHTINGS:
+    if len(changes) <= working.sum() + 2:
         return None
     design, target = np.array(changes)[:, :-1], np.array(changes)[:, -1]
 
-    prior, pull = weak.friction_equations(values, friction)
-    c, penalties = values[friction].copy(), weak.library.penalties[friction]
-    chosen, matrix = c > 0, prior
-    if not chosen.any():
-        c = scipy.optimize.nnls(design, target)[0]
+    prior, pull = weak.equations(values, working)
+    friction = weak.friction[working]
+    penalties = weak.library.penalties[working] * friction
+    c = scipy.optimize.lsq_linear(design, target, (np.where(friction, 0, -np.inf), np.inf)).x
+    chosen, matrix = values[working] != 0, prior
     for _ in range(_REWEIGHTINGS):
         e = design @ c - target
-        scale = _robust.scale(e, max(len(e) - int(chosen.sum()), 1))
+        scale = _robust.scale(e, len(e) - int(chosen.sum()))
         weights = _robust.weights(e / scale) / scale**2 * min(INDEPENDENT / len(e), 1)
-        matrix, right = (
-            prior + design.T * weights @ design,
-            pull + weights * target @ design,
-        )
-        chosen, _ = stepwise(matrix, right, penalties, chosen, chosen | True)
+        matrix = prior + design.T * weights @ design
+        right = pull + weights * target @ design
+        chosen, _ = stepwise(matrix, right, penalties, chosen, friction)
         c[:] = 0
         c[chosen] = solve(matrix[np.ix_(chosen, chosen)], right[chosen])
     values = values.copy()
-    values[friction] = c
-    return (
-        values,
-        values != 0,
-        solve(matrix[np.ix_(chosen, chosen)], np.eye(chosen.sum())),
-    )
+    values[working] = c
+    return values, values != 0, solve(matrix[np.ix_(chosen, chosen)], np.eye(chosen.sum()))

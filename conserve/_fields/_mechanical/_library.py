@@ -15,6 +15,8 @@ from ._links import Link
 from ._mechanism import DRY, QUADRATIC, VISCOUS, Mechanism
 from ._motion import Motion
 
+# Differences in -2 log L that are strong, and decisive (Kass and Raftery, 1995).
+STRONG, DECISIVE = 6.0, 10.0
 _ONE = Terms((), np.zeros((1, 1), np.int32))
 # Beyond so many positions, only the usual terms are tried in the mass matrix.
 _FEW = 3
@@ -137,6 +139,13 @@ def library(
     )
     rivals = np.cumsum(np.bincount(tiers))[tiers]
     penalties = penalty(motion.bumps.shape[0] * size, rivals)  # pyright: ignore[reportOptionalSubscript]
+    # Friction is viscous, unless the evidence for another law is strong.
+    friction = penalties[mechanism.parts[-1]]
+    friction += STRONG * (mechanism.exponents != VISCOUS)
+    # Over a short arc, friction that is left out biases the force far beyond its error.
+    # So it is kept if it exceeds its own standard error.
+    if motion.brief:
+        friction[:] = 1
     forms = [
         [form in g.forms for g in groups for _ in range(len(g.terms))]
         + [f.tier < Tier.FLEXIBLE for f in frictions]

@@ -63,7 +63,9 @@ class Motion(NamedTuple):
 
 
 def _is_closed(motion: Motion) -> bool:
-    z = np.vstack([motion.x.T[: len(motion.v)], motion.v])
+    if motion.x.shape[1] > len(motion.v):
+        return False  # Inputs tell the forces apart, even on one curve.
+    z = np.vstack([motion.x.T, motion.v])
     unit = z.std(axis=1, keepdims=True)
     z, heading = (z / unit).T, (np.vstack([motion.v, motion.a]) / unit).T
     heading /= np.linalg.norm(heading, axis=1, keepdims=True)

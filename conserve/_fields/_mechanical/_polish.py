@@ -162,16 +162,14 @@ class Shot(NamedTuple):
             excess = systematic * max(weak.windows / INDEPENDENT - 1, 0)
             covariance = covariance * (1 + excess)
         if problem.cut or (not e.deterministic and systematic > MOSTLY_NOISE):
-            laws = weak.laws | support & weak.friction
-            every = self.polisher.field(
-                np.where(laws, 1, values), support | laws, fixed
-            )
-            if (
-                found := leak(weak, every, values, laws, e.states, problem)
-            ) is not None:
-                values, support, friction = found
-                rest = slice(np.sum(support & ~fixed & ~weak.friction))
-                covariance = scipy.linalg.block_diag(covariance[rest, rest], friction)
+            energy = np.arange(len(support)) < weak.library.mechanism.parts[2].start
+            working = weak.laws | support & ~energy
+            ones = np.where(working, 1, values)
+            every = self.polisher.field(ones, support | working, fixed)
+            if found := leak(weak, every, values, working, e.states, problem):
+                values, support, theirs = found
+                rest = slice(np.sum(support & ~fixed & energy))
+                covariance = scipy.linalg.block_diag(covariance[rest, rest], theirs)
                 e = e._replace(field=self.polisher.field(values, support, fixed))
         return e._replace(covariance=covariance)
 

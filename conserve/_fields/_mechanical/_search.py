@@ -12,7 +12,7 @@ from ..._terms import NO_TERMS, is_series
 from .._kind import Candidate, Context
 from ._angle_unit import SWINGS, refined
 from ._events import Event, find_events, without
-from ._library import Chart, Form, Tier, library
+from ._library import DECISIVE, STRONG, Chart, Form, Tier, library
 from ._motion import smoothed
 from ._polish import MOSTLY_NOISE, Polisher, Shot
 from ._reading import Reading, charts, own_terms, read
@@ -25,10 +25,10 @@ _BORNE_OUT = 3 * TOLERANCE
 # A form is tried by shooting if its weak residuals have at most so many times the best
 # one's variance, or would bear a balance out.
 _PLAUSIBLE = 4.0
-# Differences in -2 log L that are strong, and decisive (Kass and Raftery, 1995).
-_STRONG, _DECISIVE = 6.0, 10.0
+# Misfits within this factor are alike, as they rest on some forty independent errors.
+_ALIKE = 1.2
 # The weak form needs so many windows.
-_FEWEST_WINDOWS = 8
+_FEWEST_WINDOWS = 4
 # At an effort of one, shooting uses about so many samples; if there are more, so many
 # in a radian of the motion are enough.
 _MOST_SAMPLES, _SAMPLES_PER_RADIAN = 9000, 10
@@ -115,7 +115,7 @@ class Search:
     def rival(self) -> Shot | None:
         """One with another energy, unless the evidence against it is strong."""
         (best, least), *others = self._ranked
-        close = (shot for shot, cost in others if cost < least + _STRONG)
+        close = (shot for shot, cost in others if cost < least + STRONG)
         other = (x for x in close if x.form is None or x.form != best.form)
         return next((x for x in other if _differs(x, best)), None)
 
@@ -127,11 +127,12 @@ class Search:
         So the usual forms are tried whole, and stand unless another does much more.
         """
         shots = list(self._usual())
-        usual = _ranking(shots)[0][0] if shots else None
-        if usual is None or not usual.estimate.exact:
-            shots += [x for x in self._plain(usual) if not usual or _matters(x, usual)]
-        if not shots or _ranking(shots)[0][0].form in (None, Form.ANHARMONIC):
+        best = _ranking(shots)[0][0] if shots else None
+        if not best or best.form == Form.ANHARMONIC or not self._suffices(best):
             shots += self._in_any_unit(shots)
+        usual = _ranking(shots)[0][0] if shots else None
+        if not (usual and self._suffices(usual)):
+            shots += [x for x in self._plain(usual) if not usual or _matters(x, usual)]
         if not shots:
             raise np.linalg.LinAlgError("No mechanism could be fitted by shooting.")
         best = _ranking(shots)[0][0]
@@ -178,8 +179,13 @@ class Search:
         limit = np.maximum(limit, _BORNE_OUT**2 * weak.signal)
         if np.isfinite(fit.total) and np.all(fit.variance < limit):
             with contextlib.suppress(np.linalg.LinAlgError):
-                shot = self.polisher._replace(weak=weak).shoot(fit.values, fit.support)
+                shot = self._polisher(weak, fit).shoot(fit.values, fit.support)
                 yield shot.choose(weak.library.forms[form])
+
+    def _suffices(self, shot: Shot) -> bool:
+        """Whether the weak form's own choice of terms could add too little to matter."""
+        own, least = shot.polisher.misfit, self.polisher.misfit
+        return shot.estimate.exact or own < np.hypot(_ALIKE * least, TOLERANCE)
 
     def _plain(self, usual: Shot | None) -> Iterator[Shot]:
         """The weak form's own choice of terms, unless a `usual` form has them."""
@@ -221,7 +227,7 @@ class Search:
         weak, first = shot.polisher.weak, self.first
         if (
             weak is self.weak
-            and not shot.estimate.deterministic
+            and not (shot.estimate.deterministic or self._suffices(shot))
             and np.any((first.support != shot.support) & ~weak.friction)
         ):
             masses = (np.sum(weak.diagonals @ x.values) for x in (first, shot))
@@ -258,7 +264,7 @@ def _ranking(shots: list[Shot]) -> list[tuple[Shot, float]]:
         library = shot.polisher.weak.library
         free = shot.form == Form.HINGED and library.chart.error > 0
         odds = 3 if shot.form is None else (shot.form != Form.SPRINGS) + 3 * free
-        penalty = library.penalties @ shot.support + _DECISIVE * odds
+        penalty = library.penalties @ shot.support + DECISIVE * odds
         costs.append(float(shot.estimate.deviance / redundancy + penalty))
     return [(shots[i], costs[i]) for i in np.argsort(costs)]
 

@@ -16,7 +16,7 @@ from ..._estimate._marquardt import solve
 from ..._estimate._stepwise import stepwise
 from ..._terms import term_values
 from ._library import Form, Library, Tier
-from ._mechanism import Forces, accelerations, forces, mass_matrices, responses
+from ._mechanism import DRY, Forces, accelerations, forces, mass_matrices, responses
 from ._motion import Motion
 
 Values = Float[np.ndarray, " candidates"]
@@ -90,7 +90,7 @@ class WeakForm:
             )
             uniform = terms.polynomial() & (terms.degrees() == 1)
             uniform[mass], uniform[force] = terms.degrees()[mass] == 0, True
-            self.usable[: len(terms)] &= uniform
+            self.usable &= np.append(uniform, library.mechanism.exponents != DRY)
         self.friction = np.arange(len(self.usable)) >= len(library.mechanism.terms)  # pyright: ignore[reportArgumentType]
         self.laws = self.friction & (library.tiers < Tier.FLEXIBLE)
         self.tolerance = 0.0
@@ -202,13 +202,11 @@ class WeakForm:
             fit = best
         return fit
 
-    def friction_equations(
-        self, values: Values, friction: Support
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The normal equations of the `friction`, with the other `values` held."""
+    def equations(self, values: Values, free: Support) -> tuple[np.ndarray, np.ndarray]:
+        """The normal equations of the `free` terms, with the other `values` held."""
         fit = self._evaluate(values, values != 0)
-        allowed = fit.support | friction
-        (matrix, right), own = self._normal(fit, allowed), friction[allowed]
+        allowed = fit.support | free
+        (matrix, right), own = self._normal(fit, allowed), free[allowed]
         right -= matrix @ (values[allowed] * ~own)
         return matrix[np.ix_(own, own)], right[own]
 
