@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._context import Context, listing
-from ._guards import blame, check_limit, damaged, require
-from ._names import is_time, sounds_like
+from ._context import Context, blame, check_limit, damaged, listing, require
+from ._names import is_run_tag, is_tag, is_time, sounds_like
 from ._table import Table, make_table
-from ._tags import is_run_tag, is_tag
 
 Arrays = dict[str, np.ndarray]
 DERIVATIVE = "a derivative"

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Path
-from ._context import Context
-from ._guards import check_limit, damaged, require
+from ._context import Context, check_limit, damaged, require
 from ._isolated import isolated, matlab
 
 _UNWRITTEN = 9.969209968386869e36  # netCDF's default fill value for floats.
@@ -116,14 +115,15 @@ def _unpacked(array: np.ndarray, attributes: Mapping, netcdf: bool) -> np.ndarra
     gaps = array.astype(float) == _UNWRITTEN
     for key in keys:
         gaps |= np.isin(array, np.asarray(attributes[key], float).astype(array.dtype))
-    low, high = np.ravel(attributes.get("valid_range", (-np.inf, np.inf)))
+    valid = np.ravel(attributes.get("valid_range", ""))
+    low, high = valid if valid.size == 2 else (-np.inf, np.inf)
     if array.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")):
         array, low, high = array.view(array.dtype.str.replace("i", "u")), 0, np.inf
     scale = np.asarray(attributes.get("scale_factor", 1), float).item()
     offset = np.asarray(attributes.get("add_offset", 0), float).item()
     values = array.astype(float) * scale + offset
     # Some writers give the range of packed integers in the unpacked unit.
-    stored = values if array.dtype.kind != "f" == np.result_type(low).kind else array
+    stored = values if array.dtype.kind != "f" == valid.dtype.kind else array
     values = np.where(gaps | (stored < low) | (stored > high), np.nan, values)
     # A station's series keeps axes of length one, for its latitude and so on.
     return values.squeeze() if values.size == max(values.shape, default=1) else values

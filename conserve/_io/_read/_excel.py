@@ -7,11 +7,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ._context import Context, listing
-from ._guards import check_limit, damaged, require
+from ._context import Context, check_limit, damaged, listing, require
 from ._header import NoTableError
 from ._isolated import isolated, sheets
-from ._layout import Rows, to_table
+from ._layout import Line, Rows, to_table
 from ._names import fold
 from ._table import Table
 
@@ -90,9 +89,8 @@ def xlsx_sheets(raw: bytes) -> _Sheets:
     def rows(title: str) -> list[list[Any]]:
         found = cells(values[title], value)
         gaps = any(None in row for row in found)
-        for i, row in enumerate(
-            cells(formulas[title], lambda x: x.value) if gaps else ()
-        ):
+        written = cells(formulas[title], lambda x: x.value) if gaps else ()
+        for i, row in enumerate(written):
             for saved, formula in zip(found[i], row, strict=False):
                 # A formula that can give "" is stored with no value when it does.
                 if saved is None and formula and '""' not in str(formula):
@@ -117,7 +115,7 @@ def xlsx_sheets(raw: bytes) -> _Sheets:
     return {title: (shown[title], functools.partial(rows, title)) for title in shown}
 
 
-def _texts(rows: list[list[Any]], context: Context) -> Iterator[tuple[int, list[str]]]:
+def _texts(rows: list[list[Any]], context: Context) -> Iterator[Line]:
     skipped = context.skipped(len(rows) + 1)
     for line, row in enumerate(rows, 1):
         cells = [] if skipped[line] else [_text(value) for value in row]

@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ._context import Context, shorten
-from ._names import fold, is_time, is_unit, sounds_like
+from ._names import fold, is_run_tag, is_tag, is_time, is_unit, sounds_like
 from ._table import Sampling, is_missing, is_value, is_word
-from ._tags import is_run_tag, is_tag
 
 _PROSE = re.compile(
     r"^\s*[A-Z][a-z]{2,}(?: +[a-z]{2,})+\s*$"
@@ -20,8 +19,7 @@ _UNIT = r"([kMGmuµμn]?)(?:(hz|fps|sa?/s|sps)|s|secs?|seconds?)\b"
 _PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "n": 1e-9, "": 1.0}
 _SETTING = re.compile(
     r"(?:^|[\t,;] *)(?:(?P<sure>(?:(?:capture|export) )?(?:sampl\w+|frame|data|scan)"
-    r" ?(?:rate|freq\w*)|fps|sampl\w+ ?(?:interval|period)|delta x|(?:x ?)?increment"
-    r"|tinc)"
+    r" ?(?:rate|freq\w*)|fps|sampl\w+ ?(?:interval|period)|delta x|x? ?increment|tinc)"
     # These may as well belong to a drive, or to a solver that saves only some steps.
     r"|frequency|rate|fs|dt|delta t|time ?step|interval)"
     r" *(?:[(\[](?P<bracket>[^)\]\n]*)[)\]])?[ \t:=]+"
@@ -102,15 +100,13 @@ def find_header(head: list[Row], block: Block, context: Context) -> Row | None:
         return next((row for row in head if row.line == given), None)
     candidates, setting, barrier, sampled = [], 0, 0, False
     for row, below in zip(head, [*head[1:], head[-1]], strict=True):
-        if row.comment and row.cells[:2] == ["!", "FIELDS"]:
-            row = row._replace(cells=row.cells[2:])
         if block.is_regular(row):
             if not (candidates or sampled) and _counts_columns(row, word):
                 return row
             sampled = True
         elif row.comment and (sampled or len(row.cells) != block.width):
             continue
-        elif row.comment and re.fullmatch(r"!|\w+:", row.cells[0]):
+        elif row.comment and re.fullmatch(r"(!|\w+:) [^:]*", " ".join(row.cells)):
             continue  # A setting, whose words are as many as the columns by chance.
         elif _may_be_names(row.cells, below.cells, block):
             candidates, barrier = [*candidates, row], setting

@@ -55,10 +55,8 @@ def matlab(file: io.BytesIO) -> Iterator[tuple[tuple[str, ...], Any]]:
         if type(value) is not np.ndarray:
             yield (*group, name), None
         elif not value.dtype.hasobject:
-            yield (
-                (*group, name),
-                (np.char.strip(value) if is_text(value) else value).squeeze(),
-            )
+            value = np.char.strip(value) if is_text(value) else value
+            yield (*group, name), value.squeeze()
         elif all(is_text(x) and x.size == 1 for x in value.flat):
             yield (*group, name), np.array([x.item() for x in value.ravel("F")], object)
         else:

@@ -7,28 +7,24 @@ shape, and below it may stand a footer.
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
-from ._context import Context
-from ._guards import check_limit
+from ._context import Context, check_limit
 from ._header import Block, Row, find_header, names_in, read_header, stated_sampling
-from ._names import fold
+from ._names import fold, run_ends
 from ._table import Table, is_missing, is_value, is_word, make_table
-from ._tags import run_ends
 
 _COMMENT = re.compile(r"\s*(?:#+|%+|//)\s*")
 _LONGEST_PREAMBLE = 1000
 _SHORTEST_BLOCK = 3
+Line = tuple[int, list[str]]  # Its number, and its cells.
 
 
 class Rows:
     """Rows of any widths, end to end. A sheet has no `delimiter`."""
 
-    def __init__(
-        self, rows: Iterable[tuple[int, list[str]]], delimiter: str | None
-    ) -> None:
+    def __init__(self, rows: Iterable[Line], delimiter: str | None) -> None:
         cells, lines, widths = [], [], []
         for line, row in rows:
             if row and (row[0].strip() or "".join(row).strip()):
@@ -89,8 +85,7 @@ def to_table(rows: Rows, context: Context) -> Table:
         keep[which] = False
         context.skip(rows.lines[which], why)
     if rows.delimiter is not None:
-        cut = _cut_short(rows, keep, block, names)
-        keep[cut] = False
+        keep[cut := _cut_off(rows, keep, block, names)] = False
         context.skip(rows.lines[cut], "cut short")
     size = max(len(names), int(rows.widths[keep].max(initial=0)))
     check_limit(columns=size, cells=size * int(keep.sum()))
@@ -170,7 +165,7 @@ def _interruptions(
             yield [i], "no numbers"
 
 
-def _cut_short(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> Any:
+def _cut_off(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> list[int]:
     """The last row, if a log was stopped within it. Other rows must have every cell."""
     width, widths = len(names), rows.widths[keep]
     wrong = widths <= block.numeric[-1]
@@ -183,7 +178,7 @@ def _cut_short(rows: Rows, keep: np.ndarray, block: Block, names: list[str]) -> 
         if wrong.any():
             break
     if not np.any(wrong[:-1]) and not np.any(widths[wrong] > width):
-        return np.flatnonzero(keep)[wrong]
+        return np.flatnonzero(keep)[wrong].tolist()
     cycle = rows.widths[np.argmax(keep) :]
     for span in range(2, min(len(cycle) // 2 + 1, 30)):
         if np.ptp(cycle) and np.array_equal(cycle[span:], cycle[:-span]):

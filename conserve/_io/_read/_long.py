@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ._guards import check_limit
+from ._context import check_limit
 from ._names import is_time, stem
 from ._roles import counts_rows, holds_labels, labels_runs, time_and_run
 from ._runs import even_times, group_rows, in_order, join_labels, part_labels, split_by
-from ._table import Column, Table, make_table, show
+from ._table import Column, Columns, Table, make_table, show
 from ._times import holds_dates, times
 
 
@@ -69,7 +69,7 @@ def widen(table: Table) -> Table:
     return wide
 
 
-def _long_columns(table: Table) -> tuple[list[Column], Column] | None:
+def _long_columns(table: Table) -> tuple[Columns, Column] | None:
     """The columns that name the variable, and the one of values."""
     variable, value = table.find("variable"), table.find("value")
     told = bool(variable or value)
@@ -111,7 +111,7 @@ def _long_columns(table: Table) -> tuple[list[Column], Column] | None:
     return None
 
 
-def _one_row_a_time(table: Table, free: list[Column]) -> bool:
+def _one_row_a_time(table: Table, free: Columns) -> bool:
     """Whether time rises from each row to the next of its run."""
     try:
         _, run, ts = time_and_run(table, free, [])
@@ -143,7 +143,7 @@ def _may_hold_values(column: Column, table: Table) -> bool:
     return not is_label and column.is_numeric and bool(column.sample)
 
 
-def _variables(columns: list[Column]) -> tuple[np.ndarray, list[str]]:
+def _variables(columns: Columns) -> tuple[np.ndarray, list[str]]:
     """Each row's variable, as an index into their names. Several columns are joined."""
     for column in columns:
         for i in np.flatnonzero(column.labels[0] < 0):
@@ -158,8 +158,8 @@ def _variables(columns: list[Column]) -> tuple[np.ndarray, list[str]]:
 
 
 def _time_and_run(
-    table: Table, variable: list[Column], taken: list[Column], codes: np.ndarray
-) -> tuple[list[Column], list[Column], np.ndarray]:
+    table: Table, variable: Columns, taken: Columns, codes: np.ndarray
+) -> tuple[Columns, Columns, np.ndarray]:
     """The rows of one variable are an ordinary table, in which these are guessed."""
     time, run, context = table.find("time"), table.find("run"), table.context
     if taken[0] in variable or {*time, *run} & {*variable, taken[0]}:
@@ -193,7 +193,7 @@ def _refine(codes: np.ndarray, column: Column) -> np.ndarray:
 
 
 def _series(
-    table: Table, run: list[Column], ts: np.ndarray, codes: np.ndarray
+    table: Table, run: Columns, ts: np.ndarray, codes: np.ndarray
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The runs' labels, the rows that they use, and each such row's run."""
     labels, runs = [], []

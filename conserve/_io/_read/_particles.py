@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import Arrays, from_arrays
-from ._context import Context
-from ._guards import check_limit, damaged, require
+from ._context import Context, check_limit, damaged, require
 from ._table import Table
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
@@ -119,13 +118,9 @@ def _floats(cells: Any) -> np.ndarray:
 
 
 def _table(
-    kinds: list[str],
-    vectors: Arrays,
-    ts: np.ndarray,
-    cell: np.ndarray,
-    context: Context,
+    kinds: list[str], vectors: Arrays, ts: np.ndarray, box: np.ndarray, context: Context
 ) -> Table:
-    """`vectors` are (frames, particles, 3). `cell` has periodic edges, or 0s."""
+    """`vectors` are (frames, particles, 3). `box` has periodic edges, or 0s."""
     check_limit(columns=3 * len(kinds))
     if len(positions := vectors["pos"]) < 2 or not kinds:
         raise ValueError("it holds one frame, or no particle. Motion needs several.")
@@ -136,9 +131,9 @@ def _table(
             "interval between frames with time_step=."
         )
     starts = np.flatnonzero(np.diff(ts) <= 0) + 1 if arrays else []
-    runs = zip(np.split(positions, starts), np.split(cell, starts), strict=True)
+    runs = zip(np.split(positions, starts), np.split(box, starts), strict=True)
     vectors["pos"] = np.concatenate([_unwrapped(*run) for run in runs])
-    if cell.any():
+    if box.any():
         context.note("the cell is periodic, so positions that cross it are unwrapped")
     for key, values in vectors.items():
         for i, j in np.ndindex(len(kinds), 3):

@@ -11,22 +11,21 @@ import numpy as np
 from ._arrays import DERIVATIVE
 from ._names import ERROR, fold, is_surely_time, is_time, sounds_like, stem
 from ._runs import even_times, is_even
-from ._table import Column, Table, show
+from ._table import Column, Columns, Table, show
 from ._times import holds_clock, holds_dates, times
 
-_SHORTHAND = r"^(?:e_|sig_?(?!ma)|u\()(\w+)\)?"
+_SHORTHAND = rf"^(?:e_|sig_?(?!ma))(\w+)|^u\((\w+)\)|(.+)\((?i:{ERROR})\)"
 _JOINT = r"(?<=[a-z])(?=[A-Z])|(?i:(?=err|σ)|(?<=σ)|(?<=err)(?!or)|(?<=error)(?!s))"
 _QUALIFIER = rf"\b(?:{ERROR}|(?:of|in)(?= )|mean|avg)\b"
-_EXACT = ("error of {}", "{}_err", "{}_sd", "{}_std")
 
 
 class Roles(NamedTuple):
-    time: list[Column]
-    run: list[Column]
-    states: list[Column]
-    derivatives: list[Column]
-    errors: list[Column]
-    inputs: list[Column]
+    time: Columns
+    run: Columns
+    states: Columns
+    derivatives: Columns
+    errors: Columns
+    inputs: Columns
 
     def __str__(self) -> str:
         return "; ".join(f"{k} {show(x)}" for k, x in self._asdict().items() if x)
@@ -53,7 +52,7 @@ def assign_roles(table: Table) -> tuple[Roles, np.ndarray]:
     unused = {x: _why_no_state(x, table, run) for x in free if x not in time + run}
     unused |= {x: "the time again" for x in unused if time and is_copy(x, time[0])}
     measured = [x for x in table.columns if x in states or unused.get(x) == ""]
-    stated = _stated_errors(measured, states, time) if options.errors is None else {}
+    stated = _errors(measured, states, time) if options.errors is None else {}
     if not states:
         states = [x for x in measured if x not in stated]
         derivatives = marked if options.derivatives is None else derivatives
@@ -62,19 +61,17 @@ def assign_roles(table: Table) -> tuple[Roles, np.ndarray]:
     if all(x in own and alike(own[x].stated_unit, x.stated_unit) for x in states):
         errors = [_deviations(own[x], x) for x in states]
     for column in filter(unused.__contains__, table.without(time, run, states, errors)):
-        why = unused[column] or "errors, but not of every state in its own unit"
+        why = unused[column] or "errors, but not one for each state in its unit"
         context.leave_out([column.name], "not in states=" if options.states else why)
     guessed = options.run is None and run and not labels_runs(run[0])
     if guessed and len(states) == 1 and not run[0].is_numeric:
         context.note(f"if {show(run)} names variables, pass it as variable=")
-    roles = Roles(time, run, states, derivatives, errors, inputs)
-    _check(roles)
-    return roles, ts
+    return _checked(Roles(time, run, states, derivatives, errors, inputs)), ts
 
 
 def time_and_run(
-    table: Table, free: list[Column], chosen: list[Column]
-) -> tuple[list[Column], list[Column], np.ndarray]:
+    table: Table, free: Columns, chosen: Columns
+) -> tuple[Columns, Columns, np.ndarray]:
     """Both, as given or else among `free`, and each row's time."""
     options, stated = table.context.options, table.sampling
     time, run = table.find("time"), table.find("run")
@@ -91,6 +88,12 @@ def time_and_run(
             f" give the rows' interval with time_step=, or see header=. {offer}".strip()
         )
     ts = times(*time) if time else even_times(table, run, 1.0)
+    if time and options.time is None and options.run is None and any(np.diff(ts) < 0):
+        for x in (x for x in free if sounds_like(f"{time[0].name} {x.name}", "carry")):
+            raise ValueError(
+                f"{show([x, *time])} seem to be parts of one time. Join them, or pass "
+                f"time_step= and states=, or run={x.name!r} if that labels the runs."
+            )
     counts = not time or (options.time is None and counts_rows(time[0], table))
     if stated and counts and stated.sure:
         table.context.note(f"the rows are {stated.step:.10g} apart, by {stated.text}")
@@ -102,9 +105,7 @@ def time_and_run(
     return time, run, ts
 
 
-def _guess_time(
-    table: Table, free: list[Column], chosen: list[Column], run: list[Column]
-) -> list[Column]:
+def _guess_time(table: Table, free: Columns, chosen: Columns, run: Columns) -> Columns:
     """The time, which choosing other columns as states or inputs must not change."""
     unaided, both = [], sorted(free + chosen, key=lambda x: x.position)
     with contextlib.suppress(ValueError):
@@ -118,7 +119,7 @@ def _guess_time(
     return unaided if kept else guess_time(table, free, run)
 
 
-def _why_no_state(column: Column, table: Table, run: list[Column]) -> str:
+def _why_no_state(column: Column, table: Table, run: Columns) -> str:
     if column.spare or not column.is_numeric:
         return column.spare or "not numbers"
     if counts_rows(column, table):
@@ -132,17 +133,15 @@ def _why_no_state(column: Column, table: Table, run: list[Column]) -> str:
     return "describes the readings" if share or column.named("ancillary") else ""
 
 
-def _stated_errors(
-    columns: list[Column], states: list[Column], time: list[Column]
-) -> dict[Column, Column]:
+def _errors(columns: Columns, states: Columns, time: Columns) -> dict[Column, Column]:
     """Each column of standard deviations, like `x_err` or `sd`, and what it is of."""
-    plain = lambda x: re.sub(_SHORTHAND, r"sd \1", x.name)
+    plain = lambda x: re.sub(_SHORTHAND, r"sd \1\2\3", x.name)
     spaced = {x: stem(re.sub(_JOINT, " ", plain(x))) for x in time + columns}
     rest = {x: fold(re.sub(_QUALIFIER, "", name)) for x, name in spaced.items()}
     marked = {x for x in columns if re.search(rf"\b(?:{ERROR})\b", spaced[x])}
     known = {rest[x]: x for x in spaced if x not in marked and rest[x]}
     # Letter case may be all that tells two states apart.
-    exact = {form.format(x.name): x for x in columns for form in _EXACT}
+    exact = {k: x for x in spaced for k in (f"error of {x.name}", f"{x.name}_err")}
     found = {}
     for before, column in itertools.pairwise(columns[1:2] + columns):
         state = exact.get(column.name) or known.get(rest[column])
@@ -150,11 +149,11 @@ def _stated_errors(
         if column in marked and column not in states and not any(column.values < 0):
             found |= {column: state or before} if state or column.named("error") else {}
     # "sigma" and "e_x" also name states, unless every column has one, and it is small.
-    complete = 2 * len(found) == len(columns)
+    complete = {*found} < {*columns} <= {*found, *found.values()}
     size = lambda x: np.fmax.reduce(abs(x.values), initial=0)
     small = lambda x: complete and 2 * size(x) < size(found[x])
     sure = lambda x: plain(x) == x.name and not x.named("maybe error")
-    return {x: y for x, y in found.items() if small(x) or sure(x)}
+    return {x: y for x, y in found.items() if small(x) or (sure(x) and y not in time)}
 
 
 def _deviations(errors: Column, state: Column) -> Column:
@@ -187,7 +186,7 @@ def _name_from_comment(table: Table) -> None:
     table.context.note("a comment names {names}", map(repr, names))
 
 
-def _check(roles: Roles) -> None:
+def _checked(roles: Roles) -> Roles:
     if not roles.states:
         raise ValueError(
             f"no column is left for the states ({roles}). Choose them with states=, or "
@@ -207,6 +206,7 @@ def _check(roles: Roles) -> None:
                 f"{count} columns are named {name!r}. Rename them, or choose by "
                 "position with states=."
             )
+    return roles
 
 
 def labels_runs(column: Column) -> bool:
@@ -224,7 +224,7 @@ def holds_labels(column: Column) -> bool:
     return 0 < 2 * len(names) <= len(codes) and bool(codes[0] >= 0)
 
 
-def may_be_clock(column: Column, run: list[Column]) -> bool:
+def may_be_clock(column: Column, run: Columns) -> bool:
     """Whether the values allow a time: apart from ties they rise, or they are even."""
     values = _in_runs(column, run)
     values = values[np.diff(values, prepend=np.nan) != 0]
@@ -249,7 +249,7 @@ def counts_rows(column: Column, table: Table) -> bool:
     return len(np.unique(values)) == len(values) or _rises(values)
 
 
-def guess_time(table: Table, free: list[Column], run: list[Column]) -> list[Column]:
+def guess_time(table: Table, free: Columns, run: Columns) -> Columns:
     """One column, or one of dates and one of times of day, or none."""
     named = [x for x in free if is_time(x.name)]
     sure = [x for x in named if is_surely_time(x.name)]
@@ -281,7 +281,7 @@ def is_copy(column: Column, clock: Column) -> bool:
     return alike and column.equals(clock)
 
 
-def guess_run(free: list[Column], time: Column, ts: np.ndarray) -> list[Column]:
+def guess_run(free: Columns, time: Column, ts: np.ndarray) -> Columns:
     """A column of labels under each of which no time comes twice."""
     timed = ~np.isnan(ts)
     goes_back = np.any(np.diff(ts[timed]) <= 0)
@@ -318,7 +318,7 @@ def guess_run(free: list[Column], time: Column, ts: np.ndarray) -> list[Column]:
     return _one_grouping(hinted or words or found)
 
 
-def _one_grouping(found: list[Column]) -> list[Column]:
+def _one_grouping(found: Columns) -> Columns:
     if len(found) > 1:
         found = [x for x in found if x.labels[0].max() > 0] or found
         if any(np.any(x.labels[0] != found[0].labels[0]) for x in found):
@@ -329,7 +329,7 @@ def _one_grouping(found: list[Column]) -> list[Column]:
     return found[:1]
 
 
-def _in_runs(column: Column, run: list[Column]) -> np.ndarray:
+def _in_runs(column: Column, run: Columns) -> np.ndarray:
     values = column.values
     if run and len(values):
         values = values[np.lexsort([x.labels[0] for x in run])]
@@ -345,7 +345,7 @@ def _rises(values: np.ndarray) -> bool:
     return bool(np.all(-steps[back] > np.median(steps[~back])))
 
 
-def _is_clock(column: Column, run: list[Column]) -> bool:
+def _is_clock(column: Column, run: Columns) -> bool:
     values = _in_runs(column, run)
     if _rises(values) or holds_dates(column):
         return True
@@ -354,7 +354,7 @@ def _is_clock(column: Column, run: list[Column]) -> bool:
     return is_even(ticks) and int(counts.max()) <= (len(run[0].labels[1]) if run else 1)
 
 
-def _by_shape(table: Table, free: list[Column], run: list[Column]) -> list[Column]:
+def _by_shape(table: Table, free: Columns, run: Columns) -> Columns:
     values = {x: _in_runs(x, run) for x in free if x not in run and x.is_numeric}
     empty = any(x.named("maybe time") and not x.sample for x in values)
     if not values or (empty and table.sampling):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ._context import Context
-from ._table import Column, Labels, Table
+from ._table import Column, Columns, Labels, Table
 
 
 def is_even(ts: np.ndarray) -> bool:
@@ -31,7 +31,7 @@ def split_by(codes: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
     return np.split(rows[order], np.flatnonzero(np.diff(codes[order])) + 1)
 
 
-def even_times(table: Table, run: list[Column], step: float) -> np.ndarray:
+def even_times(table: Table, run: Columns, step: float) -> np.ndarray:
     """Times that start at 0 under each label."""
     ts = np.arange(len(table.lines), dtype=float)
     if np.isinf(step * len(ts)):
@@ -42,7 +42,7 @@ def even_times(table: Table, run: list[Column], step: float) -> np.ndarray:
 
 
 def group_rows(
-    table: Table, run: list[Column], ts: np.ndarray
+    table: Table, run: Columns, ts: np.ndarray
 ) -> list[tuple[str, np.ndarray]]:
     """Each label, and those of its rows that have a time."""
     table.context.skip(table.lines[np.isnan(ts)], "no time")

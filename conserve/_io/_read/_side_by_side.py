@@ -3,10 +3,9 @@
 import numpy as np
 
 from ._context import COLUMN_LISTS, listing
-from ._names import is_surely_time
+from ._names import groupings, is_surely_time, short_tag
 from ._roles import may_be_clock, time_and_run
-from ._table import Column, Table, show
-from ._tags import groupings, short_tag
+from ._table import Column, Columns, Table, show
 
 # For each tag, the quantity in each of its columns.
 _Groups = dict[str, dict[Column, str]]
@@ -80,11 +79,11 @@ def _as_states(table: Table, groups: _Groups) -> Table:
     return table
 
 
-def _differ(columns: list[Column]) -> bool:
+def _differ(columns: Columns) -> bool:
     return not all(map(columns[0].equals, columns[1:]))
 
 
-def _own_clocks(groups: _Groups) -> list[Column]:
+def _own_clocks(groups: _Groups) -> Columns:
     """A column of times from each group, or none unless all have one."""
     clocks = []
     for group in groups.values():

@@ -10,9 +10,8 @@ from typing import Any
 
 from ._arrays import from_arrays, is_whole_run, read_frame, read_groups, read_parquet
 from ._binary import is_hdf5, load_hdf5, load_matlab, load_netcdf3, load_numpy
-from ._context import Context
+from ._context import LIMITS, Context, check_limit, damaged
 from ._excel import calamine_sheets, read_workbook, xlsx_sheets
-from ._guards import LIMITS, check_limit, damaged
 from ._particles import is_xyz, read_lammps, read_xyz
 from ._table import Table
 from ._text import read_text

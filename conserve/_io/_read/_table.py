@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._context import Context, listing, shorten
-from ._guards import check_limit
+from ._context import Context, check_limit, listing, shorten
 from ._names import fold, is_unit, sounds_like, stem
 
 Labels = tuple[np.ndarray, list[str]]
@@ -170,6 +169,9 @@ class Column:
         return merged[codes], list(found)
 
 
+Columns = list[Column]
+
+
 def show(columns: Iterable[Column]) -> str:
     return listing([repr(column.name) for column in columns])
 
@@ -257,7 +259,7 @@ class Sampling(NamedTuple):
 class Table:
     """Columns of equal length, and what the rows above them say."""
 
-    columns: list[Column]
+    columns: Columns
     lines: np.ndarray  # Each row's number in the source.
     context: Context
     captions: Sequence[list[str]] = ()  # The rows of words beside the header.
@@ -271,11 +273,11 @@ class Table:
             column.lines, column.position = lines, j
         return dataclasses.replace(self, columns=columns, lines=lines)
 
-    def without(self, *taken: list[Column]) -> list[Column]:
+    def without(self, *taken: Columns) -> Columns:
         others = set().union(*taken)
         return [column for column in self.columns if column not in others]
 
-    def matches(self, item: Any) -> list[Column]:
+    def matches(self, item: Any) -> Columns:
         """The columns that fit a name, exactly or else loosely, or a position."""
         for form in (str, fold, stem) if isinstance(item, str) else ():
             wanted = form(item)
@@ -296,7 +298,7 @@ class Table:
             found += [x.strip() for x in item.split(",")] if several else [item]
         return found
 
-    def find(self, option: str) -> list[Column]:
+    def find(self, option: str) -> Columns:
         """The columns that an option names."""
         found = []
         for item in self.items(option):

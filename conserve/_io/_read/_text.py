@@ -13,9 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ._context import Context
-from ._guards import check_limit
-from ._layout import Rows, is_comment, to_table
+from ._context import Context, check_limit
+from ._layout import Line, Rows, is_comment, to_table
 from ._table import Table, is_value, make_table
 
 _CP1252 = {
@@ -144,8 +143,7 @@ def _name_row_labels(lines: list[str], delimiter: str) -> None:
             lines[0] = '""' + delimiter + lines[0]
 
 
-def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row's line number and cells."""
+def _split(lines: list[str], delimiter: str) -> Iterator[Line]:
     if delimiter == " ":
         apart = re.search(r"(?i)\bdate\s+time\b", "\n".join(lines[:100]))
         joined = _WITH_UNIT if apart else f"{_WITH_UNIT}|{_WITH_CLOCK}"

@@ -5,8 +5,6 @@ pandas parses the dates, but is always given the format: left to guess, it reads
 reads 10:00:00,25 as 25 seconds past ten, so times of day are read here.
 """
 
-import dataclasses
-import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -14,9 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._context import COLUMN_LISTS
-from ._names import is_surely_time
-from ._table import Column, Table, is_date, show
+from ._table import Column, is_date
 
 _DAY = 86_400
 _CLOCK = re.compile(
@@ -32,42 +28,6 @@ _DATE_FORMATS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
     *("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d"),
 )
-# The names of a time's parts, from the year to the nanosecond.
-_PARTS = (
-    *("(?i)yyyy|yr|year|yy", "MM|(?i:mo|month)", "(?i)dd|day", "(?i)hh|hr|hours?"),
-    *("mm|(?i:mn|min|minutes?)", "(?i)ss|secs?|seconds?", "(?i)n(?:ano)?secs?"),
-)
-_ENDS = (13, 32, 24, 60, 60, 1e9)  # Each part after the year stays below these.
-# How to write a time whose largest part is the year, the hour or the second.
-_JOINED = {
-    0: "{0:.0f}-{1:02.0f}-{2:02.0f} {3:02.0f}:{4:02.0f}:{5:09.6f}",
-    3: "{3:.0f}:{4:02.0f}:{5:09.6f}",
-    5: "{5:.0f}.{6:09.0f}",
-}
-
-
-def join_time_parts(table: Table) -> Table:
-    """Make columns like `year, month, day` one, unless the time is given otherwise."""
-    named = lambda k: (x for x in table.columns if re.fullmatch(k, x.name))
-    ladder = [next((x for x in named(k) if len(x.values)), None) for k in _PARTS]
-    top = next((k for k in _JOINED if all(ladder[k : k + 2])), len(ladder))
-    parts: list[Any] = [*itertools.takewhile(bool, ladder[top:])]
-    given = [x for k in COLUMN_LISTS for x in table.items(k)]
-    if not parts or any(x in parts for item in given for x in table.matches(item)):
-        return table
-    others = any(is_surely_time(x.name) for x in table.without(parts))
-    rows = np.tile([0.0, 1, 1, 0, 0, 0, 0], (len(table.lines), 1))
-    rows[:, top : top + len(parts)] = np.transpose([x.values for x in parts])
-    # Otherwise the columns give one time in several units.
-    carried = np.all(rows[:, :5] % 1 == 0) and np.all(rows[:, top + 1 :] < _ENDS[top:])
-    if carried and not (others or table.items("time") or table.items("time_step")):
-        table.context.note(f"joined {show(parts)} into the time")
-        cells = np.array([_JOINED[top].format(*x) for x in rows.tolist()], object)
-        for x in parts:
-            blank = dataclasses.replace(x, cells=x.values * np.nan, unnamed=True)
-            joined = dataclasses.replace(x, cells=cells, name="time")
-            table.columns[x.position] = joined if x is parts[0] else blank
-    return table
 
 
 def holds_dates(column: Column) -> bool:

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data._trajectories import Trajectories
-from ._context import Context, checked, listing
-from ._guards import blame
+from ._context import Context, blame, checked, listing
 from ._long import widen
 from ._names import fold
 from ._redundant import find_redundant
@@ -18,7 +17,6 @@ from ._runs import Run, group_rows, in_order, part_labels, settle_ties
 from ._side_by_side import separate_runs
 from ._sources import list_sources, read_tables
 from ._table import Table
-from ._times import join_time_parts
 
 _logger = logging.getLogger("conserve")
 # A name or a position, and one or several of those.
@@ -60,10 +58,7 @@ def read_trajectories(
 
     The formats are text, `.xlsx`, `.xls`, `.ods`, `.npy`, `.npz`, `.mat`, HDF5, netCDF,
     Parquet, `.xyz` and LAMMPS dumps. Runs may lie below each other or side by side, and
-    a table may be long.
-
-    What was chosen or skipped is logged to the logger `"conserve"` as warnings, so it
-    shows on stderr unless that is silenced.
+    a table may be long. The logger `"conserve"` warns of what was chosen or skipped.
 
     A column is given by its name, in any letter case, or by its position from 0.
     Several are a list, or one string with commas. Lines count from 1.
@@ -111,7 +106,7 @@ def read_trajectories(
     """
     given = dict(locals())
     options = checked({k: given[k] for k in given.keys() - {"source", "more"}})
-    parts, n_tables = [], 0
+    parts = []
     with np.errstate(all="ignore"):
         for name, item in list_sources(source, more).items():
             with blame(name):
@@ -120,12 +115,11 @@ def read_trajectories(
                 where = f"{name}, {kind} {title!r}" if title else name
                 short = title if len(tables) > 1 else pathlib.PurePath(name).stem
                 with blame(where):
-                    runs = separate_runs(join_time_parts(table))
+                    runs = separate_runs(table)
                 for tag, columns in runs.items():
                     with blame(f"{where}, run {tag!r}" if tag else where):
                         parts.append(_read_part(where, short, tag, widen(columns)))
-                n_tables += 1
-        data = _combine(parts, n_tables, bool(hold_inputs))
+        data = _combine(parts, bool(hold_inputs))
         _report(parts, data)
     return data
 
@@ -141,9 +135,6 @@ class _Part(NamedTuple):
     units: dict[str, list[str]]
     runs: list[Run]
     context: Context
-
-    def __str__(self) -> str:
-        return f"{self.source}, run {self.tag!r}" if self.tag else self.source
 
 
 def _read_part(source: str, short_name: str, tag: str, table: Table) -> _Part:
@@ -179,6 +170,7 @@ def _read_part(source: str, short_name: str, tag: str, table: Table) -> _Part:
 
 def _align(part: _Part, first: _Part) -> list[int]:
     """Where `part` has each state of `first`."""
+    here, there = (x.source + f", run {x.tag!r}" * bool(x.tag) for x in (part, first))
     wanted, names = first.names["states"], part.names["states"]
     # Case is ignored only where that keeps the names apart, unlike in "v" and "V".
     key = fold if len({*map(fold, wanted)}) == len(wanted) else str
@@ -187,7 +179,7 @@ def _align(part: _Part, first: _Part) -> list[int]:
     roles = ("states", "derivatives", "inputs")
     if -1 in order or any(len(part.names[k]) != len(first.names[k]) for k in roles):
         raise ValueError(
-            f"{part} has the states {listing(names)}, but {first} has "
+            f"{here} has the states {listing(names)}, but {there} has "
             f"{listing(wanted)}, or only one has derivatives. Choose the columns that "
             "they share with states= and derivatives=."
         )
@@ -196,14 +188,12 @@ def _align(part: _Part, first: _Part) -> list[int]:
         pairs = zip(first.names[role], units[role], first.units[role], strict=False)
         for name, a, b in pairs:
             if a and b and a != b:
-                raise ValueError(
-                    f"{part} gives {name!r} in {a!r}, but {first} in {b!r}."
-                )
+                raise ValueError(f"{here} has {name!r} in {a!r}, but {there} in {b!r}.")
     return order
 
 
-def _combine(parts: list[_Part], n_tables: int, hold_inputs: bool) -> Trajectories:
-    first = parts[0]
+def _combine(parts: list[_Part], hold_inputs: bool) -> Trajectories:
+    first, n_tables = parts[0], len({part.source for part in parts})
     distinct = len({part.short_name for part in parts}) == n_tables
     roles = [k for k in Roles._fields[2:] if all(part.names[k] for part in parts)]
     if "errors" not in roles and any(part.names["errors"] for part in parts):

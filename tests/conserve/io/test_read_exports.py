@@ -127,6 +127,16 @@ ABOVE = {
             ["Points,12", "Source,CH1", "Units,V", *[","] * 9], TS, YS, strict=True
         )
     ),
+    "a log that goes on": "units lj\nt x y\n"
+    + body("{t} {x} {y}")
+    + "Loop time 0.5 on 1 procs\nDone\n",
+    "a last row cut short": "t,x,y\n" + body("{t},{x},{y}") + "0.6,0.",
+    "long and short names": "Run 1\nTime\tx\ty\nt\ta\tb\n" + body("{t}\t{x}\t{y}"),
+    "an increment beside the names": "x,y,t0 =0.0e+00, tInc = 5.0e-02,\n"
+    + body("{x},{y},,"),
+    "labels with colons": body("time:{t},x:{x},y:{y}"),
+    "a sequence and a second clock": "time,header.seq,header.stamp,x,y\n"
+    + body("{t},{i},{t},{x},{y}"),
     "a graph": '# gmx rms -s\n@ xaxis label "Time (ps)"\n@ legend box on\n'
     + body("{t} {x} {y}")
     + "&\n",
@@ -143,6 +153,36 @@ def test_whatever_stands_around_the_table_is_skipped(name):
 )
 def test_any_preamble_is_skipped_and_reported(lines):
     check(read("\n".join([*lines, "t\tx\ty", body("{t}\t{x}\t{y}")])))
+
+
+@pytest.mark.parametrize("comment", ["% Version: Solver 6.1", "#! SET max pi"])
+def test_a_setting_in_a_comment_names_no_columns(comment):
+    assert read(f"{comment}\n" + body("{t} {x} {y}")).names[0].startswith("c")
+
+
+def test_milliseconds_may_follow_a_colon():
+    for day in ("", "03/15/2024 "):
+        text = f"time,x\n{day}10:20:30:050,1\n{day}10:20:31:000,2"
+        assert np.ptp(read(text).ts[0]) == pytest.approx(0.95)
+
+
+def test_a_time_in_parts_is_not_split_into_runs():
+    rows = (f"{1990 + i // 6},{i % 6 + 1},{x}\n" for i, x in enumerate(YS[:, 0]))
+    text = "Year,Month,x\n" + "".join(rows)
+    with pytest.raises(ValueError, match="'Year', 'Month' seem to be parts"):
+        read(text)
+    assert len(read(text, run="Year")) == 2
+    assert len(read(text, time_step=1, states="x")) == 1
+
+
+def test_a_named_counter_is_the_time_before_an_index():
+    data = read(",x,frame\n" + "".join(f"{i},{YS[i, 0]},{2 * i}\n" for i in range(9)))
+    assert (data.names, data.ts[0][1]) == (("x",), 2)
+
+
+def test_an_overload_is_a_gap(caplog):
+    data = read("t,V\n0,1\n1,+9.90000000E+37\n2,-9.9E37\n3,9.91E+37\n4,2")
+    assert np.isnan(data.ys[0]).sum() == 3 and "lines 3, 4, 5" in caplog.text
 
 
 def test_points_are_named_from_the_rows_above_their_axes():
@@ -240,10 +280,50 @@ def test_stated_errors_are_no_states(header):
     assert read(text, states=[1], errors=[]).errors is None
 
 
+@pytest.mark.parametrize(
+    "header",
+    [
+        *(
+            "x,±,y,±",
+            "x,s.d.,y,s.d.",
+            "x,e_x,y,e_y",
+            "x,u(x),y,u(y)",
+            "v,v_err,V,V_err",
+        ),
+        *("xMean,xStd,yMean,yStd", "x (mean),x (SD),y (mean),y (SD)"),
+        *("x/m,uncertainty in x/m,y/m,uncertainty in y/m", "x,sd （m）,y,sd （s）"),
+    ],
+)
+def test_errors_are_found_however_they_are_spelt(header):
+    check(data := read(f"t,{header}\n" + body("{t},{x},0.01,{y},0.02")))
+    assert data.errors[0].tolist() == [[0.01, 0.02]] * 12
+
+
+def test_errors_of_the_time_are_left_out():
+    data = read("t,t_err,x,x_err\n" + body("{t},0.001,{x},0.02"))
+    assert (len(data), data.names, data.errors[0][0, 0]) == (1, ("x",), 0.02)
+
+
+def test_errors_are_in_the_unit_of_their_state(caplog):
+    rows = "\n0,2,5\n1,-4,5"
+    assert read("t,x (m),x error (%)" + rows).errors[0].tolist() == [[0.1], [0.2]]
+    assert read("t,x (%),x error (%)" + rows).errors[0].tolist() == [[5], [5]]
+    assert read("t,x (m),x error (mm)" + rows).errors is None
+    assert "left out 'x error (mm)'" in caplog.text
+
+
+def test_a_reading_without_an_error_gets_the_largest(caplog):
+    data = read("t,x,sd\n0,1,0\n1,2,0.1\n2,3,\n3,4,0.3")
+    assert data.errors[0][:, 0].tolist() == [0.3, 0.1, 0.3, 0.3]
+    assert "'sd' is 0 or empty at lines 2, 4" in caplog.text
+
+
 def test_errors_come_from_long_tables_and_arrays_too():
     data = read("t,species,value,sd\n0,A,1,0.1\n0,a,2,0.2\n1,A,3,0.3\n2,a,4,0.4")
     np.testing.assert_allclose(data.errors[0], data.ys[0] / 10)
     np.savez(file := io.BytesIO(), ts=TS, ys=YS, errors=YS + 2, names=["a", "b"])
+    np.testing.assert_array_equal(read(file.getvalue()).errors, [YS + 2])
+    np.savez(file := io.BytesIO(), t=TS, y=YS.T, errors=YS.T + 2)
     np.testing.assert_array_equal(read(file.getvalue()).errors, [YS + 2])
 
 
@@ -255,6 +335,9 @@ def test_errors_come_from_long_tables_and_arrays_too():
         ("S,E,SE", "{x},{y},0.01", "S,E,SE"),
         ("strain,sigma", "{t},{i}.5", "strain,sigma"),
         ("x,n", "{x},{i}", "x,n"),
+        ("x,u(t)", "{x},0.01", "x,u(t)"),
+        ("x,y,e_x", "{x},{y},0.01", "x,y,e_x"),
+        ("ill (ND),ill (SD)", "{i}.5,{i}.25", "ill (ND),ill (SD)"),
     ],
 )
 def test_a_name_alone_makes_no_errors_and_no_counter(header, row, names):
@@ -278,6 +361,14 @@ def test_a_classic_netcdf_file_is_unpacked():
         raw = file.getvalue()
     want = np.where(np.arange(12) == 3, np.nan, 20 + np.arange(12) / 2)
     np.testing.assert_array_equal(read(raw).ys[0][:, 0], want)
+
+
+@pytest.mark.parametrize("valid", [np.int16([1, 10]), np.float32([20.4, 25.1])])
+def test_values_outside_the_valid_range_are_gaps(valid):
+    with h5py.File(file := io.BytesIO(), "w") as root:
+        root["t"], root["x"] = TS, np.arange(12, dtype=np.int16)
+        root["x"].attrs.update(scale_factor=0.5, add_offset=20, valid_range=valid)
+    assert np.flatnonzero(np.isnan(read(file.getvalue()).ys[0])).tolist() == [0, 11]
 
 
 @pytest.mark.parametrize("hard", [False, True])

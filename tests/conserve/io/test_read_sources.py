@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from conserve import read_trajectories
-from conserve._io._read._guards import LIMITS
+from conserve._io._read._context import LIMITS
 
 TS = np.arange(6) / 4
 YS = np.random.default_rng(0).normal(size=(3, 6, 2)).round(3)
