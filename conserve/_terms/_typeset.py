@@ -1,4 +1,4 @@
-"""Formulas for a notebook."""
+"""Formulas as text, and for a notebook."""
 
 import re
 from collections.abc import Sequence
@@ -7,6 +7,22 @@ from ._family import Expr
 
 # Longer formulas, and more of them, are left to the plain text.
 _MOST_TERMS, _MOST_LINES = 12, 12
+
+
+def quoted(name: str) -> str:
+    """A column's name, in backticks if it could be read as a number or a formula."""
+    return name if name.rstrip("'").isidentifier() else f"`{name}`"
+
+
+def plain(expression: Expr) -> str:
+    """An expression whose numbers were rounded, as one line."""
+    import sympy
+
+    class Printer(sympy.StrPrinter):
+        def _print_Symbol(self, expr: sympy.Symbol) -> str:
+            return quoted(expr.name)
+
+    return Printer({"full_prec": False}).doprint(expression)
 
 
 def markdown(equations: Sequence[tuple[str, Expr | None]], text: str) -> str:
@@ -24,15 +40,15 @@ def markdown(equations: Sequence[tuple[str, Expr | None]], text: str) -> str:
 
 
 def latex(expression: Expr) -> str:
-    """A column's name that is not plain loses its signs, lest it be read as LaTeX."""
+    """A column's name that is not plain is quoted, without LaTeX's special signs."""
     import sympy
 
     names = {}
     for symbol in expression.free_symbols:
         name, dots = re.subn(r"(?<=.)_dot$", "", str(symbol))
-        if re.fullmatch(r"[^\W_]+(_[^\W_]+)*", name):
+        if re.fullmatch(r"(?!\d)[^\W_]+(_[^\W_]+)*", name):
             name = sympy.latex(sympy.Symbol(name))
         else:
-            name = r"\text{" + re.sub(r"[\W_]+", " ", name).strip() + "}"
+            name = r"\text{“" + re.sub(r"[^\w()/.+-]+|_", " ", name).strip() + "”}"
         names[symbol] = rf"\dot{{{name}}}" if dots else name
     return sympy.latex(expression, symbol_names=names)
