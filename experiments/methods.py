@@ -22,10 +22,12 @@ class Method:
     Attributes:
         function: `"module:name"`. It is imported only by the process that runs it.
         systems: The only systems that it applies to, if not all.
+        heading: What tables and figures call it, if not by its name in `METHODS`.
     """
 
     function: str
     systems: Sequence[str] | None = None
+    heading: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Sweep:
         methods: Names in `METHODS`.
         variants: Changes to `Settings`, such as `{"noise": 0.1}`, each giving a row.
         quick_variants: Those of a quick run, if not all.
+        quick_methods: Those of a quick run, if not all.
     """
 
     title: str
@@ -45,27 +48,41 @@ class Sweep:
     methods: Sequence[str]
     variants: Sequence[dict[str, Any]] = ({},)
     quick_variants: Sequence[dict[str, Any]] = ()
+    quick_methods: Sequence[str] = ()
 
 
 METHODS = {
     "baseline": Method("experiments.paper.recipe:baseline"),
     "concernet": Method("experiments.paper.recipe:concernet"),
-    "default": Method("experiments.defaults:default"),
-    "unprojected": Method("experiments.defaults:unprojected"),
+    "default": Method("experiments.defaults:default", heading="conserve.fit"),
+    "unprojected": Method(
+        "experiments.defaults:unprojected", heading="conserve.fit, no laws"
+    ),
     "floor": Method(
-        "experiments.baselines.floor:floor", list(systems.PAPER | systems.SMALL)
+        "experiments.baselines.floor:floor",
+        list(systems.PAPER | systems.SMALL),
+        heading="true equations, fitted",
     ),
     "comet": Method("experiments.baselines.comet:comet"),
     "comet-tuned": Method("experiments.baselines.comet:tuned"),
     "hnn": Method("experiments.baselines.hnn:hnn", ["spring", "kepler"]),
     "sindy": Method("experiments.baselines.sindy:sindy"),
     "concernet-annealed": Method("experiments.paper.recipe:annealed"),
-    "improved": Method("experiments.paper.improved:improved"),
-    "improved-unprojected": Method("experiments.paper.improved:unprojected"),
+    "improved": Method("experiments.paper.improved:improved", heading="tuned networks"),
+    "improved-unprojected": Method(
+        "experiments.paper.improved:unprojected",
+        heading="tuned networks, no projection",
+    ),
     "contrastive": Method("experiments.paper.recipe:contrastive"),
     "discover": Method("experiments.discovery:counted"),
     "discover-told": Method("experiments.discovery:told"),
 }
+
+
+def heading(method: str) -> str:
+    """What tables and figures call a method."""
+    return (method in METHODS and METHODS[method].heading) or method
+
 
 _FURTHER = ["pendulum", "lotka-volterra", "rigid-body"]
 
@@ -74,6 +91,8 @@ SWEEPS = {
         "The paper's four systems",
         list(systems.PAPER),
         ["baseline", "concernet", "improved", "default", "unprojected", "floor"],
+        # The other two take minutes even with their training cut short.
+        quick_methods=["baseline", "concernet", "default", "floor"],
     ),
     "improved": Sweep(
         "The improved recipe, with and without the projection",

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import systems
 
 from . import tables
-from .methods import METHODS, SWEEPS
+from .methods import METHODS, SWEEPS, heading
 from .paper import efficiency, figures, noise, two_laws
 from .run import run
 from .settings import Settings
@@ -42,11 +42,12 @@ REDUCED = (
 def plan(sweep: str, options: argparse.Namespace) -> Plan:
     """The runs of a sweep that the options select, as methods and their settings."""
     chosen = SWEEPS[sweep]
+    methods = (options.quick and chosen.quick_methods) or chosen.methods
     return [
         (method, Settings(system, seed, quick=options.quick, **variant))
         for system in options.systems or chosen.systems
         for variant in (options.quick and chosen.quick_variants) or chosen.variants
-        for method in options.methods or chosen.methods
+        for method in options.methods or methods
         if system in (METHODS[method].systems or [system])
         for seed in options.seeds
     ]
@@ -61,7 +62,7 @@ def complete(runs: Plan, store: Store, jobs: int) -> None:
         function, settings = call
         store.save(function, settings, record)
         _say(
-            f"[{i}/{len(missing)}] {settings.case}, {calls[call]}, seed "
+            f"[{i}/{len(missing)}] {settings.case}, {heading(calls[call])}, seed "
             f"{settings.seed}: {record['cpu_seconds']:.0f} s of CPU"
         )
 
@@ -105,13 +106,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         ("systems", systems.SYSTEMS, "each sweep's own"),
         ("methods", METHODS, "each sweep's own"),
     ):
-        text = f"any of: {', '.join(choices)} (default: {default})"
+        shown = lambda x: x if heading(x) == x else f"{x} ({heading(x)})"
+        names = map(shown, choices) if choices is METHODS else choices
+        text = f"any of: {', '.join(names)} (default: {default})"
         parser.add_argument(
             f"--{name}", nargs="+", choices=choices, metavar="NAME", help=text
         )
     add = parser.add_argument
     add("--seeds", nargs="+", type=int, help="default: 0 to 4, or 0 with --quick")
-    add("--quick", action="store_true", help="cut the training short")
+    add("--quick", action="store_true", help="train briefly, and fewer methods")
     add("--jobs", type=int, default=len(cores()), help="default: one for each core")
     add("--out", type=pathlib.Path, default="results", help="default: results")
     options = parser.parse_args(arguments)

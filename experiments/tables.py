@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .methods import heading
 from .paper.published import PAPER, Figure
 from .run import Record
 from .settings import Settings
@@ -116,7 +117,7 @@ def _table(
     cells: dict[str, dict[str, str]] = collections.defaultdict(dict)
     for case, row in rows.items():
         for method, cell in row.items():
-            cells[method][case] = _text(cell, number)
+            cells[heading(method)][case] = _text(cell, number)
             if cell["paper"]:
                 cells[f"{method} in the paper"][case] = _text(cell["paper"], number)
     if not cells:

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from conserve._io._plots import draw_levels, draw_paths
 
 from .. import metrics
-from ..methods import METHODS
+from ..methods import METHODS, heading
 from ..tables import Result, group
 
 Cases = dict[str, dict[str, list[Result]]]
@@ -108,7 +108,7 @@ def heat(cases: Cases) -> Figure | None:
     limit = np.max(np.abs(errors), where=np.isfinite(errors), initial=1e-12)
     for ax, method, error in zip(others, methods, errors, strict=True):
         ax.imshow(error, cmap="RdBu_r", vmin=-limit, vmax=limit, **where)
-        ax.set(title=method, xlabel="position")
+        ax.set(title=heading(method), xlabel="position")
     upper.colorbar(others[-1].images[0], ax=others, label="prediction − truth")
     _over_time(lower.subplots(1, 2), methods)
     _legend(figure, list(methods), truth=False)
@@ -146,7 +146,10 @@ def colour(method: str) -> str:
 
 
 def _legend(figure: Figure, methods: list[str], truth: bool = True) -> None:
-    lines = [Line2D([], [], color=colour(m), label=m) for m in dict.fromkeys(methods)]
+    lines = [
+        Line2D([], [], color=colour(m), label=heading(m))
+        for m in dict.fromkeys(methods)
+    ]
     if truth:
         lines.append(Line2D([], [], color="k", linestyle="--", lw=1, label="truth"))
     figure.legend(handles=lines, loc="outside lower center", ncols=min(len(lines), 4))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..methods import heading
 from ..tables import Result, group
 from .figures import colour
 
@@ -29,7 +30,9 @@ def figure(results: Sequence[Result]) -> Figure | None:
                 x = [levels.index(seeds[0].settings.noise) for seeds in rows]
                 quartiles = [_quartiles(seeds, measure) for seeds in rows]
                 low, middle, high = np.reshape(quartiles, (-1, 3)).T
-                ax.semilogy(x, middle, "o-", color=colour(method), label=method)
+                ax.semilogy(
+                    x, middle, "o-", color=colour(method), label=heading(method)
+                )
                 ax.fill_between(x, low, high, color=colour(method), alpha=0.2, lw=0)
         column[0].set_title(name)
         column[1].set_xticks(range(len(levels)), [f"{level:g}" for level in levels])

@@ -59,6 +59,7 @@ def command(monkeypatch, tmp_path):
 
 def test_tables_show_failures_and_the_papers_numbers(command, tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "concernet", METHODS["oracle"])
+    monkeypatch.setitem(METHODS, "diverging", Method("toys:diverging", heading="Wild"))
     command("--systems spring --methods concernet diverging --seeds 0 1")
     row = json.loads((tmp_path / "paper/tables.json").read_text())["results"]["spring"]
     error = row["concernet"]["error"]
@@ -68,7 +69,7 @@ def test_tables_show_failures_and_the_papers_numbers(command, tmp_path, monkeypa
     assert row["concernet"]["cpu_seconds"]["mean"] > 0
     assert row["diverging"]["failures"] == ["Training diverged."] * 2
     text = (tmp_path / "paper/tables.md").read_text(encoding="utf-8")
-    for part in ("1 of 20 failed", "∞ (∞), 20 of 20 failed", "9.2e-3 ± 5.6e-3"):
+    for part in ("1 of 20 failed", "∞ (∞), 20 of 20 failed", "9.2e-3 ± 5.6e-3", "Wild"):
         assert part in text
     assert "Reduced" not in text
     figures = {path.stem for path in tmp_path.glob("paper/*.png")}
@@ -79,6 +80,15 @@ def test_a_quick_run_says_so_and_draws_the_rod(command, tmp_path, capsys):
     command("--systems heat --methods oracle --quick")
     assert "Reduced run" in capsys.readouterr().out
     assert (tmp_path / "paper-quick/heat.png").stat().st_size > 10_000
+
+
+def test_a_quick_run_has_fewer_methods_unless_they_are_named(command, monkeypatch):
+    sweep = Sweep("", ["spring"], ["oracle", "diverging"], quick_methods=["diverging"])
+    monkeypatch.setitem(SWEEPS, "paper", sweep)
+    monkeypatch.setattr(reproduce, "report", lambda *_: None)
+    assert len(command("--quick")) == 1
+    assert len(command("--quick --methods oracle diverging")) == 1
+    assert len(command("--seeds 0")) == 2
 
 
 def test_it_resumes_but_reuses_no_run_of_other_settings(command, monkeypatch):
