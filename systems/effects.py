@@ -57,7 +57,8 @@ def draw_effects(rng: np.random.Generator) -> dict[str, float]:
     for variants in IMPERFECTIONS:
         if rng.random() < 1 / 3:
             name = list(variants)[rng.integers(len(variants))]
-            effects[name] = float(rng.uniform(*variants[name]))
+            low, high = variants[name]
+            effects[name] = float(rng.uniform(low, high))
     return effects
 
 

@@ -109,7 +109,7 @@ def _field(form: str, exponent: int) -> Callable:
     (energy, c), y = _energy(form), variables(form)
     t, friction = sympy.symbols("t friction")
     q, v = sympy.Matrix(y[: len(y) // 2]), sympy.Matrix(y[len(y) // 2 :])
-    lagrangian = sympy.Matrix([energy - 2 * energy.subs(dict.fromkeys(v, 0))])
+    lagrangian = sympy.Matrix([energy - 2 * energy.subs(dict.fromkeys(y[len(v) :], 0))])
     momenta = lagrangian.jacobian(v).T
     drag = v.applyfunc(lambda x: friction * x * abs(x) ** (exponent - 1))
     force = lagrangian.jacobian(q).T - momenta.jacobian(q) * v - drag

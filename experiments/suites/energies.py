@@ -68,8 +68,8 @@ class Formula:
             spelt = map(pattern.format, positions)
             by_name |= zip(spelt, self.symbols[first * len(positions) :], strict=False)
         with distribute(False):
-            parts = sympy.Add.make_args(sympy.sympify(text, by_name))
-            known = {sympy.sympify(term, by_name): x for term, x in errors.items()}
+            parts = sympy.Add.make_args(sympy.parse_expr(text, by_name))
+            known = {sympy.parse_expr(term, by_name): x for term, x in errors.items()}
             pairs = [part.as_coeff_Mul() for part in parts if part.free_symbols]
         self.rig, self.terms = rig, [term for _, term in pairs]
         self.coefficients = np.array([c for c, _ in pairs], float)
@@ -188,7 +188,7 @@ def imitation(rig: Rig, form: str, error: float) -> Mechanism | None:
 
     start = [*guess[1:] / (2 * guess[0]), 1, *scale * rig.states[0], *[scale] * scaled]
     # The step is well above the integrator's error, also for a parameter that is zero.
-    jacobian = lambda x: scipy.optimize.approx_fprime(x, residuals, 1e-6)
+    jacobian: Any = lambda x: scipy.optimize.approx_fprime(x, residuals, 1e-6)
     best = scipy.optimize.least_squares(
         residuals, start, jacobian, x_scale="jac", ftol=1e-2, max_nfev=10
     )

@@ -90,8 +90,7 @@ def to_table(rows: Rows, context: Context) -> Table:
     size = max(len(names), int(rows.widths[keep].max(initial=0)))
     check_limit(columns=size, cells=size * int(keep.sum()))
     cells = [rows.column(j)[keep] for j in range(size)]
-    table = make_table(names, cells, rows.lines[keep], context)
-    table = _without_totals(table)
+    table = _without_totals(make_table(names, cells, rows.lines[keep], context))
     for column, unit in zip(table.columns, units, strict=False):
         column.unit = unit
     table.captions = captions

@@ -88,8 +88,9 @@ def time_and_run(
             f" give the rows' interval with time_step=, or see header=. {offer}".strip()
         )
     ts = times(*time) if time else even_times(table, run, 1.0)
-    if time and options.time is None and options.run is None and any(np.diff(ts) < 0):
-        for x in (x for x in free if sounds_like(f"{time[0].name} {x.name}", "carry")):
+    for x in free if time and not run and options.time is options.run is None else ():
+        carries = sounds_like(f"{time[0].name} {x.name}", "carry")
+        if carries and holds_labels(x) and any(np.diff(ts) < 0):
             raise ValueError(
                 f"{show([x, *time])} seem to be parts of one time. Join them, or pass "
                 f"time_step= and states=, or run={x.name!r} if that labels the runs."
