@@ -147,5 +147,6 @@ def test_the_tables_count_a_draw_that_raised_and_list_those_not_right():
 
 @pytest.mark.slow
 def test_a_spring_goes_through_the_command():
-    assert instruments.rig(1)["printed"][0] == "columns a, a_dot"
+    outcome = instruments.rig(1)
+    assert outcome.get("verdict") == "right", outcome.get("error")
     assert instruments.forecast(1)["conserve"] < 0.5
