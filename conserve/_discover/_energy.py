@@ -90,7 +90,6 @@ def find_energy(search: Search, context: Context) -> Found | Obstacle:
     if motion.brief:
         stored = flows(field, w * ~np.isin(range(w.shape[1]), field.coordinates[1]))[0]
         holds &= estimate.deterministic and _within(stored, run).std() > explained
-    print(unexplained/size,explained/size,estimate.tolerances.window/motion.radian,estimate.process_noise) if __import__("os").environ.get("DBG") else 0
     follows = estimate.tolerances.window > np.pi * motion.radian
     if not (holds and (follows or estimate.process_noise.max() < _MOST_PROCESS_NOISE)):
         return unfit

@@ -210,7 +210,9 @@ def _filter(
     entries = model.filters[order] / deviations[:, None]
     entries[:, 0] -= 1
     row, lag = np.nonzero(entries)
-    change = scipy.sparse.csr_array((entries[row, lag], (rows[row], rows[row] - lag)), shape)
+    change = scipy.sparse.csr_array(
+        (entries[row, lag], (rows[row], rows[row] - lag)), shape
+    )
     cost = 2 * np.log(deviations).sum() + model.order * np.log(len(rows))
     return scipy.sparse.eye_array(len(depth), format="csr") + change, float(cost)
 

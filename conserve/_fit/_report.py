@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._fields import Summary
 from .._terms import Expr
-from .._terms._text import WIDTH, write
+from .._terms._text import WIDTH, quoted, write
 
 NO_FORMULA = "(no short formula)"
 INEXACT = (
@@ -73,7 +73,8 @@ def text(
             lines.append("  Its equations are too long to show; see `model.equations`.")
         else:
             lines += [
-                f"  {n}' = {write(e)}" for n, e in zip(names, equations, strict=True)
+                f"  {quoted(n)}' = {write(e)}"
+                for n, e in zip(names, equations, strict=True)
             ]
     if balance:
         lines += [f"Balance: {balance[0]}", f"  changes at the rate {balance[1]}"]

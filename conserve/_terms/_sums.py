@@ -3,7 +3,6 @@
 import abc
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,7 +40,7 @@ class AbstractSums(eqx.Module):
         """The outputs at each state."""
 
     @abc.abstractmethod
-    def outputs(self, chosen: Sequence[int]) -> Self:
+    def outputs(self, chosen: Sequence[int]) -> "AbstractSums":
         """Some of the outputs."""
 
     @abc.abstractmethod

@@ -33,11 +33,20 @@ def short(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):g}"
 
 
+def quoted(name: str) -> str:
+    """A column's name, in backticks if it could be read as a number or a formula."""
+    return name if name.rstrip("'").isidentifier() else f"`{name}`"
+
+
 def write(expression: Expr) -> str:
     """An expression as one line."""
     import sympy
 
-    text = sympy.sstr(expression, full_prec=False)
+    class Printer(sympy.StrPrinter):
+        def _print_Symbol(self, expr: sympy.Symbol) -> str:
+            return quoted(expr.name)
+
+    text = Printer({"full_prec": False}).doprint(expression)
     return _LONG_NUMBER.sub(lambda m: f"{float(m[0]):.{INNER_DIGITS}g}", text)
 
 

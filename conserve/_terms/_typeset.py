@@ -9,22 +9,6 @@ from ._family import Expr
 _MOST_TERMS, _MOST_LINES = 12, 12
 
 
-def quoted(name: str) -> str:
-    """A column's name, in backticks if it could be read as a number or a formula."""
-    return name if name.rstrip("'").isidentifier() else f"`{name}`"
-
-
-def plain(expression: Expr) -> str:
-    """An expression whose numbers were rounded, as one line."""
-    import sympy
-
-    class Printer(sympy.StrPrinter):
-        def _print_Symbol(self, expr: sympy.Symbol) -> str:
-            return quoted(expr.name)
-
-    return Printer({"full_prec": False}).doprint(expression)
-
-
 def markdown(equations: Sequence[tuple[str, Expr | None]], text: str) -> str:
     """Each left side in LaTeX with its formula, and then `text` as it is printed."""
     import sympy

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._terms import Expr
 from ..._terms._formula import number, rounding_errors, supported
+from ..._terms._text import write
 from .._kind import Covariance, Frame, Summary
 from ._field import MechanicalField
 from ._formulas import energy, loads, rate, rounded, speed, square, written
@@ -66,16 +67,15 @@ def summary(field: MechanicalField, frame: Frame, covariance: Covariance) -> Sum
         return Summary(
             [], ("(no short formula)", "(no short formula)") if changes else None
         )
-    text = lambda x: sympy.sstr(x, full_prec=False)
     s = _lagrange(field, frame, covariance)
     left, right = s.mass * s.v.applyfunc(lambda x: sympy.Symbol(f"{x}'")), s.force
     for i, link in enumerate(s.links):
         normal = sympy.Matrix([link]).jacobian(s.q) * s.g
         right -= sympy.Symbol(f"tension{i + 1}") * normal.T
-    lines = [f"{x}' = {text(y)}" for x, y in zip(s.q, s.g * s.v, strict=True)]  # pyright: ignore[reportArgumentType]
-    lines += [f"{text(x)} = {text(y)}" for x, y in zip(left, right, strict=True)]  # pyright: ignore[reportArgumentType]
-    lines += [f"{text(2 * link)} = 0" for link in s.links]
-    return Summary(lines, (text(s.energy), text(s.rate)) if changes else None)
+    lines = [f"{write(x)}' = {write(y)}" for x, y in zip(s.q, s.g * s.v, strict=True)]  # pyright: ignore[reportArgumentType]
+    lines += [f"{write(x)} = {write(y)}" for x, y in zip(left, right, strict=True)]  # pyright: ignore[reportArgumentType]
+    lines += [f"{write(2 * link)} = 0" for link in s.links]
+    return Summary(lines, (write(s.energy), write(s.rate)) if changes else None)
 
 
 def _lagrange(

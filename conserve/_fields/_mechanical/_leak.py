@@ -63,7 +63,9 @@ def leak(
     prior, pull = weak.equations(values, working)
     friction = weak.friction[working]
     penalties = weak.library.penalties[working] * friction
-    c = scipy.optimize.lsq_linear(design, target, (np.where(friction, 0, -np.inf), np.inf)).x
+    c = scipy.optimize.lsq_linear(
+        design, target, (np.where(friction, 0, -np.inf), np.inf)
+    ).x
     chosen, matrix = values[working] != 0, prior
     for _ in range(_REWEIGHTINGS):
         e = design @ c - target
@@ -76,4 +78,8 @@ def leak(
         c[chosen] = solve(matrix[np.ix_(chosen, chosen)], right[chosen])
     values = values.copy()
     values[working] = c
-    return values, values != 0, solve(matrix[np.ix_(chosen, chosen)], np.eye(chosen.sum()))
+    return (
+        values,
+        values != 0,
+        solve(matrix[np.ix_(chosen, chosen)], np.eye(chosen.sum())),
+    )
