@@ -11,12 +11,16 @@ from ._likelihood import WINDOW_FACTOR, normal_equations, tune
 from ._marquardt import solve
 from ._problem import Problem
 from ._shooting import linearise
-from ._stepwise import stepwise
+from ._stepwise import at_most
 
 Values = Float[np.ndarray, " candidates"]
 Support = Bool[np.ndarray, " candidates"]
 
 _MAX_ROUNDS = 6
+# Differences in -2 log L that are strong, and decisive (Kass and Raftery, 1995).
+STRONG, DECISIVE = 6.0, 10.0
+# A model has at most one term for so many measurements.
+DATA_PER_TERM = 3
 
 
 def penalty(cells: int | np.integer, rivals: np.ndarray) -> np.ndarray:
@@ -47,6 +51,7 @@ def select(
         problem: The data.
         nonnegative: The parameters that are not proposed with a negative value.
     """
+    most = max(np.isfinite(problem.samples.ys).sum() / DATA_PER_TERM, support.sum())
     for _ in range(_MAX_ROUNDS):
         values = np.zeros(len(support))
         values[support] = current.field.parameters
@@ -64,7 +69,7 @@ def select(
                 normal.right + normal.matrix @ values,
                 penalties * normal.redundancy,
             )
-            chosen, _ = stepwise(normal.matrix, right, charged, support, nonnegative)
+            chosen = at_most(most, normal.matrix, right, charged, support, nonnegative)
             if np.array_equal(chosen, support):
                 break
             values = np.zeros(len(support))

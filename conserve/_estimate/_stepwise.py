@@ -140,3 +140,24 @@ def _exchange(
     result = np.zeros_like(active)
     result[index] = kept
     return float(part[-1, -1] + penalties @ kept), result
+
+
+def at_most(
+    count: float,
+    matrix: np.ndarray,
+    right: np.ndarray,
+    penalties: np.ndarray,
+    support: np.ndarray,
+    nonnegative: np.ndarray | None = None,
+) -> np.ndarray:
+    """The support by `stepwise`, with the penalties raised until it has `count` terms.
+
+    Where terms are nearly as many as the data, what they leave is no measure of the
+    noise, and every one of them seems significant.
+    """
+    chosen, _ = stepwise(matrix, right, penalties, support, nonnegative)
+    for power in range(1, np.finfo(float).nmant):
+        if chosen.sum() <= count:
+            break
+        chosen, _ = stepwise(matrix, right, 2.0**power * penalties, chosen, nonnegative)
+    return chosen

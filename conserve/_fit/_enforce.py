@@ -8,7 +8,7 @@ import numpy as np
 
 from .._discover import Discovery
 from .._discover._discovery import qualified
-from .._discover._notes import Detail, adequacy
+from .._discover._notes import Advice, Detail, adequacy
 from .._estimate import Problem, Solution
 from .._estimate._marquardt import root
 from .._fields import AbstractKind, Context, NeuralField
@@ -101,8 +101,12 @@ def assemble(
         doubts = _doubts(final.failures, float(np.nanmean(shares**2)), estimate)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
-    told = [x for x in found.notes if not isinstance(x, Detail)] if found else []
-    notes = (*doubts, *_caveats(choice, estimate, setting), *told, *notes)
+    # Advice on the count is of no use where no law was found on a few runs.
+    few = problem.samples.run[-1] + 1 < FEWEST_RUNS
+    quiet = Detail | Advice if few and not mask.any() else Detail
+    told = [x for x in found.notes if not isinstance(x, quiet)] if found else []
+    caveats = _caveats(choice, estimate, coordinates.time, few and not mask.any())
+    notes = (*doubts, *told, *(caveats if not doubts else ()), *notes)
     field, h, uncertainty = _joined(estimate, laws.take(mask), conditioned)
     if found is None:
         texts = [f"output {i + 1} of the given function" for i in range(len(mask))]
@@ -162,16 +166,18 @@ def _doubts(failures: int, unexplained: float, estimate: Solution) -> tuple[str,
     return ()
 
 
-def _caveats(choice: Choice, estimate: Solution, setting: Setting) -> Iterator[str]:
+def _caveats(
+    choice: Choice, estimate: Solution, time: float, few: bool
+) -> Iterator[str]:
     if isinstance(estimate.field, NeuralField):
         return
     if not estimate.exact and np.isfinite(estimate.residual):
-        yield adequacy(estimate, setting.context.coordinates.time)
+        yield adequacy(estimate, time)
     if choice.candidate.balanced:
         return
     if not estimate.deterministic:
         yield INEXACT
-    elif setting.problem.samples.run[-1] + 1 < FEWEST_RUNS:
+    elif few:
         yield _FEW_RUNS
 
 

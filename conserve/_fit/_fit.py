@@ -135,9 +135,7 @@ def fit(
     context = context._replace(rng=generator(key).spawn(1)[0])
     setting = prepare(context, latent_size, source, key, training)
 
-    # Many terms can leave white residuals too, and would then end the search.
-    mechanical = bool(observations.velocities or (found and found.balances))
-    choice = choose_field(setting, mechanisms, mechanical)
+    choice = choose_field(setting, mechanisms, bool(found and found.balances))
     c = setting.context.coordinates
     laws = (
         Laws.given(invariants or stack([], c.origin, c.scale), count)

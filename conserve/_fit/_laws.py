@@ -19,7 +19,7 @@ from .._terms import Expansion
 from .._terms._formula import supported, symbolic_terms, symbols, term_units
 from ._conditioning import Conditioned, condition
 from ._held_out import Errors
-from ._report import NO_FORMULA
+from ._report import LEAKS, NO_FORMULA
 
 Mask = Bool[np.ndarray, " laws"]
 
@@ -194,7 +194,7 @@ def choose(
         for k in kept
     ]
     for i in index[leaks]:
-        reasons[i] = "friction takes it away"
+        reasons[i] = LEAKS
     if errors is None or (kept | leaks).all():
         return mask, reasons
     current = errors(mask)

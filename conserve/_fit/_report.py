@@ -12,6 +12,7 @@ NO_FORMULA = "(no short formula)"
 INEXACT = (
     "The terms are an approximation, and their errors are larger than `sample` shows."
 )
+LEAKS = "friction takes it away"
 # A note that starts so is printed first.
 POOR = "Do not trust this model"
 # Longer equations, and more columns than this, are summarised.
@@ -78,7 +79,8 @@ def text(
             ]
     if balance:
         lines += [f"Balance: {balance[0]}", f"  changes at the rate {balance[1]}"]
-    for law in report.laws:
+    # A slow leak is among the laws too, but is printed once.
+    for law in (x for x in report.laws if not (balance and x.reason == LEAKS)):
         action = "Enforced" if law.enforced else "Not enforced"
         lines += [f"{action}: {law.formula}", f"  {law.verdict}; {law.reason}"]
     if report.error is None:

@@ -21,6 +21,8 @@ _RATE_STATES = 20
 # Forecasts are adequate if they err by less than this share of the spread, beside the
 # noise.
 _ADEQUATE = 0.01
+# A network is worth its training if forecasts err by so many times the noise.
+_ROOM = 3.0
 
 
 class Choice(NamedTuple):
@@ -55,13 +57,13 @@ def lift(
     return Dynamics(latent, field, context.observations.moving * rate)
 
 
-def choose_field(setting: Setting, mechanisms: Mechanisms, mechanical: bool) -> Choice:
+def choose_field(setting: Setting, mechanisms: Mechanisms, balanced: bool) -> Choice:
     """The first field that is final, or else the one that forecasts best.
 
     Args:
         setting: The data.
         mechanisms: One source of candidates, beside the kinds of field.
-        mechanical: Whether to try those first.
+        balanced: Whether `discover` found a balance with them.
     """
     context, latent, _, problem, held_out, _ = setting
 
@@ -83,22 +85,21 @@ def choose_field(setting: Setting, mechanisms: Mechanisms, mechanical: bool) -> 
 
     sources = [kind.propose(problem, context) for kind in KINDS.values()]
     if not context.coordinates.reduced:
+        # Many terms can leave white residuals too, and would then end the search.
+        first = balanced or context.observations.velocities
         sources.insert(
-            0 if mechanical else len(sources), mechanisms.candidates(problem)
+            0 if first else len(sources), mechanisms.candidates(problem, balanced)
         )
     best = None
-    for candidate in itertools.chain(*sources):
-        if (
-            best
-            and holds(best)
-            and not (candidate.balanced or candidate.estimate.exact)
-        ):
-            continue
-        choice = judge(candidate)
-        if best is None or _replaces(choice, best):
-            best = choice
-        if _is_final(best):
-            break
+    for source in sources:
+        # Only an exact formula can rival a balance that `discover` found.
+        for candidate in itertools.islice(source, 1 if best and balanced else None):
+            rivals = candidate.balanced or candidate.estimate.exact
+            if best is None or rivals or not (balanced or holds(best)):
+                choice = judge(candidate)
+                best = choice if best is None or _replaces(choice, best) else best
+            if _is_final(best):
+                return best
     assert best is not None
     return best
 
@@ -136,7 +137,7 @@ def with_network(
     # If one solution explains each run, a network could only learn the instrument.
     if balanced or (estimate.deterministic and not errors.failures):
         return choice, decision
-    if not held_out.floor.beats(errors):
+    if not errors.failures and errors.against(held_out.floor)[0] < np.log(_ROOM):
         return choice, decision
     c, h = context.coordinates, None
     if mask.any():

@@ -32,15 +32,15 @@ def leak(
 
     Args:
         weak: The accelerations' equations.
-        field: Has the terms in use, and all that are `working` with a coefficient of one.
+        field: Has the terms in use, and all the `working` ones with coefficients of 1.
         values: The coefficients of the library's terms.
         working: The applied forces in use, and the frictions to choose among.
         states: Those that best explain the observations.
         problem: The data.
 
     Returns:
-        The coefficients, the terms in use, and the covariance of those that work; `None`
-        if the runs are too short.
+        The coefficients, the terms in use, and the covariance of those that work;
+        `None` if the runs are too short.
     """
     level, _, losses, powers = flows(field, np.hstack([states, problem.samples.us]))
     series = np.vstack([problem.integral(np.vstack([powers, -losses])), level])

@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._estimate import penalty
+from ..._estimate._selection import STRONG
 from ..._terms import NO_TERMS, AbstractFamily, Atoms, Domain, Terms, proposals, union
 from ..._terms._families import Cosine, Linear, Reciprocal, Sine, random_steps
 from ._links import Link
 from ._mechanism import DRY, QUADRATIC, VISCOUS, Mechanism
 from ._motion import Motion
 
-# Differences in -2 log L that are strong, and decisive (Kass and Raftery, 1995).
-STRONG, DECISIVE = 6.0, 10.0
 _ONE = Terms((), np.zeros((1, 1), np.int32))
 # Beyond so many positions, only the usual terms are tried in the mass matrix.
 _FEW = 3

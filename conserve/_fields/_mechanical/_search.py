@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._estimate import Problem, Solution, pose
+from ..._estimate._selection import DECISIVE, STRONG
 from ..._terms import NO_TERMS, is_series
 from .._kind import Candidate, Context
 from ._angle_unit import SWINGS, refined
 from ._events import Event, find_events, without
-from ._library import DECISIVE, STRONG, Chart, Form, Tier, library
+from ._library import Chart, Form, Tier, library
 from ._motion import smoothed
 from ._polish import MOSTLY_NOISE, Polisher, Shot
 from ._reading import Reading, charts, own_terms, read
@@ -183,7 +184,7 @@ class Search:
                 yield shot.choose(weak.library.forms[form])
 
     def _suffices(self, shot: Shot) -> bool:
-        """Whether the weak form's own choice of terms could add too little to matter."""
+        """Whether the weak form's own choice of terms would add too little."""
         own, least = shot.polisher.misfit, self.polisher.misfit
         return shot.estimate.exact or own < np.hypot(_ALIKE * least, TOLERANCE)
 
@@ -311,8 +312,11 @@ class Mechanisms:
             return Obstacle.COLUMNS
         return Search.begin(self.reading, self.problem, self.context)
 
-    def candidates(self, problem: Problem) -> Iterator[Candidate]:
-        """The mechanisms, the plainest first, as fitted to a part of the data."""
+    def candidates(self, problem: Problem, balanced: bool) -> Iterator[Candidate]:
+        """The mechanisms, the plainest first, as fitted to a part of the data.
+
+        They are `balanced` if their energy is known to hold, or they miss little.
+        """
         if not isinstance(search := self.search, Search):
             return
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -322,5 +326,5 @@ class Mechanisms:
                 yield Candidate(
                     shot.finish() if whole else search.refit(shot, problem),
                     lambda _, shot=shot: shot.finish(),
-                    balanced=misfit < _BORNE_OUT or systematic < MOSTLY_NOISE,
+                    balanced or misfit < _BORNE_OUT or systematic < MOSTLY_NOISE,
                 )

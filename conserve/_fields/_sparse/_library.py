@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._estimate import Problem, penalty
+from ..._estimate._selection import DATA_PER_TERM
 from ..._terms import NO_TERMS, Atoms, Domain, Expansion, Terms, proposals
 from ..._terms._families import Expression, Linear, random_steps
 from ..._terms._formula import symbols
@@ -17,8 +18,6 @@ from ._field import SparseField, features
 
 # The most coefficients to shoot with, and the most features to regress on.
 MOST_COEFFICIENTS, _MOST_FEATURES = 600, 700
-# A feature needs so many samples.
-_SAMPLES_PER_FEATURE = 3
 # So many steps between pairs of samples are tried for each coordinate.
 _STEPS = 20
 # A feature is left out if it exceeds this, since its square would swamp the others.
@@ -58,7 +57,7 @@ def library(problem: Problem, context: Context) -> Library:
         room = _MOST_FEATURES if tier <= Tier.USUAL else MOST_COEFFICIENTS // size
         if context.coordinates.reduced:
             room = min(room, MOST_COEFFICIENTS // size)
-        room = min(room, max(len(domain.x) // _SAMPLES_PER_FEATURE, (size + 1) ** 2))
+        room = min(room, max(len(domain.x) // DATA_PER_TERM, (size + 1) ** 2))
         more = terms + group
         if (
             tier == Tier.LINEAR

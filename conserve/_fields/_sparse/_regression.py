@@ -11,7 +11,8 @@ from ..._data._noise import robust_scale
 from ..._estimate import Problem, _robust
 from ..._estimate._marquardt import solve
 from ..._estimate._problem import PRECISION
-from ..._estimate._stepwise import stepwise
+from ..._estimate._selection import DATA_PER_TERM
+from ..._estimate._stepwise import at_most
 from ._field import SparseField, features
 
 Values = Float[np.ndarray, " candidates"]
@@ -102,7 +103,8 @@ def _sparse(
                 _robust.redundancy(e[:, None] / scale) if last == 1 else 1
             )
         else:
-            support, _ = stepwise(matrix, right, penalties, support)
+            most = max(len(target) / DATA_PER_TERM, 2)
+            support = at_most(most, matrix, right, penalties, support)
             values[support] = solve(
                 matrix[np.ix_(support, support)], right[support], _RIDGE
             )

@@ -9,12 +9,16 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._estimate import Problem, Solution, estimate, select, unfitted
+from ..._estimate._selection import DECISIVE
 from .._kind import Candidate, Context
 from ._field import SparseField
 from ._library import MOST_COEFFICIENTS, Library, Tier, library
 from ._regression import regress
 
 Support = Bool[np.ndarray, " candidates"]
+
+# A linear field is worth a trial if it misses no more than this share of any rate.
+_CURVATURE = 0.2
 
 
 class _Fit(NamedTuple):
@@ -44,21 +48,40 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     if fit.estimate.exact:
         return
     if np.any(tiers[fit.support] > Tier.LINEAR):
-        linear = _start(candidates, Tier.LINEAR, problem)
-        yield offer(_grow(candidates, linear, Tier.LINEAR, problem), Tier.LINEAR)
+        yield offer(_linear(candidates, problem), Tier.LINEAR)
     richer = _grow(candidates, fit, Tier.FLEXIBLE, problem)
     if np.any(tiers[richer.support] == Tier.FLEXIBLE):
         yield offer(richer, Tier.FLEXIBLE)
 
 
 def _formulas(candidates: Library, problem: Problem) -> _Fit:
-    fit = _grow(
-        candidates, _start(candidates, Tier.USUAL, problem), Tier.USUAL, problem
-    )
-    # Nothing is simpler than a linear field that leaves only noise.
-    if fit.estimate.exact and np.all(candidates.tiers[fit.support] == Tier.LINEAR):
+    """The best short equations. Each term that is not linear must be decisive."""
+    usual = _start(candidates, Tier.USUAL, problem)
+    fit = _grow(candidates, usual, Tier.USUAL, problem)
+    nonlinear = np.any(candidates.tiers[fit.support] > Tier.LINEAR)
+    if nonlinear and _is_nearly_linear(fit.estimate, problem):
+        linear = _linear(candidates, problem)
+        curved = np.sum(candidates.tiers[fit.support] > Tier.LINEAR)
+        if linear.estimate.deviance < fit.estimate.deviance + DECISIVE * curved:
+            fit, nonlinear = linear, False
+    if fit.estimate.exact and not nonlinear:
         return fit
     return _grow(candidates, fit, Tier.FORMULA, problem)
+
+
+def _linear(candidates: Library, problem: Problem) -> _Fit:
+    start = _start(candidates, Tier.LINEAR, problem)
+    return _grow(candidates, start, Tier.LINEAR, problem)
+
+
+def _is_nearly_linear(solution: Solution, problem: Problem) -> bool:
+    """Whether a linear field has nearly the same rates at the estimated states."""
+    w = np.hstack([solution.states, problem.samples.us])
+    rates, design = np.asarray(solution.field(w)), np.c_[np.ones(len(w)), w]
+    if not np.isfinite(rates).all():
+        return False
+    left = rates - design @ np.linalg.lstsq(design, rates)[0]
+    return bool(np.all(left.std(axis=0) <= _CURVATURE * rates.std(axis=0)))
 
 
 def _slow_runs(problem: Problem, context: Context) -> Problem | None:
