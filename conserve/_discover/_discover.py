@@ -51,7 +51,7 @@ def discover(
             show; a `Particles` or a `Grid`, for any names; or `None` for neither. By
             default it is guessed from the names, and checked against the data.
         mesh: A `jax.sharding.Mesh`, whose processes must all have the same arguments.
-        progress: Whether a long search counts its laws on stderr, if that is a terminal.
+        progress: Whether a long search shows its count when stderr is a terminal.
 
     Returns:
         The invariants, their formulas and the evidence; and any energy that leaks.

@@ -37,7 +37,7 @@ def read(
     rng: np.random.Generator,
     effort: float = 1.0,
 ) -> AnyReading | None:
-    """The best field of that structure, if any; `effort` multiplies the samples used."""
+    """The best field of that structure, if any. `effort` scales the samples used."""
     with contextlib.suppress(np.linalg.LinAlgError):
         if isinstance(layout, Bodies):
             return read_particles(layout, observations, rng, effort)

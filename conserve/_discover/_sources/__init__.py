@@ -1,14 +1,13 @@
 """The sources of candidate laws. A new one is a file here, and a line in `SOURCES`."""
 
-from ._bonds import Bonds
 from ._components import Components
 from ._differences import Differences
 from ._families import Families
 from ._flexible import Flexible
-from ._inertia import Inertia
 from ._linear import LinearCombinations as LinearCombinations
 from ._network import Network
 from ._polynomials import HigherPolynomials, Quadratics
+from ._products import Products
 from ._shapes import Shapes
 from ._source import AbstractSource as AbstractSource
 from ._source import Search as Search
@@ -23,8 +22,7 @@ SOURCES: tuple[AbstractSource, ...] = (
     Quadratics(),
     HigherPolynomials(),
     Families(),
-    Inertia(),
-    Bonds(),
+    Products(),
     Shapes(),
     Differences(),
     Flexible(),

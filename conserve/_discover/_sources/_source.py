@@ -205,19 +205,16 @@ def _leaders(
 
 
 def explore(
-    base: Terms, groups: Sequence[Terms], search: Search, *, together: bool = True
+    base: Terms, groups: Sequence[Terms], search: Search
 ) -> Iterator[Candidate | None]:
-    """The best formulas in `base` and a few of the `groups`, and their close rivals.
-
-    Unless `together`, each formula has terms of one group only.
-    """
+    """The best formulas in `base` and a few of the `groups`, and their close rivals."""
     terms, (first, *places) = union([base, *groups])
     if not groups or (choices := screen(terms, search)) is None:
         return
     # Forward selection by groups, whose terms are not yet charged in full.
     rough = choices._replace(sizes=choices.sizes / PENALTY)
     starts, kept, cost = [], first, rough.costs([first])[0]
-    for _ in range(_FOLLOWED if together else 1):
+    for _ in range(_FOLLOWED):
         trials = [np.union1d(kept, place) for place in places]
         costs = rough.costs(trials)
         order = np.argsort(costs)

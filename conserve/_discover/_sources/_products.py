@@ -1,0 +1,30 @@
+"""Quadratics whose coefficients depend on one other column, as an inertia may."""
+
+from collections.abc import Iterator
+
+from ..._terms import NO_TERMS, union
+from .._candidate import Candidate
+from ._source import AbstractSource, Search, explore
+from ._space import Space
+
+
+class Products(AbstractSource):
+    """`g(yᵢ) q` and `g(yᵢ)² q`, for any function `g` that a family proposes."""
+
+    def kind(self, space: Space) -> str | None:
+        fits = space.size > 2 and space.has_polynomial(4)
+        return "their products with quadratics" if fits else None
+
+    def needed(self, search: Search) -> bool:
+        return not search.settled_by(2) and search.mendable()
+
+    def candidates(self, search: Search) -> Iterator[Candidate | None]:
+        space, quadratic = search.space, search.space.polynomial(2)
+        functions = union([NO_TERMS, *space.proposals])[0]
+        functions = functions[functions.support().sum(axis=1) == 1]
+        for column in range(space.size):
+            own = functions[functions.support()[:, column]]
+            others = quadratic[~quadratic.support()[:, column]]  # pyright: ignore[reportArgumentType]
+            singles = (own[i : i + 1] for i in range(len(own)))
+            groups = [g + (g + g * g) * others for g in singles]
+            yield from explore(space.base, groups, search)
