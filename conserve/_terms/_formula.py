@@ -100,6 +100,22 @@ def supported(value: float, error: float) -> Expr:
     return sympy.Integer(rounded) if abs(rounded) == 1 else sympy.Float(rounded)
 
 
+def rounding_errors(
+    covariance: Float[np.ndarray, "values values"],
+) -> Float[np.ndarray, " values"]:
+    """The errors to round each of some correlated values by, one at a time.
+
+    What the data fix is each value given the others, to `1 / √(Σ⁻¹)ᵢᵢ`. That may be far
+    below its standard error, and rounding by more would spoil the fit.
+    """
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    if (free := errors > 0).any():
+        correlation = covariance[np.ix_(free, free)] / np.outer(*[errors[free]] * 2)
+        precision = np.diag(np.linalg.pinv(correlation, 1e-13, hermitian=True))
+        errors[free] *= np.minimum(INDISTINGUISHABLE / np.sqrt(np.abs(precision)), 1)
+    return errors
+
+
 def _leading(group: Atoms, scale: Vector) -> Float[np.ndarray, " rows"]:
     """What a formula takes out of each row: the factor of its first column."""
     weight = np.asarray(group.weight) / scale
