@@ -13,7 +13,7 @@ from .._terms import sum_gradient
 from ._candidate import Candidate, fit, refit, shorten
 from ._pencil import pencil
 from ._residuals import PENALTY, SIGNIFICANCE, evaluate, residuals
-from ._rounding import drop_zeros, surprise, whole_numbers
+from ._rounding import drop_zeros, prior_cost, whole_numbers
 from ._sample import SearchData
 from ._sources import Space
 
@@ -53,7 +53,7 @@ def sparse_basis(
     and the short are taken first: for a reaction network, they are its moieties.
     """
     lines, count, scale = space.polynomial(1), len(laws), np.diag(space.domain.weight)
-    forms = pencil(lines, raw, laws[0].residuals.trust * laws[0].residuals.precision)
+    forms = pencil(lines, raw, laws[0].residuals.robust * laws[0].residuals.precision)
     assert forms is not None
     # A basis of the laws, and one of the other functions, both with `vᵀWv = 1`.
     span = known = np.array(
@@ -62,7 +62,7 @@ def sparse_basis(
     span = np.linalg.solve(np.linalg.cholesky(span @ forms.definite @ span.T), span)
     squares, vectors = forms.spectrum()
     # A law errs along each other eigenvector, the more the nearer that is to a law.
-    samples = min(law.pattern.samples for law in laws)
+    samples = min(law.pattern.effective_size for law in laws)
     gaps = np.maximum(1 - squares[:count].mean() / squares[count:], samples**-0.5)
     others = vectors[:, count:].T / gaps[:, None] / np.sqrt(samples)
     unit = np.sqrt(np.diag(forms.whole))
@@ -96,7 +96,7 @@ def sparse_basis(
         outside**2 @ gaps * samples / np.sum(options @ forms.definite * options, axis=1)
     )
     length = PENALTY * np.sum(options != 0, axis=1) + loss
-    length[: len(whole)] = surprise(whole).sum(axis=1) + loss[: len(whole)]
+    length[: len(whole)] = prior_cost(whole).sum(axis=1) + loss[: len(whole)]
     fraction = np.arange(len(options)) >= len(whole)
     # The covariances are linearised, so a vector may round to one far outside the span.
     astray = scipy.special.chdtrc(space.size, loss) < SIGNIFICANCE

@@ -88,9 +88,9 @@ def fit(
         function = evaluate(terms, v, sample)
         left = residuals(function, sample)
         passes -= 1
-        if not passes or not (short or left.trust.min() < 1 / 2):
+        if not passes or not (short or left.robust.min() < 1 / 2):
             break
-        weight = left.trust * (left.precision if short else start)
+        weight = left.robust * (left.precision if short else start)
     new, whole = np.sum(function.tangent**2), np.sum(function.gradient**2)
     if not (new > _DEPENDENT**2 * whole and np.isfinite(left.scatter)):
         return None
@@ -119,7 +119,7 @@ def refit(
     weight = None
     if candidate.short:
         left = residuals(evaluate(terms, v, sample), sample)
-        weight = left.trust * left.precision
+        weight = left.robust * left.precision
     return fit(
         terms,
         sample,
@@ -137,7 +137,7 @@ def guided_weights(terms: Terms, sample: SearchData, guide: Candidate | None) ->
     if guide is None:
         return even
     cap = np.minimum(_UNEVEN * even / np.median(even), 1)
-    return guide.residuals.trust * guide.residuals.precision * cap
+    return guide.residuals.robust * guide.residuals.precision * cap
 
 
 def library(terms: Terms, forms: Pencil, sample: SearchData, count: float) -> Library:
@@ -151,7 +151,9 @@ def shorten(candidate: Candidate, sample: SearchData) -> Candidate | None:
     if (forms := pencil(terms, sample, candidate.weight, candidate.objective)) is None:
         return None
     count = (
-        candidate.pattern.samples if candidate.degree == 1 else candidate.pattern.worth
+        candidate.pattern.effective_size
+        if candidate.degree == 1
+        else candidate.pattern.selection_size
     )
     kept = library(terms, forms, sample, count).prune(np.arange(len(terms)))
     if len(kept) == len(terms):
@@ -162,11 +164,11 @@ def shorten(candidate: Candidate, sample: SearchData) -> Candidate | None:
         sample,
         inner=candidate.inner,
         objective=candidate.objective,
-        weight=left.trust * left.precision if candidate.short else None,
+        weight=left.robust * left.precision if candidate.short else None,
     )
 
 
-def advantage(a: Candidate, b: Candidate, sample: SearchData) -> float:
+def likelihood_gain(a: Candidate, b: Candidate, sample: SearchData) -> float:
     """By how much `a` fits better than `b`, as a χ², less what chance explains.
 
     Two forms of one law see the same noise, and their squared distances differ with a
@@ -175,7 +177,7 @@ def advantage(a: Candidate, b: Candidate, sample: SearchData) -> float:
     taken off.
     """
     squares = np.array([a.residuals.scatter, b.residuals.scatter]) ** 2
-    count = (a if squares[0] < squares[1] else b).pattern.worth
+    count = (a if squares[0] < squares[1] else b).pattern.selection_size
     misfits = misfit(squares, count, sample.resolution)
     gain = float(misfits[1] - misfits[0])
     weight = sample.weight / sample.weight.sum()
@@ -185,13 +187,13 @@ def advantage(a: Candidate, b: Candidate, sample: SearchData) -> float:
     return float(np.sign(gain) * max(abs(gain) - chance, 0))
 
 
-def lead(a: Candidate, b: Candidate, sample: SearchData) -> float:
-    """The `advantage` of `a`, less the penalty for its greater length."""
+def penalised_gain(a: Candidate, b: Candidate, sample: SearchData) -> float:
+    """The `likelihood_gain` of `a`, less the penalty for its greater length."""
     longer = a.size - b.size
     # A quadratic is the plainest form of a law, even if a function of it is shorter.
     if (a.degree > 2) != (b.degree > 2):
         longer = max(longer, 1 / 2) if a.degree > 2 else min(longer, -1 / 2)
-    return advantage(a, b, sample) - PENALTY * longer
+    return likelihood_gain(a, b, sample) - PENALTY * longer
 
 
 def preferred(
@@ -200,6 +202,6 @@ def preferred(
     """The one that leads; of equals, the first."""
     best = None
     for candidate in filter(None, candidates):
-        if best is None or lead(candidate, best, sample) > 0:
+        if best is None or penalised_gain(candidate, best, sample) > 0:
             best = candidate
     return best

@@ -91,7 +91,7 @@ def estimate(
         errors = errors * abs(whole[main] / shown[main])
         return Estimate(terms, whole / units, 0 * covariance, errors, 0)
     # An error that all the runs have in common does not show in the covariance.
-    least = 0.0 if law.pattern.exact else RESOLUTION / _BLOCKS
+    least = 0.0 if law.pattern.white else RESOLUTION / _BLOCKS
     before = shown
     shown, spread, exact = small_ratios(shown, spread, law.degree == 1, least)
     covariance = spread / units / units[:, None]
@@ -142,9 +142,9 @@ def _solve(
     change = np.hstack([np.eye(len(enlarged), len(v)), (derivatives @ v).T])
     function = evaluate(law.terms, v, sample)
     left = residuals(function, sample)
-    weight = left.precision * left.trust
+    weight = left.precision * left.robust
     instruments = values = term_values(enlarged, sample.x) @ change
-    exact = law.short and law.pattern.exact
+    exact = law.short and law.pattern.white
     if exact:
         deviation = sample.deviations(function.values, weight)[0]
         step = function.tangent * sample.noise * deviation * weight
@@ -152,7 +152,7 @@ def _solve(
         at_feet = term_values(enlarged, feet.x) @ change
         precision = residuals(evaluate(law.terms, v, feet), feet).precision
         if np.isfinite(at_feet).all() and np.isfinite(precision).all():
-            weight, instruments = precision * left.trust, at_feet
+            weight, instruments = precision * left.robust, at_feet
     values, kept = sample.deviations(values, weight)
     instruments = sample.deviations(instruments, weight)[0] * weight[:, None]
 
@@ -165,7 +165,7 @@ def _solve(
     if exact and law.objective != "contrast":
         mean[free] -= inverse @ (instruments.T @ (values @ mean))
     scores = instruments * (values @ mean / np.sqrt(np.maximum(kept, 1 / 2)))[:, None]
-    if not law.pattern.exact:
+    if not law.pattern.white:
         edges = np.arange(_BLOCKS) * len(scores) // _BLOCKS
         edges = sample.starts if sample.n_runs >= _BLOCKS else np.unique(edges)
         scores = np.add.reduceat(scores, edges)
@@ -173,7 +173,7 @@ def _solve(
     influence, covariance = inverse @ scores.T, np.zeros((len(mean), len(mean)))
     covariance[np.ix_(free, free)] = influence @ influence.T * len(scores) / spare
     # Smoothing hides noise, and adds no data.
-    return mean, covariance / sample.share**2
+    return mean, covariance / sample.smoothing**2
 
 
 def _whole(

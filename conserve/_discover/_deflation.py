@@ -61,5 +61,5 @@ def deflate(
         basis[i + 1 :] -= (
             np.einsum("fds,ds->fs", basis[i + 1 :], normal)[:, None] * normal
         )
-    exact = all(law.pattern.exact for law in laws)
-    return sample._replace(x=x, normals=basis, levels=levels, exact=exact)
+    white = all(law.pattern.white for law in laws)
+    return sample._replace(x=x, normals=basis, levels=levels, white=white)

@@ -25,14 +25,14 @@ def folds(sample: SearchData, levels: np.ndarray) -> Index:
     return np.where(outer, 0, 1 + rank % (FOLDS - 1))[sample.run]
 
 
-def cross_validate(candidate: Candidate, sample: SearchData) -> tuple[Residuals, float]:
-    """The residuals with each fold held out in turn, and the scatter of fold zero."""
+def cross_validate(candidate: Candidate, sample: SearchData) -> Residuals:
+    """The residuals with each fold held out in turn."""
     fitted, terms, v = candidate.residuals, candidate.terms, candidate.coefficients
     fold = folds(sample, fitted.level)
     forms = pencil(terms, sample, candidate.weight, candidate.objective, fold)
     assert forms is not None
     total, values = forms.total(), term_values(terms, sample.x)
-    weight, deviation = fitted.precision * fitted.trust, np.zeros(len(fold))
+    weight, deviation = fitted.precision * fitted.robust, np.zeros(len(fold))
     for k in np.unique(fold).tolist():
         u = forms.total(k).best(v, 0.0 if candidate.short else 1 - sample.resolution)
         u *= np.sqrt(abs(v @ total.tangent @ v) / (abs(u @ total.tangent @ u) + TINY))
@@ -40,11 +40,4 @@ def cross_validate(candidate: Candidate, sample: SearchData) -> tuple[Residuals,
         rest = (fold != k) | (sample.n_runs >= MIN_RUNS)
         change = sample.deviations(values @ u, weight * (rest + TINY**0.5))[0]
         deviation[fold == k] = change[fold == k]
-    held_out = fitted.rescored(deviation, sample)
-    if sample.n_runs < MIN_RUNS:
-        return held_out, held_out.scatter
-    outer = sample.weight * (fold == 0)
-    square = outer @ held_out.distance**2 / outer.sum()
-    # Less two standard errors, since the fold may be small.
-    chance = 1 + 2 * np.sqrt(2) * np.linalg.norm(outer) / outer.sum()
-    return held_out, float(np.sqrt(square / chance))
+    return fitted.rescored(deviation, sample)

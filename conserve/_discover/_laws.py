@@ -7,11 +7,13 @@ import numpy as np
 
 from ._basis import sparse_basis
 from ._coefficients import Estimate, estimate
-from ._evidence import Evidence, level_spread, measure
+from ._evidence import Evidence
+from ._judge import remeasure
 from ._residuals import evaluate, residuals
 from ._sample import MIN_RUNS, SearchData
 from ._search import Finding
 from ._sources import Space
+from ._trial import Trial, level_spread
 
 # With fewer samples a column, the span of the linear laws is too vague to rewrite.
 _PER_COLUMN = 5
@@ -67,7 +69,7 @@ def report(
         )
         laws[i] = laws[i]._replace(evidence=evidence)
     last = refused and _law(refused, space, raw)
-    slow = refused and refused.candidate.degree == 1 and not refused.judgement.exact
+    slow = refused and refused.candidate.degree == 1 and not refused.judgement.white
     if counted and raw.n_runs < MIN_RUNS:
         return _shown_by_few_runs(laws, last, found, refused, space)
     if slow and refused and refused.judgement.evidence.scatter < _NEAR_NOISE:
@@ -100,7 +102,7 @@ def _law(finding: Finding, space: Space, raw: SearchData) -> Law:
     candidate, judgement, named = finding[:3]
     evidence, sample = judgement.evidence, raw
     if finding.alone is not None:
-        candidate, sample = finding.alone, raw._replace(leak=judgement.leak)
+        candidate, sample = finding.alone, raw._replace(leak=finding.leak)
     result = estimate(
         candidate, sample, np.diag(space.domain.weight), refine=not judgement.objection
     )
@@ -112,7 +114,7 @@ def _law(finding: Finding, space: Space, raw: SearchData) -> Law:
             function=function,
             residuals=residuals(function, raw),
         )
-        evidence = measure(judgement, final, raw)
+        evidence = remeasure(judgement, Trial.of(final, raw))
     elif result.coefficients @ candidate.coefficients < 0:
         evidence = dataclasses.replace(evidence, drift=-evidence.drift)
     return Law(result, evidence, named, judgement.objection)
@@ -126,7 +128,7 @@ def _shown_by_few_runs(
     space: Space,
 ) -> tuple[list[Law], Law | None]:
     """Many functions are constant on a curve, so only the plainest are believed."""
-    fills = refused is not None and not refused.judgement.exact
+    fills = refused is not None and not refused.judgement.white
     for i, (law, finding) in enumerate(zip(laws, found, strict=True)):
         linear = finding.candidate.degree == 1
         plain = law.named and law.estimate.fitted <= linear

@@ -152,7 +152,7 @@ def pencil(
     tangent = whole - gram(across, some)
     if sample.noisy and terms.polynomial().all() and terms.degrees().max() > 1:
         # What noise adds to the gradients beyond what it adds to the values.
-        bent = term_gradients(terms, sample.shaken[some]).transpose(2, 0, 1)
+        bent = term_gradients(terms, sample.perturbed[some]).transpose(2, 0, 1)
         bent = bent * factor - slopes
         across = np.einsum("tds,fds->tfs", bent, sample.normals[..., some])
         tangent = tangent - (gram(bent, some) - gram(across, some)) / 2

@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.1
 PENALTY = 15.0
 # A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
 DECISIVE = 4.0
-# Two forms of one law differ in squared scatter by up to this times the data's `blur`.
+# Two forms of one law differ in squared scatter by up to this times the data's `noise_to_signal`.
 _CURVATURE = 4.0
 # Friction acts unevenly over a swing, by up to this share of a leak's variance.
 _RIPPLE = 0.1
@@ -45,13 +45,13 @@ class Function(NamedTuple):
     Attributes:
         gradient: The whole gradient.
         tangent: Its part within the level sets of the laws so far.
-        bend: The squared change of `tangent` under noise, or zero if that is light.
+        curvature: The squared change of `tangent` under noise, or zero if that is light.
     """
 
     values: Row
     gradient: Float[np.ndarray, "state samples"]
     tangent: Float[np.ndarray, "state samples"]
-    bend: Row | float
+    curvature: Row | float
 
 
 def evaluate(
@@ -63,12 +63,15 @@ def evaluate(
         across = np.einsum("fds,ds->fs", sample.normals, v)
         return v - np.einsum("fds,fs->ds", sample.normals, across)
 
-    gradient, bend = sum_gradient(terms, coefficients, sample.x) * sample.noise, 0.0
+    gradient, curvature = (
+        sum_gradient(terms, coefficients, sample.x) * sample.noise,
+        0.0,
+    )
     if sample.noisy and terms.polynomial().all() and terms.degrees().max() > 1:
-        shaken = sum_gradient(terms, coefficients, sample.shaken) * sample.noise
-        bend = np.sum(within(shaken - gradient) ** 2, axis=0)
+        perturbed = sum_gradient(terms, coefficients, sample.perturbed) * sample.noise
+        curvature = np.sum(within(perturbed - gradient) ** 2, axis=0)
     values = term_values(terms, sample.x) @ coefficients
-    return Function(values, gradient, within(gradient), bend)
+    return Function(values, gradient, within(gradient), curvature)
 
 
 class Residuals(NamedTuple):
@@ -79,7 +82,7 @@ class Residuals(NamedTuple):
             gives a mean square of one.
         scatter: Its weighted root mean square.
         precision: The weight that makes samples comparable: about `1 / ‖σ ∇h‖²`.
-        trust: One for an ordinary sample, and near zero for an outlier.
+        robust: One for an ordinary sample, and near zero for an outlier.
         level: The function's value on each run.
         noise: The mean square of `d` that noise alone gave before that scaling.
     """
@@ -87,7 +90,7 @@ class Residuals(NamedTuple):
     distance: Row
     scatter: float
     precision: Row
-    trust: Row
+    robust: Row
     level: Float[np.ndarray, " runs"]
     noise: float
 
@@ -107,18 +110,18 @@ def residuals(h: Function, sample: SearchData) -> Residuals:
     if len(sample.normals):
         whole = np.einsum("ds,ds->s", h.gradient, h.gradient) + TINY
         floor = floor + _PARALLEL * median(variance / whole) * whole
-    precision, trust = 1 / (variance + floor + h.bend), np.ones_like(variance)
+    precision, robust = 1 / (variance + floor + h.curvature), np.ones_like(variance)
     for _ in range(2):
-        square = sample.deviations(h.values, precision * trust)[0] ** 2 * precision
+        square = sample.deviations(h.values, precision * robust)[0] ** 2 * precision
         size = (_OUTLIER * robust_scale(np.sqrt(square))) ** 2 + EXACT**4
-        trust = 1 / (1 + np.minimum(square / size, 1 / EXACT**4) ** 2)
-    deviation, kept = sample.deviations(h.values, precision * trust)
+        robust = 1 / (1 + np.minimum(square / size, 1 / EXACT**4) ** 2)
+    deviation, kept = sample.deviations(h.values, precision * robust)
     # With the Hessian H, noise adds ‖H‖² to the squared gradient at a sample, and only
     # half that to the variance of h. A function flat where runs rest would gain.
     weight = sample.weight * precision * kept / sample.weight.sum()
-    noise = max(weight @ (variance - h.bend / 2), weight @ variance / _CLIP) + TINY
-    level = sample.means(h.values, precision * trust)
-    unscored = Residuals(deviation, np.inf, precision, trust, level, float(noise))
+    noise = max(weight @ (variance - h.curvature / 2), weight @ variance / _CLIP) + TINY
+    level = sample.means(h.values, precision * robust)
+    unscored = Residuals(deviation, np.inf, precision, robust, level, float(noise))
     return unscored.rescored(deviation, sample)
 
 
@@ -128,19 +131,17 @@ class Pattern(NamedTuple):
     Attributes:
         square: Its mean square, in units of the noise.
         error: The standard error of that.
-        chance: That of white noise showing as strong a pattern.
-        exact: Whether there is no such part, so that only noise remains.
-        samples: How many independent samples the distances are worth.
-        worth: The same for choosing terms, none of which is to be kept for mending the
+        white: Whether no test finds such a part.
+        effective_size: The effective sample size, given the autocorrelation.
+        selection_size: The same for choosing terms, none of which is to be kept for mending the
             linearisation, or for soaking up the ripple in a leak.
     """
 
     square: float
     error: float
-    chance: float
-    exact: bool
-    samples: float
-    worth: float
+    white: bool
+    effective_size: float
+    selection_size: float
 
     @property
     def bound(self) -> float:
@@ -149,7 +150,7 @@ class Pattern(NamedTuple):
 
 
 def pattern(fit: Residuals, sample: SearchData) -> Pattern:
-    """The one test of "only noise remains".
+    """The test of whether the residuals are white.
 
     White noise, whatever its size, is uncorrelated between neighbours, within a stretch
     of a run, and across the runs at one stretch. Nor is it larger as a run opens.
@@ -164,38 +165,37 @@ def pattern(fit: Residuals, sample: SearchData) -> Pattern:
     correlation = float(np.clip(products.sum() / total + bias, 0, 1))
     error = float(np.linalg.norm(weight) / (weight.sum() + TINY))
     stretch, opening = sample.stretch, d[sample.phase == 0]
-    negligible = _NEGLIGIBLE**2 + sample.blur + sample.correlation
-    chances = (
+    negligible = _NEGLIGIBLE**2 + sample.noise_to_signal + sample.correlation
+    p_values = (
         scipy.special.ndtr(-(correlation - negligible) / (error + TINY)),
-        _chance_of_means(
+        _p_value_of_means(
             d, sample.run * (stretch.max() + 1) + stretch, sample.n_runs, negligible
         ),
-        _chance_of_means(d, stretch, 0, negligible),
+        _p_value_of_means(d, stretch, 0, negligible),
         scipy.special.chdtrc(
             max(len(opening), 1),
             opening @ opening / (AT_NOISE * max(fit.scatter, 1) ** 2),
         ),
     )
-    white = min(chances) > SIGNIFICANCE and fit.scatter < AT_NOISE
+    white = min(p_values) > SIGNIFICANCE and fit.scatter < AT_NOISE
     square = fit.scatter**2
     # As for an autoregression of order one, but a run is worth a few samples at least.
     count = (1 - correlation) / (1 + correlation) / (error**2 + TINY)
     count = min(max(count, (stretch.max() + 1) * sample.n_runs / 2), len(d))
-    tolerance = _CURVATURE * sample.blur + np.log1p(
+    tolerance = _CURVATURE * sample.noise_to_signal + np.log1p(
         _RIPPLE * sample.leak / (square + TINY)
     )
     return Pattern(
         square=max(square * correlation, square - AT_NOISE**2),
         error=square * error,
-        chance=float(min(chances)),
-        exact=bool(white or fit.scatter < EXACT),
-        samples=float(count),
-        worth=float(1 / (1 / count + tolerance / PENALTY)),
+        white=bool(white or fit.scatter < EXACT),
+        effective_size=float(count),
+        selection_size=float(1 / (1 / count + tolerance / PENALTY)),
     )
 
 
-def _chance_of_means(d: Row, group: Index, fitted: int, negligible: float) -> float:
-    """The chance that independent errors give the groups means as large as these.
+def _p_value_of_means(d: Row, group: Index, fitted: int, negligible: float) -> float:
+    """The probability that independent errors give the groups such large means.
 
     Each `(Σ d)² / Σ d²` has mean one, and tails no heavier than χ² (Efron, 1969).
     """

@@ -21,7 +21,7 @@ _LEAST_ERROR = 1e-7
 _FURTHEST = 0.03
 # A whole number has at most this size.
 _LARGEST = 12
-# The `surprise` of an entry that is not zero, for each factor of e in its size, and for
+# The `prior_cost` of an entry that is not zero, for each factor of e in its size, and for
 # a minus sign. Chance gains the first in at most one case of 200.
 _NONZERO, _LARGER, _NEGATIVE = 7.0, 6.0, 4.0
 _BEAMS = 16
@@ -54,7 +54,7 @@ def _errors(means: Means, covariances: Covariances) -> Means:
     return np.sqrt(variances) + _LEAST_ERROR * np.abs(means) + TINY
 
 
-def surprise(whole: np.ndarray) -> np.ndarray:
+def prior_cost(whole: np.ndarray) -> np.ndarray:
     """-2 log of the prior odds of each whole number against zero."""
     return (
         _NONZERO * (whole != 0)
@@ -69,7 +69,7 @@ def whole_numbers(
     """The likeliest small whole numbers for each vector, and whether the data agree.
 
     The last result says whether other numbers are about as likely. It is a beam search
-    for the least χ² plus `surprise`. All the beams round the entries in one order, and
+    for the least χ² plus `prior_cost`. All the beams round the entries in one order, and
     so share their covariance.
     """
     (count, size), each = means.shape, np.arange(len(means))
@@ -87,7 +87,7 @@ def whole_numbers(
         ruled_out[..., 2:] |= (targets[..., 2:] == low) | (targets[..., 2:] == low + 1)
         squares = square[..., None] + (targets - mean) ** 2 / variance
         squares = np.where(ruled_out, np.inf, squares).reshape(count, -1)
-        priors = (prior[..., None] + surprise(targets)).reshape(count, -1)
+        priors = (prior[..., None] + prior_cost(targets)).reshape(count, -1)
         best = each[:, None], np.argsort(squares + priors, axis=1)[:, :_BEAMS]
         square, prior, value = (
             squares[best],

@@ -24,8 +24,8 @@ _WHOLE_ROWS = 0.5
 _AT_REST, _FASTEST = 0.3, 5
 # Thinning leaves out whole runs before it leaves fewer samples than this in each.
 _PER_RUN = 15
-# Within stretches lies 5 % of the variance of a ramp, and 16 % of a wave's period.
-_SWING = 0.12
+# Between stretches lies 95 % of the variance of a ramp, and 84 % of a wave's period.
+ONE_WAY = 0.88
 # A column is positive if it is never so many deviations below zero, and at zero in less
 # than this share of the rows.
 _WITHIN_NOISE, _FEW_ROWS = 4.5, 0.05
@@ -48,13 +48,13 @@ class SearchData(NamedTuple):
         weight: Larger where the state moves, since at rest anything is constant.
         normals: Orthonormal gradients of the laws so far, in units of the noise.
         levels: Their values on each run.
-        blur: The variance of the noise over that of the motion, in a typical column.
+        noise_to_signal: The variance of the noise over that of the motion, in a typical column.
             Relative errors of this order come from taking level sets as flat.
-        returns: Whether the state swings back and forth, rather than moving one way.
+        trend: The share of the motion's variance that lies between a run's stretches.
         leak: If positive, a run's level is a line in time, as under slow friction, and
             such lines have this variance in units of the noise.
-        exact: Whether there are laws so far, and all leave only noise.
-        share: Of the real noise, the share that smoothing has left on `x`.
+        white: Whether there are laws so far, and all have white residuals.
+        smoothing: Of the real noise, the share that smoothing has left on `x`.
         correlation: That of neighbouring errors, which smoothing or interpolation gave.
     """
 
@@ -66,11 +66,11 @@ class SearchData(NamedTuple):
     weight: Row
     normals: Float[np.ndarray, "found state samples"]
     levels: Float[np.ndarray, "found runs"]
-    blur: float
-    returns: bool
+    noise_to_signal: float
+    trend: float
     leak: float = 0.0
-    exact: bool = False
-    share: float = 1.0
+    white: bool = False
+    smoothing: float = 1.0
     correlation: float = 0.0
 
     @property
@@ -78,12 +78,17 @@ class SearchData(NamedTuple):
         return self.leak > 0
 
     @property
-    def noisy(self) -> bool:
-        """Whether the noise is so heavy that level sets may bend within it."""
-        return self.blur > _HEAVY
+    def returns(self) -> bool:
+        """Whether the state swings back and forth, rather than moving one way."""
+        return self.trend <= ONE_WAY
 
     @property
-    def shaken(self) -> Float[np.ndarray, "samples state"]:
+    def noisy(self) -> bool:
+        """Whether the noise is so heavy that level sets may bend within it."""
+        return self.noise_to_signal > _HEAVY
+
+    @property
+    def perturbed(self) -> Float[np.ndarray, "samples state"]:
         """`x`, with as much noise again."""
         signs = np.random.default_rng(0).integers(2, size=self.x.shape) * 2 - 1
         return self.x + signs * self.noise.T
@@ -101,6 +106,10 @@ class SearchData(NamedTuple):
     def starts(self) -> Int[np.ndarray, " runs"]:
         """The first sample of each run."""
         return np.searchsorted(self.run, np.arange(self.n_runs))
+
+    def resolves_nothing(self, scatter: float) -> bool:
+        """Whether `scatter` is so far within the resolution that no pattern counts."""
+        return scatter < np.sqrt(max(self.resolution, 0)) / 4
 
     def take(self, chosen: Bool[np.ndarray, " samples"]) -> "SearchData":
         """Some of the samples."""
@@ -221,8 +230,8 @@ def prepare(observations: Observations, coordinates: Coordinates) -> SearchData 
     clear = motion > 2 * variance
     shares = (swing / (motion - variance + TINY))[clear]
     return SearchData(
-        blur=float(min(np.median(variance / (motion + TINY)), 1)),
-        returns=bool(not clear.any() or np.median(shares) > _SWING),
+        noise_to_signal=float(min(np.median(variance / (motion + TINY)), 1)),
+        trend=float(1 - np.median(shares)) if clear.any() else 0.0,
         x=x,
         noise=np.ascontiguousarray(noise.T),
         resolution=float(1 - np.mean((measured / noise) ** 2)),

@@ -13,12 +13,14 @@ from .._terms._families import Expression
 from ._candidate import fit
 from ._deflation import deflate
 from ._dynamics import Dynamics, fit_dynamics, simulated, smoothed
-from ._evidence import judge
+from ._judge import judge
 from ._laws import Law, report
 from ._pencil import pencil
+from ._residuals import AT_NOISE, evaluate, residuals
 from ._sample import MARGIN, MIN_RUNS, SearchData, prepare
 from ._search import Finding, count
 from ._sources import Space
+from ._trial import Trial
 
 # The final fits take so many values, or so many rows if that is more.
 _MOST_CELLS, _FEWEST_ROWS = 150_000, 3000
@@ -71,23 +73,30 @@ def survey(observations: Observations, task: Task) -> Survey | None:
         return first
     potentials = _potentials(first, coordinates)
     dynamics = fit_dynamics(observations, coordinates, own, potentials, rng)
-    if dynamics is None:
+    if dynamics is None or not dynamics.estimate.exact:
         return first
     if first.sample.n_runs < MIN_RUNS:
         second = _pinned_down(first, dynamics, task)
     else:
         second = _smoothed(first, dynamics, task)
-    yields = lambda s: (
-        sum(not law.objection for law in s.laws),
-        sum(law.named for law in s.laws),
-    )
-    if second is None or yields(second) < yields(first):
-        return first
-    # Heavy noise biases the coefficients, and an exact field removes most of it.
-    surer = dynamics.estimate.exact and first.sample.n_runs >= MIN_RUNS
-    if yields(second) == yields(first) and not surer:
+    if second is None or not _agrees(second, first):
         return first
     return second._replace(by_dynamics=True)
+
+
+def _agrees(second: Survey, first: Survey) -> bool:
+    """Whether what a field gave is consistent with what the states alone show.
+
+    A field whose residuals are white adds evidence, and removes most of the bias of
+    heavy noise. But the laws and formulas of the `first` survey needed no field, so
+    they must recur. And each law must lie at the noise on the samples as observed.
+    """
+    for counts in (lambda law: not law.objection, lambda law: law.named):
+        if sum(map(counts, second.laws)) < sum(map(counts, first.laws)):
+            return False
+    raw, estimates = first.sample, (law.estimate for law in second.laws)
+    functions = (evaluate(e.terms, e.coefficients, raw) for e in estimates)
+    return all(residuals(h, raw).scatter < AT_NOISE for h in functions)
 
 
 def _of_states(
@@ -97,7 +106,10 @@ def _of_states(
     if (raw := prepare(observations, coordinates)) is None:
         return None
     raw = raw.thin(max(_MOST_CELLS // raw.x.shape[1], _FEWEST_ROWS))
-    raw, factor = raw._replace(share=share, correlation=(share < 1) / MARGIN**2), 1.0
+    raw, factor = (
+        raw._replace(smoothing=share, correlation=(share < 1) / MARGIN**2),
+        1.0,
+    )
     space = Space(observations, coordinates, raw, own)
     if len(space.own) and pencil(space.own, raw, raw.weight) is None:
         if share < 1:
@@ -189,15 +201,18 @@ def _pinned_down(first: Survey, dynamics: Dynamics, task: Task) -> Survey | None
         sample = deflate(sample, [f.candidate for f in found[: k + 1]], space.domain)
     for finding in second.found[len(found) :]:
         form = finding.alone or finding.candidate
-        if not (finding.named and finding.judgement.exact):
+        if not (finding.named and finding.judgement.white):
             break
         alone = fit(form.terms, raw, inner=form.inner, near=form.coefficients)
         added = fit(form.terms, sample, inner=form.inner, near=form.coefficients)
-        if not (alone and added) or not (judgement := judge(added, sample)).exact:
+        if not (alone and added):
             break
-        if judgement.objection:
+        judgement = judge(Trial.of(added, sample))
+        if judgement.objection or not judgement.white:
             break
         found.append(Finding(added, judgement, True, alone))
         sample = deflate(sample, [f.candidate for f in found], space.domain)
+    if len(found) == len(first.laws):
+        return None
     laws = report(found, None, space, raw, False, task.rng)[0]
     return first._replace(found=found, laws=laws, refused=None)

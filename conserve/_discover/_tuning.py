@@ -123,6 +123,6 @@ def _step(
 
 def retune(candidate: Candidate, sample: SearchData) -> Candidate | None:
     """`candidate`, which was fitted to `sample`, with its best inner constants."""
-    weight = candidate.residuals.trust * candidate.residuals.precision
+    weight = candidate.residuals.robust * candidate.residuals.precision
     terms, inner = tune(candidate.terms, candidate.inner, sample, weight)
     return fit(terms, sample, inner=inner, weight=weight)

@@ -31,7 +31,7 @@ class Components(AbstractSource):
         yield linear
         noise = np.linalg.norm(rows * sample.noise.mean(axis=1), axis=1)
         strong = rows[noise < _STRONG][:_MOST_SQUARED]
-        if (linear and linear.pattern.exact) or not len(strong):
+        if (linear and linear.pattern.white) or not len(strong):
             return
         # Runs that fill only a curved sheet of the space are told apart by many
         # functions that are constant on them and nowhere else.

@@ -56,7 +56,7 @@ class Flexible(AbstractSource):
         every = range(space.size)
         if (general := fitted(base + steps(every, count))) is None:
             return
-        if space.size == 2 or general.pattern.exact or not promising(general, sample):
+        if space.size == 2 or general.pattern.white or not promising(general, sample):
             yield general
             return
         # A potential often bends in two columns only, and steps go further in those.

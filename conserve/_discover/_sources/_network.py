@@ -21,9 +21,11 @@ from ..._neural._standardised import Standardised
 from ..._terms import Atoms, Terms, stack, union
 from ..._terms._families import Step
 from .._candidate import Candidate, fit
-from .._evidence import CHANCE_MISFIT, MISFIT, RUNS_TO_REFUTE, noise_over_motion
+from .._evidence import CHANCE_MISFIT, MISFIT
 from .._folds import FOLDS
 from .._sample import Row, SearchData
+from .._tests import RUNS_TO_REFUTE
+from .._trial import noise_over_motion
 from ._source import AbstractSource, Search
 from ._space import Space
 
@@ -57,7 +59,7 @@ class Network(AbstractSource):
         sample, best = search.sample, search.best
         if sample.drifting or not sample.returns or sample.n_runs < RUNS_TO_REFUTE:
             return False
-        if best is not None and best.pattern.exact:
+        if best is not None and best.pattern.white:
             return False
         return any(
             noise_over_motion(c.function, sample) * np.sqrt(c.pattern.square) < _NEAR

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..._terms import NO_TERMS, union
 from .._candidate import Candidate
+from .._trial import Trial
 from ._source import AbstractSource, Search, explore
 from ._space import Space
 
@@ -16,7 +17,10 @@ class Products(AbstractSource):
         return "their products with quadratics" if fits else None
 
     def needed(self, search: Search) -> bool:
-        return not search.settled_by(2) and search.mendable()
+        if search.settled_by(2) or not search.extensible():
+            return False
+        # A constraint times any function is another, and says nothing more.
+        return not (search.guide and Trial.of(search.guide, search.sample).constraint)
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, quadratic = search.space, search.space.polynomial(2)

@@ -41,7 +41,7 @@ class Shapes(AbstractSource):
 
     def needed(self, search: Search) -> bool:
         brief = search.settled and search.best and search.best.size < _SHORTEST
-        return not (search.settled_by(2) or brief) and search.mendable()
+        return not (search.settled_by(2) or brief) and search.extensible()
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         done: dict[tuple[int, ...], Candidate | None] = {}

@@ -10,17 +10,18 @@ import numpy as np
 
 from ..._terms import Terms, union
 from .._candidate import LONGEST, Candidate, fit, guided_weights, library
-from .._evidence import CHANCE_MISFIT, judge, noise_over_motion
+from .._evidence import CHANCE_MISFIT
+from .._judge import judge
 from .._pencil import Subset, pencil
 from .._residuals import AT_NOISE, PENALTY, evaluate, pattern, residuals
 from .._sample import SearchData
 from .._subsets import Library
+from .._trial import Trial, noise_over_motion
 from ._space import Space
 
 # Terms are worth shortening if together they come within this factor of the best
 # scatter so far.
 _COMPETITIVE = 1.1
-_WELL_WITHIN = 4.0
 # How many of the groups that `explore` ranks first are followed up.
 _FOLLOWED = 3
 # Terms are exchanged only with a pool of up to this many.
@@ -58,13 +59,10 @@ class Search(NamedTuple):
         if (best := self.best) is None:
             return False
         scatter, resolution = best.residuals.scatter, max(self.sample.resolution, 0)
-        if (
-            scatter**2 < resolution / _WELL_WITHIN**2
-            and best.size <= self.space.size + 1
-        ):
+        if self.sample.resolves_nothing(scatter) and best.size <= self.space.size + 1:
             return True
         expected = np.sqrt(max(1 - resolution, 0)) / 2 < scatter < _COMPETITIVE
-        return bool(best.pattern.exact and (expected or best.degree == 1))
+        return bool(best.pattern.white and (expected or best.degree == 1))
 
     def settled_by(self, degree: int) -> bool:
         """Whether it is `settled`, by a polynomial of at most that degree.
@@ -75,11 +73,11 @@ class Search(NamedTuple):
             return False
         return self.best.degree <= degree and len(self.best.terms) <= self.space.size
 
-    def mendable(self) -> bool:
-        """False if the best formula decays or settles, which no further term mends."""
+    def extensible(self) -> bool:
+        """False if the best formula decays or settles, which no further term cures."""
         if self.guide is None or self.sample.drifting:
             return True
-        return judge(self.guide, self.sample).mendable
+        return not judge(Trial.of(self.guide, self.sample)).final
 
     @property
     def guide(self) -> Candidate | None:
@@ -91,7 +89,7 @@ class AbstractSource(abc.ABC):
     """A kind of function in which laws are sought.
 
     A source only proposes. The search compares its candidates with those of the others,
-    and one test decides whether the best is a law.
+    and the judge decides whether the best is a law.
     """
 
     @abc.abstractmethod
@@ -141,8 +139,8 @@ def select(
         ) or (hopeless > 2 * CHANCE_MISFIT and len(kept) > 2 * LONGEST):
             return None
     # Dropping the useless terms first keeps a coarser choice from losing its way.
-    kept = choices._replace(samples=found.samples).prune(kept)
-    choices = choices._replace(samples=found.worth)
+    kept = choices._replace(samples=found.effective_size).prune(kept)
+    choices = choices._replace(samples=found.selection_size)
     return choices, choices.prune(kept)
 
 

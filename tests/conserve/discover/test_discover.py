@@ -1,10 +1,12 @@
 import dataclasses
+import io
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import sympy
+import tqdm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -166,6 +168,25 @@ def test_a_law_is_found_in_extreme_units(units):
         formula.coeff(sympy.Symbol(f"y{i}") ** 2) * units[i] ** 2 for i in (0, 1)
     ]
     assert evidence.verdict == "conserved" and abs(factors[0] / factors[1] - 1) < 0.01
+
+
+def test_a_total_is_not_lost_to_terms_that_follow_a_drifting_zero():
+    data = observe("chemical", noise=0.003)
+    ys = np.array(data.ys)
+    ys += 0.01 * ys.std() * np.linspace(0, 1, ys.shape[1])[:, None]
+    found = discover(conserve.Trajectories(data.ts, ys))
+    assert found.formulas == [sympy.sympify("y0 + y1")]
+
+
+def test_a_search_counts_its_laws_on_a_terminal_unless_told_not_to(monkeypatch):
+    monkeypatch.setattr("sys.stderr", terminal := io.StringIO())
+    monkeypatch.setattr(terminal, "isatty", lambda: True)
+    at_once = lambda **options: tqdm.tqdm(**options | {"delay": 0, "mininterval": 0})
+    monkeypatch.setattr("conserve._discover._discover.tqdm", at_once)
+    discover(data := observe("chemical"), progress=False)
+    assert terminal.getvalue() == ""
+    discover(data)
+    assert "1 laws" in terminal.getvalue()
 
 
 def test_samples_too_far_apart_for_differences_still_give_the_law_and_the_noise():

@@ -1,4 +1,4 @@
-"""The eigenproblem and the test of a law, against what is known independently."""
+"""The eigenproblem and its residuals, against what is known independently."""
 
 import dataclasses
 
@@ -14,9 +14,8 @@ from conserve._data._coordinates import choose_coordinates
 from conserve._data._observations import observe
 from conserve._discover._candidate import fit
 from conserve._discover._deflation import deflate
-from conserve._discover._evidence import judge
 from conserve._discover._pencil import Pencil, pencil
-from conserve._discover._rounding import surprise, whole_numbers
+from conserve._discover._rounding import prior_cost, whole_numbers
 from conserve._discover._sample import prepare
 from conserve._discover._subsets import scatters_without
 from conserve._terms import Atoms, Domain, Terms
@@ -28,10 +27,10 @@ LINES, QUADRATICS = (
 )
 
 
-def circles(seed, decay=0.0, wobble=0.0):
+def circles(seed, wobble=0.0):
     """Twenty runs round the origin, as the search sees them."""
     rng, ts = np.random.default_rng(seed), np.linspace(0, 10, 60)
-    radius = rng.uniform(0.5, 1.5, (20, 1)) * np.exp(-decay * ts)
+    radius = rng.uniform(0.5, 1.5, (20, 1))
     radius = radius + wobble * np.sin(1.7 * ts + rng.uniform(0, 7, (20, 1)))
     z = radius * np.exp(1j * (ts + rng.uniform(0, 7, (20, 1))))
     ys = np.stack([z.real, z.imag], -1) + NOISE * rng.normal(size=(20, 60, 2))
@@ -69,37 +68,11 @@ def test_the_secular_equation_gives_each_smaller_problem(seed, size):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
-def test_a_true_law_is_conserved_and_its_scatter_is_calibrated():
-    samples = [circles(seed) for seed in range(30)]
-    evidence = [judge(fit(QUADRATICS, s), s).evidence for s in samples]
-    assert {e.verdict for e in evidence} == {"conserved"}
-    scatters = [e.scatter for e in evidence]
-    # That of the root mean square of 1200 standard Gaussians is 1 ± 0.02.
-    assert np.mean(scatters) == pytest.approx(1, abs=0.02) and np.std(scatters) < 0.035
-
-
-@pytest.mark.parametrize(
-    "decay, verdict", [(0.005, "approximate"), (0.1, "not conserved")]
-)
-def test_a_leak_is_graded_and_its_drift_is_the_lost_radius(decay, verdict):
-    sample = circles(0, decay=decay)
-    law = fit(QUADRATICS[[2, 4]], sample)
-    evidence = judge(law, sample).evidence
-    assert evidence.verdict == verdict
-    lost = -np.expm1(-10 * decay) / NOISE
-    assert abs(evidence.drift) == pytest.approx(lost, rel=0.2)
-
-
 def test_a_pattern_as_large_as_the_noise_is_seen_and_measured():
     sample = circles(0, wobble=NOISE * np.sqrt(2))
     law = fit(QUADRATICS, sample)
-    assert not judge(law, sample).exact
+    assert not law.pattern.white
     assert law.pattern.square == pytest.approx(1, abs=0.25)
-
-
-def test_what_merely_moves_is_refused():
-    sample = circles(0)
-    assert judge(fit(LINES, sample), sample).evidence.verdict == "not conserved"
 
 
 @settings(max_examples=10)
@@ -110,7 +83,7 @@ def test_the_whole_numbers_are_those_that_trying_all_gives(seed):
     mean, covariance = rng.integers(0, 4, 3) + root @ rng.normal(size=3), root @ root.T
     every = np.indices((9, 9, 9)).reshape(3, -1).T - 3.0
     cost = np.sum(np.linalg.solve(root, (every - mean).T) ** 2, axis=0)
-    best = every[np.argmin(cost + surprise(every).sum(axis=1))]
+    best = every[np.argmin(cost + prior_cost(every).sum(axis=1))]
     np.testing.assert_array_equal(
         whole_numbers(mean[None], covariance[None])[0][0], best
     )

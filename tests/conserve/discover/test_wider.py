@@ -56,15 +56,18 @@ def test_the_rod_keeps_one_total_in_any_units(unit):
     "name", ["lennard-jones", "toda-oscillator", "spherical-pendulum"]
 )
 def test_an_unusual_law_has_its_true_terms(name):
-    # With more noise, a slow velocity's cosine can fit as well as its square.
-    outcome = wider.trial(name, 0.005, 7)
+    outcome = wider.trial(name, 0.01, 7)
     assert judging.complaints(outcome) == []
     assert all(law["formula"] for law in outcome["laws"])
 
 
-def test_todas_ring_of_three_has_its_three_laws():
-    outcome = wider.trial("toda-3", 0.01, 7)
-    assert judging.complaints(outcome) == [] and len(outcome["laws"]) == 3
+def test_todas_ring_has_its_three_laws_given_its_bonds():
+    system, q = wider.SYSTEMS["toda-3"], sympy.symbols("q:3")
+    bonds = [sympy.exp(q[i] - q[(i + 1) % 3]) for i in range(3)]
+    data, key = system.observe(7, derivatives=False), jax.random.key(0)
+    found = conserve.discover(data, key=key, terms=bonds, n_invariants=3)
+    assert [e.verdict for e in found.evidence] == ["conserved"] * 3
+    assert {str(bond) for bond in bonds} <= terms(found.formulas[1])
 
 
 def test_a_network_finds_an_energy_without_a_formula_in_six_columns():

@@ -16,6 +16,8 @@ from conserve._cli import main
 from conserve._data._observations import observe
 from conserve._data._structure import layouts
 from conserve._discover._many import read, recognise
+from conserve._discover._many._probes import probe
+from conserve._discover._tests import FieldRate
 from experiments.suites import many
 
 KEY = jax.random.key(0)
@@ -131,6 +133,17 @@ def test_effort_sets_how_many_samples_a_field_is_fitted_to(name):
     layout, observations = layouts("auto", data.names)[0], observe(data)
     low, high = (read(layout, observations, rng, x).blocks.rows for x in (1e-3, 2e-3))
     assert high.size == pytest.approx(2 * low.size, rel=0.2)
+
+
+def test_the_fields_rate_tells_a_sum_that_it_keeps_from_one_that_it_changes():
+    data, rng = observed("vortices", n_runs=12), np.random.default_rng(0)
+    observations, x = observe(data), [data.names.index(f"x{i}") for i in (1, 2, 3)]
+    reading = read(layouts("auto", data.names)[0], observations, rng)
+    sums = lambda y: np.array([[1, 0.8, 1.3], [1, 1, 1]]) @ y[:, x].T
+    scramble = lambda moves: moves * rng.choice([-1, 1], moves.shape)
+    probes = probe(sums, scramble, reading, observations, rng)
+    kept, changed = map(probes.trial, np.eye(2))
+    assert kept.rate < 0.01 and FieldRate().rejects(changed)
 
 
 def test_heavy_noise_gives_no_stencil_that_blows_up():

@@ -1,4 +1,4 @@
-"""The test of a law, for sums whose gradients would be too many to hold.
+"""The trial of sums whose gradients would be too many to hold.
 
 It needs only how far a function moves under a draw of the noise, and under the motion.
 """
@@ -13,9 +13,9 @@ from jaxtyping import Float
 from ..._data._observations import Observations
 from ..._estimate._blocks import gaps
 from ..._fields import LatticeField, ParticleField, Reading
-from .._evidence import MISFIT, Evidence, drift_of, level_spread
-from .._residuals import AT_NOISE, Function, Residuals, pattern, residuals
+from .._residuals import Function, pattern, residuals
 from .._sample import TINY, SearchData, noise_floor
+from .._trial import Trial
 
 States = Float[np.ndarray, "samples state"]
 Table = Float[np.ndarray, "functions samples"]
@@ -29,24 +29,7 @@ _STATES = 128
 _STEP = 1e-5
 
 
-class Judged(NamedTuple):
-    """The evidence for one function.
-
-    Attributes:
-        exact: Whether only noise remains, or less than the resolution.
-        motion: How many times more a typical move of the state changes it than it
-            changes along the runs.
-        rate: How fast the field changes it, beside a field that does not keep it.
-    """
-
-    evidence: Evidence
-    exact: bool
-    motion: float
-    rate: float
-    residuals: Residuals
-
-
-class Trial(NamedTuple):
+class Probes(NamedTuple):
     """Some functions on the samples, of which any combination can be judged.
 
     Attributes:
@@ -65,7 +48,7 @@ class Trial(NamedTuple):
     rates: Float[np.ndarray, "functions states"]
     scrambled: Float[np.ndarray, "functions states"]
 
-    def deflated(self, law: Vector) -> "Trial":
+    def deflated(self, law: Vector) -> "Probes":
         """What each function adds to any function of the combination `law`.
 
         On one run the law has one level, where a function of it is a multiple of it.
@@ -79,45 +62,30 @@ class Trial(NamedTuple):
         )
         return self._replace(values=values, noise=noise, motion=motion)
 
-    def judge(self, v: Vector) -> Judged:
-        """The test of the combination `v`."""
-        sample, size = (
-            self.sample,
-            lambda x: float(np.sqrt(np.mean((v @ x) ** 2))) + TINY,
-        )
+    def trial(self, v: Vector) -> Trial:
+        """That of the combination `v`. It has few constants, so nothing is held out."""
+        sample = self.sample
+        size = lambda x: float(np.sqrt(np.mean((v @ x) ** 2))) + TINY
         local = scipy.ndimage.uniform_filter1d((v @ self.noise) ** 2, _SMOOTHING)
         slope = np.sqrt(np.maximum(local, 0))[None]
         fit = residuals(Function(v @ self.values, slope, slope, 0.0), sample)
-        left, (drift, steady) = pattern(fit, sample), drift_of(fit, sample)
-        share = size(self.noise) / size(self.motion)
-        misfit = share * min(fit.scatter, left.bound)
-        if fit.scatter < AT_NOISE and not steady:
-            verdict = "conserved"
-        else:
-            verdict = "approximate" if misfit < MISFIT else "not conserved"
-        evidence = Evidence(
-            verdict=verdict,
-            scatter=fit.scatter,
-            drift=drift,
-            misfit=misfit,
-            constraint=bool(sample.n_runs > 1 and level_spread(fit) < fit.scatter),
-        )
-        return Judged(
-            evidence,
-            left.exact or fit.scatter**2 < sample.resolution / 16,
-            1 / (share * fit.scatter + TINY),
-            size(self.rates) / size(self.scrambled),
-            fit,
+        return Trial(
+            sample=sample,
+            fitted=fit,
+            held_out=fit,
+            white=pattern(fit, sample).white or sample.resolves_nothing(fit.scatter),
+            motion=size(self.motion) / size(self.noise),
+            rate=size(self.rates) / size(self.scrambled),
         )
 
 
-def trial(
+def probe(
     functions: Callable[[States], Table],
     scramble: Callable[[States], States],
     reading: Reading[LatticeField] | Reading[ParticleField],
     observations: Observations,
     rng: np.random.Generator,
-) -> Trial:
+) -> Probes:
     """`functions` on the samples that a field was read from."""
     samples, field, rows = (
         observations.samples,
@@ -140,8 +108,8 @@ def trial(
         weight=np.ones(len(ys)),
         normals=np.zeros((0, *ys.T.shape)),
         levels=np.zeros((0, run[-1] + 1)),
-        blur=0.0,
-        returns=True,
+        noise_to_signal=0.0,
+        trend=0.0,
         # A filled cell takes its error from a neighbour on each side.
         correlation=2 * float(gaps(observations)[rows].mean(axis=0).max()),
     )
@@ -156,7 +124,7 @@ def trial(
     # Every density is constant on a travelling wave, but not on two that meet.
     between = np.average(ys[rng.integers(len(ys), size=(2, _STATES))], 0, [2, 1])
     rates = np.asarray(field(between / field.scale)) * field.scale
-    return Trial(
+    return Probes(
         sample,
         2 * values - (up + down) / 2,
         (up - down) / 2 + (linear(unseen) if extra.any() else 0),
