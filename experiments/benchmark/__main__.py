@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from ..workers import cores
 
 ROWS = ("recipe", "step", "solver", "accuracy", "scale", "states")
-ROWS += ("epochs", "many", "release", "duffing", "lengths")
+ROWS += ("epochs", "many", "release", "duffing", "compiling", "predictions")
 # These compare with something slow that does not change.
 HAVE_REFERENCE = {"recipe", "accuracy", "release"}
 NEED_TORCH = {"recipe", "solver", "accuracy"}
