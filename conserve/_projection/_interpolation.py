@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ._isolate import isolate
 from ._level_set import Projection
-from ._newton import restore
+from ._newton import mend_rounding, restore
 from ._options import LevelSet
 from ._types import Flag, Mask, Time, Values
 
@@ -30,12 +30,14 @@ class Target(NamedTuple):
     Attributes:
         level: The invariants' values.
         constant: Which of them no rate has changed; `None` if there is no rate.
+        stiff: Whether to `mend_rounding` first.
     """
 
     level: Values
     constant: Mask | None = None
     allowance: ArrayLike = jnp.inf
     noise: ArrayLike = 0.0
+    stiff: bool = False
 
 
 def project_interpolated(
@@ -62,8 +64,9 @@ def project_interpolated(
             fixed = lax.stop_gradient(level) + (values - lax.stop_gradient(values))
             level = jnp.where(target.constant, fixed, values)
         allowance, noise = target.allowance, target.noise
+        near = mend_rounding(projection, start, level) if target.stiff else start
         end = restore(
-            projection, start, level, allowance, noise=noise, implicit=implicit
+            projection, near, level, allowance, noise=noise, implicit=implicit
         )
         return (end.y, jnp.abs(end.values - level), end.miss), end.ok
 

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Int, PyTree
 from ._backend import full_like, namespace, stop_gradient, until
 from ._gram_schmidt import dot, unit
 from ._isolate import with_derivative_of, without_derivative
-from ._least_norm import correction
+from ._least_norm import correction, nearest
 from ._level_set import AbstractProjection
 from ._rounding import is_rounding_error
 from ._types import Flag, Mask, Numbers, Rows, Scalar, Values, Vector
@@ -209,6 +209,30 @@ def restore(
     else:
         end = _loop((eqx.filter_closure_convert(iterate, first), first)).at
     return end if box is None else end._replace(ok=end.ok & box.holds(end.y))
+
+
+def mend_rounding(projection: AbstractProjection, y: Vector, level: Values) -> Vector:
+    """`y` at `level`, if that changes only the last digits of each component.
+
+    The shortest return shares the rounding error of the large components among all. In
+    a stiff problem that throws a scarce one off its slow manifold, and starts a
+    transient that may be too fast for the times to resolve. This step is shortest in
+    relative terms. It has no derivative, so that of a return after it is unchanged.
+    """
+
+    def change() -> Vector:
+        scale = jnp.abs(y)
+        if projection.scale is not None:
+            scale = jnp.where(projection.scale > 0, scale, 0)
+        if (box := projection.box) is not None:
+            scale = jnp.where((box.lower < y) & (y < box.upper), scale, 0)
+        values, gradients = projection.linearise(y)
+        rows, factors = unit(gradients * scale[None])
+        step = nearest(rows, jnp.zeros_like(y), (level - values) * factors, 0.0)
+        small = jnp.max(jnp.abs(step)) <= ULPS * jnp.finfo(y.dtype).eps
+        return jnp.where(small, scale * step, 0)
+
+    return y + without_derivative(change) if len(level) else y
 
 
 def _weak(projection: AbstractProjection) -> float:

@@ -26,7 +26,7 @@ def project_saved(
     """Projects the states, or makes them `inf` and the solve a failure."""
     is_level = lambda x: isinstance(x, Level)
     found = [*filter(is_level, jax.tree.leaves(solution.solver_state, is_level))]
-    target, strayed = Target(level), jnp.zeros_like(level)
+    target, strayed = Target(level, stiff=solver.stiff), jnp.zeros_like(level)
     for last in found:
         target, strayed = solver.target(last)._replace(level=level), last.drift
     # Only a `StabilisedSolver` keeps no record. Its states are off the level set by

@@ -18,7 +18,7 @@ from ._interpolation import Interpolate, Return, Target
 from ._isolate import isolate
 from ._level import Level
 from ._level_set import Projection, as_level
-from ._newton import DEFLECTION, ULPS, Restored, restore
+from ._newton import DEFLECTION, ULPS, Restored, mend_rounding, restore
 from ._options import AbstractBounded, is_bounded, level_set
 from ._sharding import shared_if_sharded
 from ._terms import direction, holds, true_time, with_level
@@ -196,7 +196,7 @@ class ProjectedSolver(AbstractBounded, AbstractTransparentSolver):
         # implicit one has it from its equations, and to evaluate a stiff field afresh
         # would magnify the state's error. So it does that only after a long return.
         projects = solver_state.level.target.size > 0 or is_bounded(self)
-        if isinstance(self.solver, diffrax.AbstractImplicitSolver):
+        if self.stiff:
             made_jump = made_jump | solver_state.displaced
         elif isinstance(self.solver, diffrax.AbstractRungeKutta) and projects:
             made_jump = True
@@ -222,7 +222,9 @@ class ProjectedSolver(AbstractBounded, AbstractTransparentSolver):
     def target(self, level: Level) -> Target:
         """Where the states between the steps so far belong."""
         constant = None if self.rate is None else level.constant
-        return Target(level.target, constant, level.allowance, level.worst_noise)
+        return Target(
+            level.target, constant, level.allowance, level.worst_noise, self.stiff
+        )
 
 
 def _step(
@@ -267,8 +269,9 @@ def _step(
     # step meets the field's jump again. Between the step's error and its length lies a
     # margin that exceeds the first's corrections, and vanishes beside the second.
     margin, allowance = jnp.sqrt(inexact * (moved + rounding)), DEFLECTION * moved
+    near = mend_rounding(after, trial, level.target) if solver.stiff else trial
     end = restore(
-        after, trial, level.target, allowance, noise=level.worst_noise, margin=margin
+        after, near, level.target, allowance, noise=level.worst_noise, margin=margin
     )
     if change_error is not None:
         error = _total_error(after, end, error, change_error)

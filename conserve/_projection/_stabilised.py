@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ._isolate import isolate
 from ._level_set import Projection
-from ._newton import DEFLECTION, newton_step
+from ._newton import DEFLECTION, mend_rounding, newton_step
 from ._options import LevelSet
 from ._terms import true_time
 from ._types import Flag, Time, Values
@@ -67,6 +67,8 @@ class StabilisedSolver(AbstractTransparentSolver):
             )
             projection = Projection(self.level_set, true_time(terms, t1), y0, args)
             trial = projection.ravel(trial)
+            if self.stiff:
+                trial = mend_rounding(projection, trial, self.level)
             step = newton_step(projection, trial, self.level, curvature=False)
             moved = projection.to_scaled(trial - projection.ravel(y0))
             allowance = DEFLECTION * jnp.max(jnp.abs(lax.stop_gradient(moved)))

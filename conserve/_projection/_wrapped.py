@@ -17,6 +17,11 @@ class AbstractTransparentSolver(diffrax.AbstractWrappedSolver):
     def term_compatible_contr_kwargs(self) -> PyTree:  # pyright: ignore
         return self.solver.term_compatible_contr_kwargs
 
+    @property
+    def stiff(self) -> bool:
+        """Whether `solver` is implicit."""
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
     # diffrax reads and replaces these on any solver that `isinstance` says has them.
     @property
     def scan_kind(self) -> object:

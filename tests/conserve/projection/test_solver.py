@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.special import ellipj
 
 from conserve import ProjectedSolver
@@ -238,26 +239,42 @@ def robertson(t, y, args):
     return jnp.stack([-slow, slow - fast, fast])
 
 
-def test_a_stiff_problem_takes_about_the_steps_of_the_plain_solver():
-    def run(solver):
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(robertson),
-            solver,
-            0.0,
-            1e5,
-            None,
-            jnp.array([1.0, 0, 0]),
-            stepsize_controller=diffrax.PIDController(1e-4, 1e-8),
-        )
-
-    plain, kept = (
-        run(diffrax.Kvaerno5()),
-        run(ProjectedSolver(diffrax.Kvaerno5(), jnp.sum)),
+def react(solver, ts, y0):
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(robertson),
+        solver,
+        ts[0],
+        ts[-1],
+        None,
+        jnp.asarray(y0),
+        saveat=diffrax.SaveAt(ts=ts),
+        stepsize_controller=diffrax.PIDController(1e-4, 1e-8),
     )
-    print(plain.stats, kept.stats)
+
+
+def radau(ts, y0):
+    field = jax.jit(robertson)
+    with jax.enable_x64(True):
+        options = dict(args=(None,), rtol=1e-8, atol=1e-14)
+        return solve_ivp(field, ts[[0, -1]], y0, "Radau", ts, **options).y.T
+
+
+def test_a_stiff_problem_takes_about_the_steps_of_the_plain_solver():
+    ts, y0 = np.linspace(0, 1e5, 41), [1.0, 0, 0]
+    plain = react(diffrax.Kvaerno5(), ts, y0)
+    kept = react(ProjectedSolver(diffrax.Kvaerno5(), jnp.sum, level=1.0), ts, y0)
     assert kept.stats["num_steps"] <= 1.3 * plain.stats["num_steps"]
-    # From SciPy's Radau, at a tolerance of 1e-10.
-    np.testing.assert_allclose(kept.ys[0], [1.7866e-2, 7.2748e-8, 0.98213], rtol=2e-3)
+    np.testing.assert_allclose(kept.ys, radau(ts, y0), rtol=2e-3)
+
+
+def test_rounding_error_in_a_total_is_not_passed_to_its_scarce_species():
+    ts = np.linspace(6e4, 1e5, 41)
+    true = radau(np.append(0, ts), [1.0, 0, 0])[1:]
+    # A third of this is twice the second species.
+    level = 1 + 6 * float(jnp.finfo(jnp.float32).eps)
+    kept = react(ProjectedSolver(diffrax.Kvaerno5(), jnp.sum, level=level), ts, true[0])
+    np.testing.assert_allclose(kept.ys, true, rtol=2e-3)
+    np.testing.assert_allclose(kept.ys.sum(axis=1), level, rtol=3e-7)
 
 
 SOLVERS = [
