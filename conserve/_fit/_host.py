@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, PyTree
+from scipy.integrate import RK45
 
 from .._estimate import AbstractField
 from .._estimate._integrate import flow
@@ -101,6 +102,7 @@ class _Solver:
         self.direction, self.tolerance, self.work = direction, tolerance, work
         # Most fitted fields keep their laws. One is projected once it shows otherwise.
         self.tangent = True
+        self.step_size = np.inf
 
     def velocity(self, w: np.ndarray) -> States:
         self.work.add(w.size)
@@ -113,6 +115,25 @@ class _Solver:
         self, x: States, u: np.ndarray, slope: np.ndarray, dt: np.ndarray, level: States
     ) -> States:
         """Each row after its time `dt`, with the inputs `u + slope * t`."""
+        end = (self._explicit if _is_large(x) else self._flow)(x, u, slope, dt)
+        if self.projection is None:
+            return end
+        allowance = DEFLECTION * np.linalg.norm(end - x, axis=1)
+        back = restore(self.projection, end.T, level.T, allowance)  # pyright: ignore[reportArgumentType]
+        y, returned = np.asarray(back.y).T, back.ok.all()
+        if self.tangent and not (
+            returned and np.abs(y - end).max() <= _TANGENT * self.tolerance
+        ):
+            self.tangent = False
+            return self.advance(x, u, slope, dt, level)
+        if not returned:
+            raise _GiveUp
+        return y
+
+    def _flow(
+        self, x: States, u: np.ndarray, slope: np.ndarray, dt: np.ndarray
+    ) -> States:
+        """By the estimator's integrator, which copes with stiffness."""
         end = flow(
             _Field(self.velocity, np.zeros(0)),
             x,
@@ -125,19 +146,35 @@ class _Solver:
         )
         if end.failed.any():
             raise _GiveUp
-        if self.projection is None:
-            return end.end
-        allowance = DEFLECTION * np.linalg.norm(end.end - x, axis=1)
-        back = restore(self.projection, end.end.T, level.T, allowance)  # pyright: ignore[reportArgumentType]
-        y, returned = np.asarray(back.y).T, back.ok.all()
-        if self.tangent and not (
-            returned and np.abs(y - end.end).max() <= _TANGENT * self.tolerance
-        ):
-            self.tangent = False
-            return self.advance(x, u, slope, dt, level)
-        if not returned:
+        return end.end
+
+    def _explicit(
+        self, x: States, u: np.ndarray, slope: np.ndarray, dt: np.ndarray
+    ) -> States:
+        """By SciPy's, which needs no Jacobian. Its time is the share of `dt`."""
+        if not dt.any():
+            return x
+
+        def rates(share: float, flat: np.ndarray) -> np.ndarray:
+            w = np.hstack([flat.reshape(x.shape), u + slope * share * dt[:, None]])
+            return (dt[:, None] * self.velocity(w)).ravel()
+
+        # It controls the RMS error of the whole batch.
+        atol, rtol = self.tolerance / len(x) ** 0.5, 100 * np.finfo(float).eps
+        first = min(self.step_size / dt.max(), 1)
+        steps = RK45(rates, 0, x.ravel(), 1, rtol=rtol, atol=atol, first_step=first)
+        while steps.status == "running":
+            self.step_size = steps.h_abs * dt.max()
+            steps.step()
+        if steps.status == "failed":
             raise _GiveUp
-        return y
+        self.step_size = max(self.step_size, steps.h_abs * dt.max())
+        return steps.y.reshape(x.shape)
+
+
+def _is_large(x: States) -> bool:
+    """Whether `flow`, which steps a copy for each component, would mostly do that."""
+    return x.shape[1] ** 2 > _NUMBERS
 
 
 @np.errstate(all="ignore")
@@ -161,14 +198,13 @@ def host_rollouts(
     size = np.abs(x0).max(axis=1)
     tolerance = rtol * float(np.clip(np.where(size > 0, size, 1).min(), 1e-3, 1))
     try:
-        # It steps a copy of each state for each of its components.
-        work.expect(_STAGES * (ts.max() + ts.size * x0.shape[1] ** 2 / _NUMBERS))
+        work.expect(_STAGES * ts.max())
         if invariants is not None:
             projection = _Projection(HostFunction(invariants), damping, work)
             level = np.asarray(projection.values(x0.T)).T  # pyright: ignore[reportArgumentType]
         solver = _Solver(dynamics, projection, direction, tolerance, work)
-        if slopes.any() or np.any(us != us[:, :1]):
-            # The inputs have a kink or a jump at every time, which no step may cross.
+        # Changing inputs have a kink or a jump at each time, which no step may cross.
+        if _is_large(x0) or slopes.any() or np.any(us != us[:, :1]):
             return _march(solver, x0, ts, us, slopes, level)
         return _march_and_branch(solver, x0, ts, us[:, :1], level)
     except _GiveUp:
@@ -197,6 +233,7 @@ def _march_and_branch(
 
     A call of NumPy costs more than its arithmetic, so further times are nearly free.
     """
+    solver.work.expect(_STAGES * (ts.max() + ts.size * x0.shape[1] ** 2 / _NUMBERS))
     whole = np.floor(ts)
     nodes = np.minimum(np.arange(whole.max() + 1), whole[:, -1:])
     us = np.repeat(u, nodes.shape[1], axis=1)

@@ -84,8 +84,9 @@ def test_runs_of_twenty_lengths_are_predicted_and_forecast_in_two_compilations(
     for length in np.geomspace(5, 3000, 20).astype(int):
         ts = np.linspace(10, 11, length)
         history = conserve.Trajectories(data.ts[0][:length], [data.ys[0][:length]])
-        assert model.predict(ts, [1.0, 0.3]).shape == (length, 2)
-        assert model.forecast(history, ts).shape == (1, length, 2)
+        # With `atol`, a prediction is compiled however short it is.
+        assert model.predict(ts, [1.0, 0.3], atol=1e-6).shape == (length, 2)
+        assert model.forecast(history, ts, atol=1e-6).shape == (1, length, 2)
     assert 1 <= compilations.count("jit(_rollouts)") == len(compilations) <= 2
 
 
