@@ -290,17 +290,18 @@ def circling(cls):
     """A solver, and terms that it takes, whose solution from (1, 0) nearly circles."""
     half = diffrax.ODETerm(lambda t, y, _: (y[1] / 2, -y[0] / 2))
     whole = diffrax.ODETerm(lambda t, y, _: (y[1], -y[0]))
-    path = diffrax.VirtualBrownianTree(
-        0, 1, 1e-3, (), jax.random.key(0), diffrax.SpaceTimeTimeLevyArea
+    path = lambda shape: diffrax.VirtualBrownianTree(
+        0, 1, 1e-3, shape, jax.random.key(0), diffrax.SpaceTimeTimeLevyArea
     )
-    noise = diffrax.ControlTerm(lambda t, y, _: (jnp.array(1e-4),) * 2, path)
+    pair = (jax.ShapeDtypeStruct((), "float32"),) * 2
+    noise = diffrax.ControlTerm(lambda t, y, _: (jnp.array(1e-4),) * 2, path(pair))
     options = {}
     if issubclass(cls, diffrax.AbstractImplicitSolver):
         options["root_finder"] = optx.Newton(1e-5, 1e-5)
     solver = cls(diffrax.Bosh3()) if cls is diffrax.HalfSolver else cls(**options)
     if issubclass(cls, diffrax.AbstractFosterLangevinSRK):
         drift = diffrax.UnderdampedLangevinDriftTerm(1e-6, 1.0, lambda x, _: x)
-        noise = diffrax.UnderdampedLangevinDiffusionTerm(1e-6, 1.0, path)
+        noise = diffrax.UnderdampedLangevinDiffusionTerm(1e-6, 1.0, path(()))
         return solver, diffrax.MultiTerm(drift, noise)
     if cls is diffrax.SemiImplicitEuler:
         return solver, tuple(
