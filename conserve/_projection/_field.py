@@ -25,8 +25,10 @@ class ProjectedField(AbstractBounded):
     memory are linear in the size of the state.
 
     Derivatives flow into `field`, `invariants` and `rate`, so an optimiser of your own
-    trains all. The training stages of this library freeze `invariants` by default. To
-    freeze them by hand, differentiate with respect to the inner field alone:
+    trains all. The training stages of this library freeze `invariants` by default, but
+    cannot see a `ProjectedField` that is built inside a module's `__call__`: build it
+    in `__init__`, or pass the stage `frozen=lambda m: m.invariants`. In a loop of your
+    own, differentiate with respect to the inner field alone:
 
     ```python
     @eqx.filter_grad

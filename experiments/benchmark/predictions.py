@@ -9,7 +9,7 @@ import systems
 from .report import Spread, Table, ratio
 from .timing import fresh, timed
 
-SYSTEMS = ("duffing", "pendulum", "chemical", "kepler", "oscillators", "heat")
+SYSTEMS = ("duffing", "chemical", "kepler", "three-bodies", "kdv", "heat")
 STARTS = 10
 
 
