@@ -31,6 +31,7 @@ def _is_span(text: str) -> bool:
 _split = lambda kind: lambda text: [kind(x) for x in text.split(",")]
 _finite = lambda xs: all(map(math.isfinite, xs))
 _whole = lambda low: _type(int, lambda n: n >= low, f"a whole number from {low}")
+_hidden = lambda text: text if text == "auto" else _whole(0)(text)
 _positive = _type(float, lambda x: 0 < x < math.inf, "a positive number")
 _seed = _type(int, lambda n: 0 <= n < 2**32, f"a whole number from 0 to {2**32 - 1}")
 _numbers = _type(_split(float), _finite, "numbers with commas between")
@@ -185,6 +186,16 @@ def _parsers() -> tuple[_Parser, dict[str, Any]]:
     discover("--full", action="store_true", help=text)
     text = "model the dynamics in N coordinates (default: as the data need)"
     fit("--latent-size", metavar="N", type=_whole(1), help=text)
+    text = "add N states that were not measured, or as many as help (default: 0)"
+    fit(
+        "--hidden",
+        metavar="N|auto",
+        nargs="?",
+        const="auto",
+        type=_hidden,
+        default=0,
+        help=text,
+    )
     text = "multiplies the training steps (default: 1)"
     fit("--effort", metavar="X", type=_positive, default=1.0, help=text)
     fit("--checkpoint", metavar="FOLDER", help="save training here, and resume from it")

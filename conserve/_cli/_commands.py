@@ -36,7 +36,8 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
 def _states(args: argparse.Namespace) -> "conserve.Trajectories":
     """The data, with velocities if the columns are positions."""
     data = read(args)
-    if args.velocities is None and lacks_velocities(observe(data)):
+    unasked = args.velocities is None and not getattr(args, "hidden", 0)
+    if unasked and lacks_velocities(observe(data)):
         logger.info(
             "The columns move as positions do, so their velocities are added. "
             "--no-velocities leaves them as they are."
@@ -92,6 +93,7 @@ def _fit(args: argparse.Namespace) -> None:
     model = conserve.fit(
         data,
         latent_size=args.latent_size,
+        hidden=args.hidden,
         effort=args.effort,
         checkpoint=args.checkpoint,
         progress=not args.quiet,
@@ -116,6 +118,7 @@ def _model(model: "conserve.Model", path: str) -> dict[str, Any]:
         "model": path,
         "names": model.names,
         "n_invariants": model.n_invariants,
+        "n_hidden": model.n_hidden,
         "input_names": model.input_names,
         "equations": equations
         and [sstr(equation, full_prec=False) for equation in equations],

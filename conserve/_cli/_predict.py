@@ -33,7 +33,7 @@ def predict(args: argparse.Namespace) -> None:
     logger.info("Predicting %d run%s...", len(runs), "s" * (len(runs) > 1))
     rollouts = []
     for run in tqdm(runs, unit="run", leave=False, disable=args.quiet or None):
-        # Velocities that were not measured come from the whole run.
+        # States that were not measured come from the whole run.
         history = 0.0 if first_whole(run.ys) == 0 else 1.0
         if offsets is None:
             rollouts.append(roll_out(model, run, run.ts, run.us, history=history))
@@ -92,6 +92,7 @@ def _observed(args: argparse.Namespace, model: Model) -> Iterator[Run]:
     marked = tuple(map(cell, model.names))
     for run in runs_of(model, data, marked if set(marked) <= set(data.names) else None):
         unmeasured = [v for _, v in model._velocities if np.isnan(run.ys[:, v]).all()]
+        unmeasured += range(len(model.names) - model.n_hidden, len(model.names))
         if (start := first_whole(np.delete(run.ys, unmeasured, axis=1))) is None:
             logger.warning("Skipped run %r: each of its samples has a gap.", run.label)
         else:
@@ -100,7 +101,8 @@ def _observed(args: argparse.Namespace, model: Model) -> Iterator[Run]:
 
 def _stated(starts: list[str], model: Model) -> Iterator[Run]:
     """Each start: the columns, and then any inputs, which stay constant."""
-    names, size = (*model.names, *model.input_names), len(model.names)
+    size = len(model.names) - model.n_hidden
+    names = (*model.names[:size], *model.input_names)
     at_rest = {model.names[v]: "0" for _, v in model._velocities}
     for i, text in enumerate(starts):
         pairs = re.findall(r"\s*(.+?)\s*=([^,=]*)(?:,|$)", text)

@@ -17,11 +17,13 @@ _KEYWORDS = "|".join(
         "noise",
         "structure",
         "latent_size",
+        "hidden",
         "effort",
         "checkpoint",
     ]
 )
 _IN_PYTHON = {
+    '`hidden="auto"`': "--hidden auto",
     "structure=None": "--structure none",
     "`terms=`": "`terms=` in Python",
     "`data.with_velocities()`": "--velocities",

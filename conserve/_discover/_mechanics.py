@@ -12,10 +12,10 @@ from .._fields import Context, Mechanisms
 from .._fields._mechanical import Obstacle, Search
 from .._terms import is_series, stack, union
 from .._terms._formula import formula
-from .._terms._text import concise, short
+from .._terms._text import concise
 from ._discovery import Discovery, describe
 from ._energy import Found, find_energy
-from ._notes import Advice, Detail, adequacy
+from ._notes import Advice, Detail, adequacy, oscillations
 
 # A law is a function of others if its gradient is typically within this sine of theirs.
 _DEPENDENT, _STATES = 0.2, 200
@@ -51,7 +51,7 @@ def with_energy(found: Discovery, mechanisms: Mechanisms, counted: bool) -> Disc
         law = formula(h.terms, h.coefficients[0], h.origin, h.scale, found.names)
         example = f" One is {describe(law)}." * (len(h.terms) <= len(found.names) + 1)
         return add(
-            *_modes(energy),
+            *oscillations(energy.modes),
             f"The motion is one closed orbit, which many laws fit.{example} To tell "
             "them apart, record swings of other sizes.",
         )
@@ -59,7 +59,7 @@ def with_energy(found: Discovery, mechanisms: Mechanisms, counted: bool) -> Disc
         return found
 
     found = add(
-        *_modes(energy),
+        *oscillations(energy.modes),
         adequacy(energy.estimate, context.coordinates.time),
         *_caveats(energy, search, context),
     )
@@ -94,16 +94,6 @@ def _has_energy(found: Discovery, mechanisms: Mechanisms) -> bool:
         for k in (1, -1, 0)
     )
     return bool(np.any(np.std(forth - back, 0) < np.std(forth + back - 2 * rest, 0)))
-
-
-def _modes(energy: Found) -> Iterator[str]:
-    subject = "Small swings have" if len(energy.modes) == 1 else "A mode has"
-    for period, error, time in energy.modes:
-        text = f"{subject} a period of {concise(period, error)}"
-        if 0 < time < np.inf:
-            quality = np.hypot(np.pi * time / period, 1 / 2)
-            text += f", a decay time of {short(time)} and Q = {short(quality)}"
-        yield f"{text}."
 
 
 def _caveats(energy: Found, search: Search, context: Context) -> Iterator[str]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._data._observations import RESOLUTION, Observations
 from .._estimate import Solution
-from .._terms._text import short
+from .._fields._mechanical import Mode
+from .._terms._text import concise, short
 from ._sample import MIN_RUNS, noise_floor
 from ._survey import Survey
 
@@ -30,6 +31,17 @@ def adequacy(estimate: Solution, time: float) -> str:
             f", but only for {short(estimate.tolerances.window * time, 2)} at a time"
         )
     return f"{text}; the noise is {noise} %."
+
+
+def oscillations(modes: list[Mode]) -> Iterator[str]:
+    """A line for each mode."""
+    subject = "Small swings have" if len(modes) == 1 else "A mode has"
+    for period, error, time in modes:
+        text = f"{subject} a period of {concise(period, error)}"
+        if 0 < time < np.inf:
+            quality = np.hypot(np.pi * time / period, 1 / 2)
+            text += f", a decay time of {short(time)} and Q = {short(quality)}"
+        yield f"{text}."
 
 
 def column_notes(observations: Observations) -> Iterator[str]:

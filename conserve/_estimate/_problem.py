@@ -37,6 +37,8 @@ class Problem(NamedTuple):
         stated: Whether the user stated the noise, so that it must not be rescaled.
         velocities: For each velocity that was not measured, the coordinate of its
             position, its own, and the factor in `position' = factor · velocity`.
+        hidden: The last coordinates are hidden states. This has, for each, the
+            coordinate to whose rate it adds.
         recordings: Each sample's run in the data, if runs have since been cut.
     """
 
@@ -46,6 +48,7 @@ class Problem(NamedTuple):
     derivative_variance: States | None
     stated: bool
     velocities: tuple[tuple[int, int, float], ...] = ()
+    hidden: tuple[int, ...] = ()
     recordings: Int[np.ndarray, " samples"] | None = None
 
     @property
@@ -166,9 +169,14 @@ def pose(
                 (i, j, factor := float(time * scale[velocity] / scale[position]))
             )
             variance[:, j] = variance[:, i] / factor**2
+    zs = coordinates.encode(ys)
+    # A hidden state has no noise of its own, to set the tolerances by.
+    if (hidden := np.isnan(zs).all(axis=0)).any() and not hidden.all():
+        typical, hidden[[j for _, j, _ in pairs]] = variance[:, ~hidden].mean(), False
+        variance[:, hidden] = typical
     latent = samples._replace(
         ts=(samples.ts - samples.ts[samples.starts[samples.run]]) / time,
-        ys=coordinates.encode(ys),
+        ys=zs,
         dys=dzs,
         errors=None,
         us=(samples.us - coordinates.input_origin) / coordinates.input_scale,

@@ -122,6 +122,8 @@ class Elimination:
         diffuse = _DIFFUSE * (problem.variance.mean(axis=0) + own.max(axis=0))
         for position, _, _ in problem.velocities:
             own[:, position] = 0  # It is the integral of its velocity, exactly.
+        # Otherwise a hidden state could take the place of any force.
+        own[:, size - len(problem.hidden) :] = 0
         self._variance = variance = np.where(missing, diffuse, problem.variance)
         self._offset = offset = np.where(missing, 0, problem.samples.ys - states)
         self._by_state = by_state

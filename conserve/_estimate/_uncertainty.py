@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ._continuation import Outcome, Search
 from ._iterate import Iterate
 from ._marquardt import Vector
+from ._variances import restricted
 
 
 class Uncertainty(NamedTuple):
@@ -31,6 +32,10 @@ class Uncertainty(NamedTuple):
 def curvature(point: Iterate) -> Uncertainty:
     """The uncertainty at a minimum."""
     free, prior = point.model.free, point.prior
+    errors = point.errors
+    marginal = "correlation" in errors.estimated
+    if marginal := marginal and not (prior.weights.any() or errors.process.any()):
+        point = restricted(point)
     # The starts' prior is only a damping, and must not pass for knowledge of them.
     point = point.replace(diffuse=1e10)
     diagonal = np.nan_to_num(np.diag(point.matrix), posinf=0)
@@ -46,7 +51,8 @@ def curvature(point: Iterate) -> Uncertainty:
     if "floor" in point.errors.estimated:
         # The likeliest noise is too low by the share of it that was fitted.
         freedom = max(point.count - spent - point.determined, 1)
-        inflation = np.sqrt(max(point.count - point.determined, 1) / freedom)
+        if not marginal:
+            inflation = np.sqrt(max(point.count - point.determined, 1) / freedom)
     errors = np.where(unseen & ~held, np.inf, np.linalg.norm(root, axis=1))
     starts = np.sqrt(_start_variances(point, root))
     return Uncertainty(

@@ -25,6 +25,15 @@ def refit_errors(point: Iterate) -> Iterate:
     return point
 
 
+def restricted(point: Iterate) -> Iterate:
+    """`point` under the errors of the restricted likelihood (Patterson and Thompson, 1971).
+
+    Parameters and starts take up slow parts of the errors, so the likeliest correlation
+    is too low. Integrating them out corrects that.
+    """
+    return point.replace(errors=_likeliest(point, point.errors, marginal=True))
+
+
 def correlated(point: Iterate, level: float = 1e-3) -> Bool[np.ndarray, " columns"]:
     """The columns whose whitened residuals have a positive correlation at lag one.
 
@@ -59,7 +68,7 @@ def _outliers(point: Iterate) -> Bool[np.ndarray, "samples columns"]:
     )
 
 
-def _likeliest(point: Iterate, errors: Errors) -> Errors:
+def _likeliest(point: Iterate, errors: Errors, marginal: bool = False) -> Errors:
     """The open parts of `errors` at the maximum of the linearised likelihood.
 
     Correlations are searched as `atanh ρ`, and sizes as `asinh(size / unit)`: like a
@@ -83,8 +92,14 @@ def _likeliest(point: Iterate, errors: Errors) -> Errors:
         parts = np.split(np.where(rho, np.tanh(x), np.sinh(x) * unit), edges)
         return errors._replace(**dict(zip(names, parts, strict=True)))
 
+    sizes = np.sqrt(point.quadratic.metric) if marginal else 1
+
     def deviance(x: np.ndarray) -> float:
         trial = point.replace(errors=backward(x))
+        if marginal:
+            values = np.linalg.eigvalsh(trial.matrix / np.outer(sizes, sizes))
+            volume = np.log(values + 1e-9).sum() + trial.smoother.log_determinant
+            return (trial.squares + volume) / trial.count
         if errors.process.any():
             return (trial.squares + trial.smoother.log_determinant) / trial.count
         return sum(trial.weigh(point.residuals)) / trial.count

@@ -112,9 +112,10 @@ def standardise(
 ) -> tuple[Schedule, Float[Numbers, "..."]]:
     """The schedule and the starts of a prediction, with a warning if far outside."""
     y0, units = as_array(y0), model._units
-    if y0.ndim not in (1, 2) or y0.shape[-1] != len(model.names):
+    size, known = len(model.names), len(model.names) - model.n_hidden
+    if y0.ndim not in (1, 2) or y0.shape[-1] not in (size, known):
         raise ValueError(
-            f"`y0` has shape {y0.shape}. Pass one state of {len(model.names)} "
+            f"`y0` has shape {y0.shape}. Pass one state of {known} "
             "numbers, or a batch with a state in each row."
         )
     ts, us = times_and_inputs(model, ts, y0, inputs)
@@ -123,7 +124,15 @@ def standardise(
         _check_range(model, np.asarray(y0), np.asarray(us))
     times = (ts - ts[..., :1]) / units.time
     us = (us - units.input_origin) / units.input_scale
-    return schedule(times, us, model._hold_inputs), (y0 - units.origin) / units.scale
+    count = y0.shape[-1]
+    x0 = (y0 - units.origin[:count]) / units.scale[:count]
+    if count < size:
+        assert model._hidden is not None
+        xp = jnp if is_traced((x0, us, model._hidden)) else np
+        one, by_state, by_input = xp.split(xp.asarray(model._hidden).T, [1, 1 + count])
+        rest = one[0] + x0 @ by_state + us[..., 0, :] @ by_input
+        x0 = xp.concatenate([x0, rest], axis=-1)
+    return schedule(times, us, model._hold_inputs), x0
 
 
 def _check_range(model: Model, y0: np.ndarray, us: np.ndarray) -> None:
@@ -136,7 +145,8 @@ def _check_range(model: Model, y0: np.ndarray, us: np.ndarray) -> None:
     extremes = lambda x: [f(x, axis=tuple(range(x.ndim - 1))) for f in (np.min, np.max)]
     if y0.size == 0:
         return
-    values = np.hstack([extremes(y0), extremes(us)])
+    left_out = np.asarray(model._range)[:, y0.shape[-1] : len(model.names)]
+    values = np.hstack([extremes(y0), left_out, extremes(us)])
     for i, j in np.argwhere((values < low - margin) | (values > high + margin))[:1]:
         name = (*model.names, *model.input_names)[j]
         warnings.warn(

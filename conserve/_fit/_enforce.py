@@ -8,18 +8,20 @@ import numpy as np
 
 from .._discover import Discovery
 from .._discover._discovery import qualified
-from .._discover._notes import Advice, Detail, adequacy
+from .._discover._notes import Advice, Detail, adequacy, oscillations
 from .._estimate import Problem, Solution
 from .._estimate._marquardt import root
 from .._fields import AbstractKind, Context, NeuralField
-from .._terms import Expansion
+from .._terms import Expansion, stack
 from .._terms._text import short
 from . import _laws
 from ._conditioning import Conditioned
 from ._dynamics import split_coordinates
 from ._held_out import FEWEST_RUNS, Errors
+from ._hidden import expectation, lifted
 from ._laws import Decision, Laws, Mask
 from ._model import Model, Uncertainty, sealed
+from ._modes import modal
 from ._report import INEXACT, POOR, Law, Report
 from ._search import Choice
 from ._setting import Setting
@@ -110,7 +112,10 @@ def assemble(
     field, h, uncertainty = _joined(estimate, laws.take(mask), conditioned)
     if found is None:
         texts = [f"output {i + 1} of the given function" for i in range(len(mask))]
-        verdicts = ["given"] * len(mask)
+        texts, verdicts = (
+            laws.texts or texts,
+            ["conserved" if laws.texts else "given"] * len(mask),
+        )
     else:
         named, names = np.array(found._short, bool), observations.names
         texts = np.array(
@@ -149,6 +154,41 @@ def assemble(
         _as_fitted=report,
     )
     return sealed(model)
+
+
+def with_hidden(
+    choice: Choice, found: Discovery | None, damping: float, setting: Setting
+) -> Model:
+    """The model of a field with hidden states, whose laws may be its modes' energies.
+
+    `found` is `None` if no law is wanted.
+    """
+    c, wanted = setting.context.coordinates, found is not None
+    estimate = _on_all_data(choice, setting.problem)
+    estimate, modes, h = modal(estimate, c) or (estimate, [], None)
+    choice = choice._replace(
+        candidate=choice.candidate._replace(refit=lambda _: estimate)
+    )
+    if found is not None and found.n_invariants and h is None:
+        # What the columns alone suggested of their dynamics no longer holds.
+        found = dataclasses.replace(lifted(found, setting), notes=())
+        laws = Laws.discovered(found)
+        decision = decide(choice, laws, found, False, damping, setting)
+    else:
+        h = h if h is not None and wanted else stack([], c.origin, c.scale)
+        found, count = None, len(h.coefficients)
+        periods = [short(mode.period) for mode in modes if mode.decay_time == np.inf]
+        texts = [f"the energy of the mode of period {x}" for x in periods[:count]]
+        laws = Laws.given(h, count)._replace(texts=tuple(texts))
+        decision = Decision(np.ones(count, bool), [_laws.KEPT] * count, choice.errors)
+    decision = decision._replace(notes=tuple(oscillations(modes)))
+    model = assemble(choice, laws, decision, found, damping, setting)
+    extent, size = np.array(model._range), len(model.names)
+    part = slice(size - len(setting.problem.hidden), size)
+    extent[:, part] = np.quantile(c.decode(estimate.states)[:, part], [0, 1], axis=0)
+    return dataclasses.replace(
+        model, _range=extent, _hidden=expectation(choice, setting)
+    )
 
 
 def _doubts(failures: int, unexplained: float, estimate: Solution) -> tuple[str, ...]:

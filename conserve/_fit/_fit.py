@@ -25,9 +25,10 @@ from .._fields import Context, Mechanisms
 from .._neural._networks import InvariantNet
 from .._terms import Expansion, stack
 from .._terms._sums import AbstractSums
-from . import _laws
+from . import _hidden, _laws
 from ._checkpoint import Checkpoint
-from ._enforce import assemble, decide
+from ._enforce import assemble, decide, with_hidden
+from ._hidden import Hidden
 from ._laws import Laws
 from ._many import structured_model
 from ._model import Model
@@ -48,6 +49,7 @@ def fit(
     n_invariants: int | None = None,
     invariants: Callable | None = None,
     latent_size: int | None = None,
+    hidden: Hidden = 0,
     noise: ArrayLike | list[float] | tuple[float, ...] | None = None,
     terms: Iterable[object] = (),
     structure: Structure = "auto",
@@ -73,6 +75,8 @@ def fit(
             the data's units, which returns a scalar or a vector.
         latent_size: The coordinates to model the dynamics in. By default a large state
             keeps its principal components down to the noise.
+        hidden: How many states to add that were not measured; or `"auto"`, for as many
+            as improve the held-out forecasts. They follow the columns in the model.
         noise: The noise on the states, as in `discover`.
         terms: Further terms for the invariants and the field, as in `discover`.
         structure: Whether the columns are particles or a grid, as in `discover`.
@@ -85,14 +89,14 @@ def fit(
         The model.
     """
     own = parse_terms(terms, (*data.names, *data.input_names))
-    guesses = possible_layouts(
-        structure, data, terms=bool(own), latent_size=latent_size is not None
-    )
+    others = {"terms": bool(own), "latent_size": latent_size is not None}
+    _hidden.check(hidden, **others, invariants=invariants, n_invariants=n_invariants)
+    guesses = possible_layouts(structure, data, **others, hidden=bool(hidden))
     observations = observe(data, noise)
     count = _check(observations, n_invariants, invariants, latent_size, effort)
     mesh = flat_mesh(mesh)
     options = repr((n_invariants, count, latent_size, float(effort), own))
-    require_agreement(mesh, observations, key, options + repr(structure))
+    require_agreement(mesh, observations, key, options + repr((structure, hidden)))
     fitted = isinstance(invariants, Expansion | AbstractSums | InvariantNet | None)
     damping, wanted = _DAMPING * fitted, 0 if invariants else n_invariants
     recognised, doubts = recognise(
@@ -101,7 +105,7 @@ def fit(
     if recognised:
         given, required = invariants and (invariants, count), n_invariants is not None
         return structured_model(recognised, observations, given, required, damping, rng)
-    if lacks_velocities(observations):
+    if not hidden and lacks_velocities(observations):
         warnings.warn(POSITIONS_ONLY, stacklevel=2)
     context = Context(
         observations,
@@ -136,6 +140,9 @@ def fit(
     setting = prepare(context, latent_size, source, key, training)
 
     choice = choose_field(setting, mechanisms, bool(found and found.balances))
+    choice, setting = _hidden.choose_hidden(choice, setting, hidden)
+    if setting.problem.hidden:
+        return with_hidden(choice, found, damping, setting)
     c = setting.context.coordinates
     laws = (
         Laws.given(invariants or stack([], c.origin, c.scale), count)
@@ -146,6 +153,10 @@ def fit(
     choice, decision = with_network(
         choice, laws, decision, damping, setting, key, training
     )
+    if not hidden and _hidden.would_help(
+        choice._replace(errors=decision.errors), setting
+    ):
+        decision = decision._replace(notes=(*decision.notes, _hidden.ADVICE))
     return assemble(choice, laws, decision, found, damping, setting)
 
 

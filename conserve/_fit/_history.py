@@ -50,11 +50,13 @@ def aligned(
     velocities: Sequence[tuple[int, int]],
     input_names: Sequence[str] = (),
     hold_inputs: bool = False,
+    hidden: int = 0,
 ) -> Samples:
-    """The samples of `data` in a model's columns, with gaps for absent velocities."""
+    """The samples of `data` in a model's columns, with gaps for what is not measured."""
     if not isinstance(data, Trajectories):
         raise TypeError(f"Expected `conserve.Trajectories`, got {type(data).__name__}.")
     absent = [v for _, v in velocities if names[v] not in data.names]
+    absent += range(len(names) - hidden, len(names))
     present = [j for j in range(len(names)) if j not in absent]
     order = np.full(len(names), -1)
     order[present] = columns(data.names, [names[j] for j in present])

@@ -23,6 +23,7 @@ from ._report import LEAKS, NO_FORMULA
 
 Mask = Bool[np.ndarray, " laws"]
 
+KEPT = "the fitted equations keep it"
 # The field and the laws come from the same data, so a law's own errors are widened by
 # this factor, lest that data count twice.
 _WEAK_PRIOR = 10.0
@@ -37,11 +38,13 @@ class Laws(NamedTuple):
         covariances: That of each one's coefficients, which have no terms unless
             `function` is an `Expansion`.
         unrounded: The coefficients' standard errors before any was rounded.
+        texts: What they are, if they have neither a formula nor come from the user.
     """
 
     function: Callable
     covariances: Float[np.ndarray, "laws terms terms"]
     unrounded: Float[np.ndarray, "laws terms"]
+    texts: tuple[str, ...] = ()
 
     @staticmethod
     def given(function: Callable, count: int) -> "Laws":
@@ -189,10 +192,7 @@ def choose(
     for i in index[~kept & ~leaks]:
         kept[i] = keeps(kept | (index == i))
     mask |= kept
-    reasons = [
-        "the fitted equations keep it" if k else "no data were held out to test it"
-        for k in kept
-    ]
+    reasons = [KEPT if k else "no data were held out to test it" for k in kept]
     for i in index[leaks]:
         reasons[i] = LEAKS
     if errors is None or (kept | leaks).all():

@@ -89,6 +89,13 @@ class Model(AbstractPartlyFixed):
     _as_fitted: Report = eqx.field(static=True)
     # Of the numbers that `_as_fitted` and `_uncertainty` describe.
     _fingerprint: str = eqx.field(static=True, default="")
+    # The hidden states' regression on one, the other states and the inputs, standardised.
+    _hidden: Float[Numbers, "hidden known"] | None = None
+
+    @property
+    def n_hidden(self) -> int:
+        """How many of the last `names` are hidden states."""
+        return 0 if self._hidden is None else len(self._hidden)
 
     def trainable(self) -> PyTree:
         h = self.invariants
@@ -179,7 +186,8 @@ class Model(AbstractPartlyFixed):
 
         Args:
             ts: Increasing or decreasing times: `(T,)`, or `(B, T)` for a batch.
-            y0: One state `(n,)`, or a batch `(B, n)`.
+            y0: One state `(n,)`, or a batch `(B, n)`. If hidden states are left out,
+                they start at their mean in the data, given the rest and the inputs.
             inputs: If the model has any: `(T, k)` at `ts`, `(k,)` if constant, or
                 `(B, T, k)`. Between the times they are held or interpolated as the
                 data's were.
@@ -223,7 +231,12 @@ class Model(AbstractPartlyFixed):
             `(runs, T, n)`.
         """
         samples = aligned(
-            history, self.names, self._velocities, self.input_names, self._hold_inputs
+            history,
+            self.names,
+            self._velocities,
+            self.input_names,
+            self._hold_inputs,
+            self.n_hidden,
         )
         return forecast_samples(self, samples, _arguments.as_times(ts), inputs, options)
 

@@ -57,6 +57,17 @@ def lift(
     return Dynamics(latent, field, context.observations.moving * rate)
 
 
+def tested(candidate: Candidate, setting: Setting) -> Choice:
+    """With its errors on the held-out data."""
+    field, held_out = candidate.estimate.field, setting.held_out
+    assert isinstance(field, AbstractKind)
+    dynamics = lift(field, setting.latent, setting.seen, setting.context)
+    if held_out is None:
+        return Choice(candidate, dynamics, None, None)
+    starts = held_out.starts(dynamics)
+    return Choice(candidate, dynamics, starts, held_out.errors(dynamics, starts))
+
+
 def choose_field(setting: Setting, mechanisms: Mechanisms, balanced: bool) -> Choice:
     """The first field that is final, or else the one that forecasts best.
 
@@ -65,16 +76,7 @@ def choose_field(setting: Setting, mechanisms: Mechanisms, balanced: bool) -> Ch
         mechanisms: One source of candidates, beside the kinds of field.
         balanced: Whether `discover` found a balance with them.
     """
-    context, latent, _, problem, held_out, _ = setting
-
-    def judge(candidate: Candidate) -> Choice:
-        field = candidate.estimate.field
-        assert isinstance(field, AbstractKind)
-        dynamics = lift(field, latent, problem, context)
-        if held_out is None:
-            return Choice(candidate, dynamics, None, None)
-        starts = held_out.starts(dynamics)
-        return Choice(candidate, dynamics, starts, held_out.errors(dynamics, starts))
+    context, _, _, problem, held_out, _ = setting
 
     def holds(choice: Choice) -> bool:
         """A balance holds beyond the data too, so only an exact field is worth it."""
@@ -96,7 +98,7 @@ def choose_field(setting: Setting, mechanisms: Mechanisms, balanced: bool) -> Ch
         for candidate in itertools.islice(source, 1 if best and balanced else None):
             rivals = candidate.balanced or candidate.estimate.exact
             if best is None or rivals or not (balanced or holds(best)):
-                choice = judge(candidate)
+                choice = tested(candidate, setting)
                 best = choice if best is None or _replaces(choice, best) else best
             if _is_final(best):
                 return best

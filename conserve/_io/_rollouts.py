@@ -35,8 +35,12 @@ def runs_of(
     model: Model | Calibration, data: Trajectories, names: Sequence[str] | None = None
 ) -> list[Run]:
     """The runs of `data`, in which the model's columns may go by other `names`."""
-    velocities = model._velocities if isinstance(model, Model) else ()
-    samples = aligned(data, names or model.names, velocities, model.input_names)
+    velocities, hidden = (
+        (model._velocities, model.n_hidden) if isinstance(model, Model) else ((), 0)
+    )
+    samples = aligned(
+        data, names or model.names, velocities, model.input_names, hidden=hidden
+    )
     parts = (
         np.split(x, samples.starts[1:-1]) for x in (samples.ts, samples.ys, samples.us)
     )

@@ -80,6 +80,12 @@ def library(problem: Problem, context: Context) -> Library:
     fixed, free = np.zeros((size, len(tiers))), np.ones((size, len(tiers)), bool)
     for position, velocity, factor in problem.velocities:
         fixed[position, 1 + velocity], free[position] = factor, False
+    # Hidden states are in the observer canonical form: each decays at a unit rate, and
+    # adds to one other rate. That leaves no change of coordinates open.
+    for j, parent in enumerate(problem.hidden, size - len(problem.hidden)):
+        fixed[[parent, j], 1 + j], free[:, 1 + j] = (1, -1), False
+    # A constant in a hidden state's rate only shifts that state.
+    free[size - len(problem.hidden) :, 0] = False
     empty = SparseField(
         terms=terms,
         potentials=context.potentials,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from ..._estimate import Problem, Solution, estimate, select, unfitted
+from ..._estimate import Problem, Solution, estimate, select, smooth, unfitted
 from ..._estimate._selection import DECISIVE
 from .._kind import Candidate, Context
 from ._field import SparseField
@@ -19,6 +19,8 @@ Support = Bool[np.ndarray, " candidates"]
 
 # A linear field is worth a trial if it misses no more than this share of any rate.
 _CURVATURE = 0.2
+# At an effort of one, terms for hidden states are chosen on so many samples.
+_HIDDEN_SAMPLES = 3000
 
 
 class _Fit(NamedTuple):
@@ -52,6 +54,41 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     richer = _grow(candidates, fit, Tier.FLEXIBLE, problem)
     if np.any(tiers[richer.support] == Tier.FLEXIBLE):
         yield offer(richer, Tier.FLEXIBLE)
+
+
+def with_hidden_states(problem: Problem, context: Context) -> Iterator[Candidate]:
+    """A linear state space; then, unless its residuals are white, terms on top of it.
+
+    No regression can start it, as the states are unknown. But given the columns, the
+    canonical form is linear in its coefficients, so the estimator needs no start.
+    """
+    problem = problem.take(problem.thinned(int(context.effort * _HIDDEN_SAMPLES)))
+
+    def offer(fit: _Fit) -> Candidate:
+        def refit(whole: Problem) -> Solution:
+            whole = context.thin(whole, fit.support.sum())
+            start = smooth(fit.estimate.field, whole)
+            return estimate(start.field, whole, start.states, start.tolerances)
+
+        return Candidate(fit.estimate, refit)
+
+    candidates = library(problem, context)
+    linear = candidates.tiers == Tier.LINEAR
+    with contextlib.suppress(np.linalg.LinAlgError):
+        solution = estimate(candidates.field.keeping(0.0 * linear, linear), problem)
+        yield offer(_Fit(solution, linear))
+        candidates = library(problem._replace(guess=solution.states), context)
+        fit = _Fit(solution, candidates.tiers == Tier.LINEAR)
+        # The linear terms stay, since the form is not sparse in them.
+        candidates.penalties[fit.support] = 0
+        for tier in (Tier.USUAL, Tier.FORMULA):
+            if fit.estimate.exact:
+                return
+            if (
+                richer := _grow(candidates, fit, tier, problem)
+            ).estimate is fit.estimate:
+                return
+            yield offer(fit := richer)
 
 
 def _formulas(candidates: Library, problem: Problem) -> _Fit:

@@ -50,6 +50,7 @@ def decode(root: Node, given: Callable | None) -> Model:
         _velocities=tuple(_pair(pair, size) for pair in columns["velocities"].items()),
         _damping=damping,
         _as_fitted=_report(root["report"], size, count),
+        _hidden=_hidden(columns, len(every)),
     )
     return sealed(model)
 
@@ -67,6 +68,15 @@ def _quantities(
         node["scale"].positive(len(names)),
         extent,
     )
+
+
+def _hidden(columns: Node, arguments: int) -> np.ndarray | None:
+    if "hidden" not in columns.value:
+        return None
+    count = len(columns["hidden"].array(None, None))
+    size = len(columns["names"].items())
+    columns["hidden"].require(0 < count < size, "fewer than the columns")
+    return columns["hidden"].array(count, 1 + arguments - count)
 
 
 def _pair(node: Node, size: int) -> tuple[int, int]:

@@ -37,6 +37,7 @@ def encode(model: Model) -> tuple[Document, Callable | None]:
             **arrays(units, "origin", "scale"),
             "range": extent[:, :size],
             "velocities": [list(pair) for pair in model._velocities],
+            **({"hidden": np.asarray(model._hidden)} if model.n_hidden else {}),
         },
         "inputs": {
             "names": list(model.input_names),
