@@ -278,9 +278,8 @@ class _Windowed(AbstractIterate):
         """The field and the states after a step."""
         normal, field = self.equations, self.field
         e = normal.elimination.innovations + normal.design @ change
-        step = np.clip(
-            share * normal.elimination.correction(e), -_TRUST_RADIUS, _TRUST_RADIUS
-        )
+        radius = _TRUST_RADIUS * self.problem.slack
+        step = np.clip(share * normal.elimination.correction(e), -radius, radius)
         if len(change):
             field = field.with_parameters(field.parameters + change)
         return field, self.linearisation.states + step

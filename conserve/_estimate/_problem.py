@@ -23,6 +23,8 @@ _HIGH_LEVERAGE, _AROUND = 3.0, 8
 # A run is resolved if it turns by less than this angle between samples, beyond what so
 # many times the noise's variance would explain.
 _TURN, _PLAINLY = 0.6, 1.5
+# A hidden state may move so many times further in a step than one that has a guess.
+_UNGUESSED = 30.0
 _ENDS = np.s_[:-1], np.s_[1:]
 
 
@@ -76,6 +78,18 @@ class Problem(NamedTuple):
     def dt(self) -> Float[np.ndarray, " samples"]:
         """The time to the next sample; zero at the end of a run."""
         return self.samples.dt
+
+    def hiding(self, parents: tuple[int, ...]) -> "Problem":
+        """With its last coordinates hidden. Their tolerances follow the others' noise."""
+        variance, first = self.variance.copy(), self.guess.shape[1] - len(parents)
+        variance[:, first:] = variance[:, :first].mean()
+        return self._replace(variance=variance, hidden=parents)
+
+    @property
+    def slack(self) -> Float[np.ndarray, " latent"]:
+        """How much freer each coordinate is to move, as a hidden one has no guess."""
+        size = self.guess.shape[1]
+        return np.where(np.arange(size) < size - len(self.hidden), 1, _UNGUESSED)
 
     def take(self, rows: np.ndarray, run: np.ndarray | None = None) -> "Problem":
         """Some rows. By default a run is cut wherever rows are left out of it."""
@@ -169,14 +183,9 @@ def pose(
                 (i, j, factor := float(time * scale[velocity] / scale[position]))
             )
             variance[:, j] = variance[:, i] / factor**2
-    zs = coordinates.encode(ys)
-    # A hidden state has no noise of its own, to set the tolerances by.
-    if (hidden := np.isnan(zs).all(axis=0)).any() and not hidden.all():
-        typical, hidden[[j for _, j, _ in pairs]] = variance[:, ~hidden].mean(), False
-        variance[:, hidden] = typical
     latent = samples._replace(
         ts=(samples.ts - samples.ts[samples.starts[samples.run]]) / time,
-        ys=zs,
+        ys=coordinates.encode(ys),
         dys=dzs,
         errors=None,
         us=(samples.us - coordinates.input_origin) / coordinates.input_scale,

@@ -120,6 +120,7 @@ class Elimination:
         )
         own = dt[:, None] * typical / tolerances.window**2
         diffuse = _DIFFUSE * (problem.variance.mean(axis=0) + own.max(axis=0))
+        diffuse *= problem.slack**2
         for position, _, _ in problem.velocities:
             own[:, position] = 0  # It is the integral of its velocity, exactly.
         # Otherwise a hidden state could take the place of any force.

@@ -21,7 +21,7 @@ Hidden = int | Literal["auto"]
 
 ADVICE = 'Hidden states would improve its forecasts: pass `hidden="auto"`.'
 # The count goes up to this for each column, and ends after so many that gain nothing.
-_MOST, _PATIENCE = 6, 2
+_MOST, _PATIENCE = 6, 3
 # Beyond so many columns, no hidden state is tried unasked.
 _FEW_COLUMNS = 3
 
@@ -117,9 +117,11 @@ def _needs_none(choice: Choice, setting: Setting) -> bool:
 
 
 def _is_better(new: Choice, old: Choice, setting: Setting) -> bool:
-    """By held-out forecasts; or, where nothing is held out, by the BIC."""
+    """By held-out forecasts; or by the BIC, if there are none, or chaos spoils both."""
     if new.errors is not None and old.errors is not None:
-        return new.errors.beats(old.errors)
+        useful = min(np.nanmean(x.columns() ** 2) for x in (new.errors, old.errors)) < 1 / 2
+        if useful or new.errors.failures != old.errors.failures:
+            return new.errors.beats(old.errors)
     price = penalty(np.isfinite(setting.seen.samples.ys).sum(), np.ones(1))[0]
     cost = lambda x: (
         x.candidate.estimate.deviance + price * len(x.dynamics.field.parameters)
@@ -145,10 +147,9 @@ def _widened(setting: Setting, choice: Choice, count: int) -> Setting:
         return p._replace(
             samples=p.samples._replace(ys=pad(p.samples.ys, np.nan), dys=None),
             guess=pad(p.guess, 0),
-            variance=pad(p.variance, p.variance.mean()),
+            variance=pad(p.variance, 1),
             derivative_variance=None,
-            hidden=parents,
-        )
+        ).hiding(parents)
 
     taken = {*o.names, *o.input_names}
     names = (f"hidden{i}" for i in itertools.count(1) if f"hidden{i}" not in taken)

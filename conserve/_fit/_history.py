@@ -119,6 +119,7 @@ def starts(
     velocities: tuple[tuple[int, int], ...],
     rows: np.ndarray,
     centre: Float[np.ndarray, " state"],
+    n_hidden: int = 0,
 ) -> tuple[Float[np.ndarray, "runs state"], Float[np.ndarray, "runs state"]]:
     """For each run of a history in the user's units, its state at one of `rows`.
 
@@ -139,7 +140,7 @@ def starts(
                 f"Run {i} of the history has no observation. Leave it out."
             )
         run, turns[i] = _on_branch(run, row - int(near[0]), centre)
-        ys[i] = _state(dynamics, units, run, velocities, row - int(near[0]))
+        ys[i] = _state(dynamics, units, run, velocities, row - int(near[0]), n_hidden)
         # A column that never moved in the fit keeps the value that this run gives it.
         seen = idle & ~np.isnan(run.ys).all(axis=0)
         ys[i, seen] = np.nanmean(run.ys[:, seen], axis=0)
@@ -165,6 +166,7 @@ def _state(
     run: Samples,
     velocities: tuple[tuple[int, int], ...],
     row: int,
+    n_hidden: int,
 ) -> Float[np.ndarray, " state"]:
     """The state at `row`, with a warning if the smoother did not converge."""
     run = run._replace(ys=without_spikes(run, estimate_noise(run, run.ys)))
@@ -181,7 +183,7 @@ def _state(
         problem = latent_problem(
             part, coordinates, dynamics.latent, noise, None, hidden
         )
-        return smooth(dynamics.field, problem)
+        return smooth(dynamics.field, problem.hiding((-1,) * n_hidden))
 
     if hidden:
         positions, rates = np.array(hidden).T

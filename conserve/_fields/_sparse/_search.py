@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._estimate import Problem, Solution, estimate, select, smooth, unfitted
+from ..._estimate._likelihood import INSTRUMENT
 from ..._estimate._selection import DECISIVE
 from .._kind import Candidate, Context
 from ._field import SparseField
@@ -64,9 +65,9 @@ def with_hidden_states(problem: Problem, context: Context) -> Iterator[Candidate
     """
     problem = problem.take(problem.thinned(int(context.effort * _HIDDEN_SAMPLES)))
 
-    def offer(fit: _Fit) -> Candidate:
+    def offer(fit: _Fit, noise: float = 0.0) -> Candidate:
         def refit(whole: Problem) -> Solution:
-            whole = context.thin(whole, fit.support.sum())
+            whole = _noisier(context.thin(whole, fit.support.sum()), noise)
             start = smooth(fit.estimate.field, whole)
             return estimate(start.field, whole, start.states, start.tolerances)
 
@@ -74,21 +75,29 @@ def with_hidden_states(problem: Problem, context: Context) -> Iterator[Candidate
 
     candidates = library(problem, context)
     linear = candidates.tiers == Tier.LINEAR
-    with contextlib.suppress(np.linalg.LinAlgError):
-        solution = estimate(candidates.field.keeping(0.0 * linear, linear), problem)
-        yield offer(_Fit(solution, linear))
-        candidates = library(problem._replace(guess=solution.states), context)
-        fit = _Fit(solution, candidates.tiers == Tier.LINEAR)
-        # The linear terms stay, since the form is not sparse in them.
-        candidates.penalties[fit.support] = 0
-        for tier in (Tier.USUAL, Tier.FORMULA):
+    field = candidates.field.keeping(0.0 * linear, linear)
+    # The likelihood favours the next sample. Where the model is rough, stating its error
+    # as noise fits it to the free run instead.
+    for noise in (0.0, INSTRUMENT):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            posed = _noisier(problem, noise)
+            solution = estimate(field, posed)
+            yield offer(_Fit(solution, linear), noise)
+            terms = library(posed._replace(guess=solution.states), context)
+            fit = _Fit(solution, terms.tiers == Tier.LINEAR)
+            # The linear terms stay, since the form is not sparse in them.
+            terms.penalties[fit.support] = 0
+            if not solution.exact or noise:
+                richer = _grow(terms, fit, Tier.USUAL, posed)
+                if richer.estimate is not solution:
+                    yield offer(fit := richer, noise)
             if fit.estimate.exact:
                 return
-            if (
-                richer := _grow(candidates, fit, tier, problem)
-            ).estimate is fit.estimate:
-                return
-            yield offer(fit := richer)
+
+
+def _noisier(problem: Problem, noise: float) -> Problem:
+    variance = np.maximum(problem.variance, noise**2)
+    return problem._replace(variance=variance, stated=problem.stated or noise > 0)
 
 
 def _formulas(candidates: Library, problem: Problem) -> _Fit:
