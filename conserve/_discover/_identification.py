@@ -69,7 +69,7 @@ def _margin(a: Candidate, b: Candidate, sample: SearchData) -> float:
     constants = lambda c: len(c.terms) + sum(len(i.constants) for i in c.inner)
     tuned = _cancellation(b, sample) > 2 * _cancellation(a, sample)
     alike = constants(b) <= constants(a) and not tuned
-    return (likelihood_gain if alike else lead)(a, b, sample)
+    return (likelihood_gain if alike else penalised_gain)(a, b, sample)
 
 
 def _cancellation(formula: Candidate, sample: SearchData) -> float:

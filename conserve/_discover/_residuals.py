@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.1
 PENALTY = 15.0
 # A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
 DECISIVE = 4.0
-# Two forms of one law differ in squared scatter by up to this times the data's `noise_to_signal`.
+# The linearisation's relative error in a squared scatter, over `noise_to_signal`.
 _CURVATURE = 4.0
 # Friction acts unevenly over a swing, by up to this share of a leak's variance.
 _RIPPLE = 0.1
@@ -45,7 +45,7 @@ class Function(NamedTuple):
     Attributes:
         gradient: The whole gradient.
         tangent: Its part within the level sets of the laws so far.
-        curvature: The squared change of `tangent` under noise, or zero if that is light.
+        curvature: The squared change of `tangent` under noise; zero if that is light.
     """
 
     values: Row
@@ -133,8 +133,8 @@ class Pattern(NamedTuple):
         error: The standard error of that.
         white: Whether no test finds such a part.
         effective_size: The effective sample size, given the autocorrelation.
-        selection_size: The same for choosing terms, none of which is to be kept for mending the
-            linearisation, or for soaking up the ripple in a leak.
+        selection_size: The same for choosing terms. It is lower, so that none is kept
+            for fitting the linearisation's error, or the ripple in a leak.
     """
 
     square: float

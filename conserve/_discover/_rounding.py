@@ -21,8 +21,8 @@ _LEAST_ERROR = 1e-7
 _FURTHEST = 0.03
 # A whole number has at most this size.
 _LARGEST = 12
-# The `prior_cost` of an entry that is not zero, for each factor of e in its size, and for
-# a minus sign. Chance gains the first in at most one case of 200.
+# The `prior_cost` of an entry that is not zero, for each factor of e in its size, and
+# for a minus sign. Chance gains the first in at most one case of 200.
 _NONZERO, _LARGER, _NEGATIVE = 7.0, 6.0, 4.0
 _BEAMS = 16
 # The level of the test that all of a vector's entries are whole.
@@ -69,8 +69,8 @@ def whole_numbers(
     """The likeliest small whole numbers for each vector, and whether the data agree.
 
     The last result says whether other numbers are about as likely. It is a beam search
-    for the least χ² plus `prior_cost`. All the beams round the entries in one order, and
-    so share their covariance.
+    for the least χ² plus `prior_cost`. All the beams round the entries in one order,
+    and so share their covariance.
     """
     (count, size), each = means.shape, np.arange(len(means))
     covariances = covariances + _LEAST_ERROR**2 * np.eye(size)

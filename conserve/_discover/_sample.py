@@ -48,7 +48,7 @@ class SearchData(NamedTuple):
         weight: Larger where the state moves, since at rest anything is constant.
         normals: Orthonormal gradients of the laws so far, in units of the noise.
         levels: Their values on each run.
-        noise_to_signal: The variance of the noise over that of the motion, in a typical column.
+        noise_to_signal: The noise's variance over the motion's, in a typical column.
             Relative errors of this order come from taking level sets as flat.
         trend: The share of the motion's variance that lies between a run's stretches.
         leak: If positive, a run's level is a line in time, as under slow friction, and
