@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 from .._fields import Summary
 from .._terms import Expr
-from .._terms._text import WIDTH, write
+from .._terms._text import WIDTH, quoted, write
 
 NO_FORMULA = "(no short formula)"
 INEXACT = (
     "The terms are an approximation, and their errors are larger than `sample` shows."
 )
+LEAKS = "friction takes it away"
 # A note that starts so is printed first.
 POOR = "Do not trust this model"
 # Longer equations, and more columns than this, are summarised.
@@ -73,11 +74,13 @@ def text(
             lines.append("  Its equations are too long to show; see `model.equations`.")
         else:
             lines += [
-                f"  {n}' = {write(e)}" for n, e in zip(names, equations, strict=True)
+                f"  {quoted(n)}' = {write(e)}"
+                for n, e in zip(names, equations, strict=True)
             ]
     if balance:
         lines += [f"Balance: {balance[0]}", f"  changes at the rate {balance[1]}"]
-    for law in report.laws:
+    # A slow leak is among the laws too, but is printed once.
+    for law in (x for x in report.laws if not (balance and x.reason == LEAKS)):
         action = "Enforced" if law.enforced else "Not enforced"
         lines += [f"{action}: {law.formula}", f"  {law.verdict}; {law.reason}"]
     if report.error is None:

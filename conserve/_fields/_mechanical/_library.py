@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._estimate import penalty
+from ..._estimate._selection import STRONG
 from ..._terms import NO_TERMS, AbstractFamily, Atoms, Domain, Terms, proposals, union
 from ..._terms._families import Cosine, Linear, Reciprocal, Sine, random_steps
 from ._links import Link
@@ -137,6 +138,13 @@ def library(
     )
     rivals = np.cumsum(np.bincount(tiers))[tiers]
     penalties = penalty(motion.bumps.shape[0] * size, rivals)  # pyright: ignore[reportOptionalSubscript]
+    # Friction is viscous, unless the evidence for another law is strong.
+    friction = penalties[mechanism.parts[-1]]
+    friction += STRONG * (mechanism.exponents != VISCOUS)
+    # Over a short arc, friction that is left out biases the force far beyond its error.
+    # So it is kept if it exceeds its own standard error.
+    if motion.brief:
+        friction[:] = 1
     forms = [
         [form in g.forms for g in groups for _ in range(len(g.terms))]
         + [f.tier < Tier.FLEXIBLE for f in frictions]
