@@ -46,7 +46,7 @@ def deflate(
         # The least step that zeroes the distances: Gᵀ (G Gᵀ)⁻¹ d.
         gram = normals @ normals.transpose(0, 2, 1) + _RIDGE * np.eye(len(laws))
         step = np.sum(np.linalg.solve(gram, distance[..., None]) * normals, axis=1)
-        step *= np.minimum(1, limit / np.linalg.norm(step, axis=1))[:, None]
+        step *= np.minimum(1, limit / (np.linalg.norm(step, axis=1) + TINY))[:, None]
         moved = x - step * sample.noise.T
         after, turned = linearise(moved)
         # Beside a pole, a fold or the zero of a positive column, a sample stays where

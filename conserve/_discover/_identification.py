@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._terms import is_series, term_values
-from ._candidate import Candidate, likelihood_gain
+from ._candidate import Candidate, likelihood_gain, penalised_gain
 from ._pencil import pencil
 from ._residuals import DECISIVE, EXACT, PENALTY
 from ._sample import TINY, SearchData

@@ -139,7 +139,7 @@ def _decide(
     """The best formula, unless a flexible fit is clearly better or alone is a law."""
     first = _best_formula(search, formulas, raw)
     passed = first is not None and not first.judgement.objection
-    if passed and (first.leak or (first.judgement.white and search.settled)):
+    if first and passed and (first.leak or (first.judgement.white and search.settled)):
         return first
     second = _best_flexible(search, flexible)
     if not (first and second):

@@ -93,9 +93,8 @@ def _interpolated(observations: Observations, values: States, nodes: int = 6) ->
     values = values.copy() if missing.any() else values
     for j in np.flatnonzero(missing.any(axis=0)):
         seen, rows = np.flatnonzero(~missing[:, j]), np.flatnonzero(missing[:, j])
-        low, high = np.searchsorted(
-            seen, samples.starts[samples.run[rows] + [[0], [1]]]
-        )
+        ends = np.searchsorted(seen, samples.starts)
+        low, high = ends[samples.run[rows]], ends[samples.run[rows] + 1]
         enough = high - low >= nodes
         values[rows[~enough], j] = np.nan
         first = np.clip(np.searchsorted(seen, rows) - nodes // 2, low, high - nodes)

@@ -59,7 +59,7 @@ class Network(AbstractSource):
         sample, best = search.sample, search.best
         if sample.drifting or not sample.returns or sample.n_runs < RUNS_TO_REFUTE:
             return False
-        if best is not None and best.pattern.white:
+        if search.settled or (best and best.pattern.white):
             return False
         return any(
             noise_over_motion(c.function, sample) * np.sqrt(c.pattern.square) < _NEAR

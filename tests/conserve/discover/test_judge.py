@@ -114,7 +114,7 @@ def _wobble(size):
 
 def _saddle():
     x, y = np.random.default_rng(0).uniform(0.5, 1.5, (2, 20, 1))
-    growth = np.exp(2 * PHASE)
+    growth = np.exp(3 * PHASE)
     return trial(QUADRATICS, observed(x * growth, y / growth), short=False)
 
 
@@ -148,7 +148,7 @@ FOILS = {
     "Collinearity": _nearly_an_earlier_law,
     "SpectralGap": _two_slow_modes,
     "Straightness": lambda: trial(
-        QUADRATICS, circles(angle=0.3, start=0.01, width=0.1)
+        QUADRATICS, circles(angle=0.1, start=0.01, width=0.1)
     ),
 }
 

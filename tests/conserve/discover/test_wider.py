@@ -43,13 +43,18 @@ def test_the_enzyme_has_its_two_moieties_and_no_more():
     assert set(map(str, formulas)) == {"C + E", "C + P + S"}
 
 
-@pytest.mark.parametrize("unit", [1, 1000])
-def test_the_rod_keeps_one_total_in_any_units(unit):
-    data, units = observe("rod"), np.where(np.arange(24) % 2, unit, 1)
-    found = discover(conserve.Trajectories(data.ts, np.array(data.ys) * units))
-    assert found.n_invariants == 1
-    factors = np.asarray(jax.jacrev(found.invariants)(np.zeros(24)))[0] * units
-    np.testing.assert_allclose(factors, factors[0], rtol=0.01)
+def test_the_rod_keeps_its_total_with_the_columns_taken_singly():
+    found = conserve.discover(observe("rod"), key=jax.random.key(0), structure=None)
+    assert found.formulas == [sum(sympy.symbols(found.names))]
+
+
+def test_a_total_in_mixed_units_is_found_without_a_formula():
+    data, units = observe("rod"), np.where(np.arange(24) % 2, 1000, 1)
+    ys = np.array(data.ys)
+    found = discover(conserve.Trajectories(data.ts, ys * units))
+    values = found.invariants((ys * units).reshape(-1, 24))[:, 0]
+    assert found.formulas == [None]
+    assert abs(np.corrcoef(values, ys.sum(axis=-1).ravel())[0, 1]) > 0.999
 
 
 @pytest.mark.parametrize(
