@@ -17,10 +17,10 @@ class Products(AbstractSource):
         return "their products with quadratics" if fits else None
 
     def needed(self, search: Search) -> bool:
-        if search.settled_by(2) or not search.extensible():
+        if (guide := search.guide) is None or search.settled_by(2):
             return False
         # A constraint times any function is another, and says nothing more.
-        return not (search.guide and Trial.of(search.guide, search.sample).constraint)
+        return search.extensible() and not Trial.of(guide, search.sample).constraint
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, quadratic = search.space, search.space.polynomial(2)

@@ -43,7 +43,6 @@ _PENALTY, _DECISIVE = 25.0, 10.0
 _KINEMATIC, _NOISY = 0.01, 2.0
 # A mass may be negative by chance, by so many standard errors.
 _CHANCE = 4.0
-_START_ITERATIONS = 8
 # An encounter is blurred if a step, or so many times the noise, exceeds this share of
 # the distance.
 _NOISE_REACH, _BLURRED = 4.0, 0.5
@@ -205,7 +204,7 @@ def _best(forces: _Forces) -> tuple[Regression, tuple[bool, bool]]:
     for form in forms[: 2 if forces.potential.velocities is None else 4]:
         if any(form) and any(fit.complete for fit in fits.values()):
             break
-        fit = forces.fit(_all_terms(forces, *form), *form)
+        fit = forces.fit(_all_terms(forces), *form)
         if not (form in fits and fits[form].cost <= fit.cost):
             fits[form] = fit
     # Between two bodies, all forms are the same.
@@ -236,23 +235,16 @@ def _gravity(forces: _Forces) -> Vector:
     return min(options, key=lambda option: option[0])[1]
 
 
-def _all_terms(forces: _Forces, ratios: bool, strengths: bool) -> Vector:
-    """A plain least-squares fit of every term, from equal bodies.
+def _all_terms(forces: _Forces) -> Vector:
+    """A plain least-squares fit of every term, for equal bodies.
 
     Near a balance of forces, no term explains anything by itself.
     """
-    count, index = (
-        len(forces.potential.labels),
-        np.arange(forces.potential.n_parameters),
-    )
-    values, terms = (index < 2 * count).astype(float), index >= 2 * count
-    free = terms | (np.where(index < count, ratios, strengths) & (index % count > 0))
-    for k in range(_START_ITERATIONS if ratios or strengths else 1):
-        rates, slopes = forces(values)
-        moved = free if k else terms
-        design = slopes[0][..., moved].reshape(-1, moved.sum())
-        left = (forces.rates - rates)[0].ravel()
-        values[moved] += solve(design.T @ design, design.T @ left)
+    potential = forces.potential
+    terms = np.arange(potential.n_parameters) >= 2 * len(potential.labels)
+    values = (~terms).astype(float)
+    design = forces(values)[1][0][..., terms].reshape(-1, terms.sum())
+    values[terms] = solve(design.T @ design, design.T @ forces.rates[0].ravel())
     return values
 
 
