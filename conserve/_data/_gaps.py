@@ -10,9 +10,8 @@ from ._samples import Samples
 
 States = Float[np.ndarray, "samples state"]
 
-# A velocity is taken over a span in which its position moves by so many times its
-# noise.
-_CLEAR = 30
+# The least signal-to-noise ratio of the difference that gives a velocity.
+_MIN_SNR = 30
 
 
 def fill_gaps(samples: Samples) -> States:
@@ -66,7 +65,7 @@ def _derivative(samples: Samples, x: Series, noise: float) -> Series:
     index, reach = np.arange(len(x)), 1
     first, last = samples.starts[samples.run], samples.starts[samples.run + 1] - 1
     # A change as large as the position's own spread would average over the motion.
-    wanted = min(_CLEAR * noise, x.std())
+    wanted = min(_MIN_SNR * noise, x.std())
     while True:
         before, after = (
             np.maximum(index - reach, first),

@@ -23,7 +23,7 @@ _MOST_PIVOTS = 200
 # The whole numbers that a pivot may have.
 _MULTIPLES = (1, 2)
 # With a larger standard error, a whole number may well be wrong by one.
-_VAGUE = 1 / 3
+_MAX_ERROR = 1 / 3
 # Pivots are used if their volume is within this factor of the largest.
 _CONDITION = 100.0
 # A vector is taken if it is this far from those before it; failing that, the next.
@@ -82,13 +82,15 @@ def sparse_basis(
     variances = np.concatenate(
         [k**2 * np.diagonal(covariances, 0, 1, 2) for k in _MULTIPLES]
     )
-    # Each vector once, from the pivots that leave the least doubt.
-    doubts = variances > _VAGUE**2
+    # Each vector once, from the pivots that leave the fewest uncertain entries.
+    uncertain = variances > _MAX_ERROR**2
     kept = np.flatnonzero(agree & whole.any(axis=1))
-    kept = kept[np.argsort(doubts[kept].sum(axis=1), kind="stable")]
+    kept = kept[np.argsort(uncertain[kept].sum(axis=1), kind="stable")]
     kept = kept[np.unique(whole[kept], axis=0, return_index=True)[1]]
     whole, tied, fractions = whole[kept], tied[kept], drop_zeros(rows, covariances)
-    doubts = np.concatenate([doubts[kept], doubts[: len(rows)] & (fractions == 0)])
+    uncertain = np.concatenate(
+        [uncertain[kept], uncertain[: len(rows)] & (fractions == 0)]
+    )
     options = np.concatenate([whole, fractions]) * scale
     # What each has lost by leaving the span, as a χ².
     outside = options @ forms.definite @ vectors[:, count:]
@@ -99,9 +101,9 @@ def sparse_basis(
     length[: len(whole)] = prior_cost(whole).sum(axis=1) + loss[: len(whole)]
     fraction = np.arange(len(options)) >= len(whole)
     # The covariances are linearised, so a vector may round to one far outside the span.
-    astray = scipy.special.chdtrc(space.size, loss) < SIGNIFICANCE
+    rejected = scipy.special.chdtrc(space.size, loss) < SIGNIFICANCE
     order = np.lexsort((length, (options < 0).any(axis=1), fraction))
-    order, rounded = order[~astray[order]], np.sum(~(astray | fraction))
+    order, rounded = order[~rejected[order]], np.sum(~(rejected | fraction))
     # A plain total comes before any fitted factor, though it need not be sparse.
     totals = [i for i, law in enumerate(laws) if len(law.terms) == 1]
     options = np.insert(options[order], rounded, known[totals], axis=0)
@@ -133,7 +135,7 @@ def sparse_basis(
                 )
             elif law is None or (law := shorten(law, raw)) is None:
                 return failure
-            doubtful = tuple(np.flatnonzero(doubts[option]).tolist())
+            doubtful = tuple(np.flatnonzero(uncertain[option]).tolist())
             basis.append(Member(law, doubtful, bool(i < rounded and tied[option])))
     return basis if len(basis) == count else failure
 

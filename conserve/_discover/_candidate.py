@@ -183,8 +183,8 @@ def likelihood_gain(a: Candidate, b: Candidate, sample: SearchData) -> float:
     weight = sample.weight / sample.weight.sum()
     change = a.residuals.distance**2 - b.residuals.distance**2
     variance = count * weight @ change**2 / (squares.max() + TINY) ** 2
-    chance = 2 * np.sqrt(max(variance - 2 * 4 * abs(gain), 0))
-    return float(np.sign(gain) * max(abs(gain) - chance, 0))
+    margin = 2 * np.sqrt(max(variance - 2 * 4 * abs(gain), 0))
+    return float(np.sign(gain) * max(abs(gain) - margin, 0))
 
 
 def penalised_gain(a: Candidate, b: Candidate, sample: SearchData) -> float:

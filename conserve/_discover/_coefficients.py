@@ -25,7 +25,8 @@ _MULTIPLES = 3
 _COINCIDENCE = 0.1
 # The score's Jacobian is taken as singular beyond this condition number.
 _CONDITION = 1e12
-# Errors that follow a pattern are independent between runs, or between so many blocks.
+# The least number of clusters in the sandwich covariance of correlated residuals. They
+# are runs, or else blocks of time.
 _BLOCKS = 10
 
 
@@ -144,8 +145,8 @@ def _solve(
     left = residuals(function, sample)
     weight = left.precision * left.robust
     instruments = values = term_values(enlarged, sample.x) @ change
-    exact = law.short and law.pattern.white
-    if exact:
+    white = law.short and law.pattern.white
+    if white:
         deviation = sample.deviations(function.values, weight)[0]
         step = function.tangent * sample.noise * deviation * weight
         feet = sample._replace(x=sample.x - step.T)
@@ -162,7 +163,7 @@ def _solve(
     instruments = instruments[:, free] / size
     jacobian = instruments.T @ values[:, free] / size
     inverse = np.linalg.pinv(jacobian, 1 / _CONDITION) / size[:, None]
-    if exact and law.objective != "contrast":
+    if white and law.objective != "contrast":
         mean[free] -= inverse @ (instruments.T @ (values @ mean))
     scores = instruments * (values @ mean / np.sqrt(np.maximum(kept, 1 / 2)))[:, None]
     if not law.pattern.white:
@@ -190,9 +191,9 @@ def _whole(
     )
     errors = np.delete(np.sqrt(np.diag(covariance)), known)
     for factor, whole in zip(factors[agree], wholes[agree], strict=True):
-        chance = np.prod(np.minimum(2 * INDISTINGUISHABLE * factor * errors, 1))
+        p_value = np.prod(np.minimum(2 * INDISTINGUISHABLE * factor * errors, 1))
         if whole.all() and (
-            chance < _COINCIDENCE or np.abs(whole).max() <= 2 < len(whole)
+            p_value < _COINCIDENCE or np.abs(whole).max() <= 2 < len(whole)
         ):
             return whole
     return None

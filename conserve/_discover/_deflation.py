@@ -10,8 +10,8 @@ from ._candidate import Candidate
 from ._sample import TINY, SearchData
 
 _NEWTON_STEPS = 4
-# A sample moves by no more than so many times a law's scatter in one step.
-_LONGEST_STEP = 6.0
+# The trust radius of a Newton step, in units of the laws' scatter.
+_TRUST_RADIUS = 6.0
 # Regularises the step where normals are parallel.
 _RIDGE = 1e-5
 
@@ -25,7 +25,7 @@ def deflate(
     would then keep a value and a gradient of the same order in the noise, and pass.
     """
     levels = np.concatenate([sample.levels, [laws[-1].residuals.level]])
-    limit = _LONGEST_STEP * max(1.0, *(law.residuals.scatter for law in laws))
+    limit = _TRUST_RADIUS * max(1.0, *(law.residuals.scatter for law in laws))
 
     def linearise(
         x: Points,

@@ -27,16 +27,16 @@ Subset = Int[np.ndarray, " _chosen"]
 # exact laws from slow modes; or the variance within runs over that between them.
 Objective = Literal["scatter", "slow", "contrast"]
 
-# `N` is a smooth average, so it is taken over as many samples as give this many
-# numbers, but over the second number of them at least.
+# `N` is a smooth average, so it is taken over a subsample: of about this number of
+# gradients' entries, and at least this number of samples.
 _GRADIENT_CELLS, _GRADIENT_SAMPLES = 150_000, 300
 # Terms are dependent if they cancel to the square root of this.
 _RIDGE = 1e-12
-# Squared scatters within this share of the least are about as good.
-_ABOUT = 0.3
-# Weights are even up to this quantile of the terms' steepness, and rise no further than
-# to the inverse of the second number times their median.
-_USUAL, _FLATTEST = 0.75, 0.1
+# The relative gap within which eigenvalues count as degenerate.
+_DEGENERATE = 0.3
+# The quantile of a term's steepness that is its unit; and the floor on the total
+# steepness, relative to its median.
+_QUANTILE, _FLOOR = 0.75, 0.1
 
 
 class Pencil(NamedTuple):
@@ -104,7 +104,7 @@ class Pencil(NamedTuple):
         v = vectors[:, 0]
         if near is not None:
             least = max(squares[0], noise)
-            excess = np.maximum(squares - least, 0) / (_ABOUT * least)
+            excess = np.maximum(squares - least, 0) / (_DEGENERATE * least)
             overlap = vectors.T @ self.tangent @ near * squares
             v = vectors @ (overlap / (1 + np.minimum(excess, 1 / _RIDGE) ** 2))
         return v / np.sqrt(abs(v @ self.whole @ v) + TINY)
@@ -183,6 +183,6 @@ def even_weights(terms: Terms, sample: SearchData) -> Row:
     """Weights under which no sample near a term's pole dominates the gradients."""
     size = term_steepness(terms, sample.x, sample.noise.mean(axis=1))
     some = np.sort(size[:: 1 + len(size) // _GRADIENT_SAMPLES], axis=0)
-    typical = some[int(_USUAL * len(some))] + _RIDGE * size.mean(axis=0) + TINY
+    typical = some[int(_QUANTILE * len(some))] + _RIDGE * size.mean(axis=0) + TINY
     total = size @ (1 / typical) * np.mean(sample.noise**2, axis=0)
-    return 1 / (total + _FLATTEST * np.median(total) + TINY)
+    return 1 / (total + _FLOOR * np.median(total) + TINY)

@@ -20,7 +20,7 @@ AT_NOISE = 1.4
 EXACT = 2e-3
 # The level of each test for a pattern: a true law fails one about this often.
 SIGNIFICANCE = 1e-4
-# A pattern of less than this share of the scatter is within the linearisation's error.
+# The linearisation's error, relative to the scatter. No smaller pattern counts.
 _NEGLIGIBLE = 0.1
 # The fall in χ² that a constant must earn. Of a hundred useless terms, chance gives one
 # as much in one search of a hundred.
@@ -29,10 +29,10 @@ PENALTY = 15.0
 DECISIVE = 4.0
 # The linearisation's relative error in a squared scatter, over `noise_to_signal`.
 _CURVATURE = 4.0
-# Friction acts unevenly over a swing, by up to this share of a leak's variance.
+# The variance of friction's ripple over a swing, relative to that of the leak.
 _RIPPLE = 0.1
 # Where a gradient vanishes, or nears those of the earlier laws, its own noise
-# dominates. So these shares of its usual square are added to it.
+# dominates. These ridges, relative to its median square, guard against each.
 _VANISHING, _PARALLEL = 0.02, 0.3
 # In robust standard deviations: where a sample's weight is halved, and where its
 # distance is clipped.

@@ -17,8 +17,8 @@ Covariances = Float[np.ndarray, "batch size size"]
 
 # With no noise, rounding error leaves a relative error of about this.
 _LEAST_ERROR = 1e-7
-# A ratio is rounded by no more than this share, however large its error.
-_FURTHEST = 0.03
+# The largest relative change that rounding may make, however large the error.
+_MAX_CHANGE = 0.03
 # A whole number has at most this size.
 _LARGEST = 12
 # The `prior_cost` of an entry that is not zero, for each factor of e in its size, and
@@ -99,9 +99,9 @@ def whole_numbers(
         beams += (value - beams[each, :, j])[..., None] * gain[:, None]
         beams[each, :, j], done[each, j] = value, True
         covariances = given(means, covariances, j, value[:, 0])[1]
-    chance = scipy.special.chdtrc(max(size - 1, 1), square[:, 0])
+    p_value = scipy.special.chdtrc(max(size - 1, 1), square[:, 0])
     costs = square + prior
-    return beams[:, 0], chance > _SIGNIFICANCE, costs[:, 1] < costs[:, 0] + DECISIVE
+    return beams[:, 0], p_value > _SIGNIFICANCE, costs[:, 1] < costs[:, 0] + DECISIVE
 
 
 def drop_zeros(means: Means, covariances: Covariances) -> Means:
@@ -147,7 +147,7 @@ def small_ratios(
             decade = np.sign(values) * 10 ** np.round(np.log10(np.abs(values) + TINY))
             nearer = np.abs(decade - values) < np.abs(targets - values)
             targets = np.where(nearer, decade, targets)
-        limit = np.minimum(INDISTINGUISHABLE * errors, _FURTHEST * np.abs(values))
+        limit = np.minimum(INDISTINGUISHABLE * errors, _MAX_CHANGE * np.abs(values))
         ratio = np.where(rounded, np.inf, np.abs(targets - values) / (limit + TINY))
         j = np.argmin(ratio, keepdims=True)
         if not ratio[j[0]] <= 1:

@@ -18,7 +18,7 @@ MIN_RUNS = 4
 # The phases at which a run is cut into stretches. The first sample is a stretch of its
 # own, and the next ones are short, so that a fast transient shows.
 _STRETCHES = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4])
-# Gaps are interpolated only if less than this share of the rows is whole.
+# The fraction of complete rows below which gaps are interpolated.
 _WHOLE_ROWS = 0.5
 # The weight of a sample at rest, and the most times the usual speed that adds to it.
 _AT_REST, _FASTEST = 0.3, 5
@@ -26,12 +26,12 @@ _AT_REST, _FASTEST = 0.3, 5
 _PER_RUN = 15
 # Between stretches lies 95 % of the variance of a ramp, and 84 % of a wave's period.
 ONE_WAY = 0.88
-# A column is positive if it is never so many deviations below zero, and at zero in less
-# than this share of the rows.
-_WITHIN_NOISE, _FEW_ROWS = 4.5, 0.05
-# Noise is heavy if its variance exceeds this share of the motion's.
+# A column counts as positive if no z-score is below minus `_MAX_Z`, and the fraction of
+# its values within the noise of zero is below `_FEW_ROWS`.
+_MAX_Z, _FEW_ROWS = 4.5, 0.05
+# The `noise_to_signal` above which second-order terms in the noise are kept.
 _HEAVY = 1e-3
-# Smoothing leaves so many times its own error on a state, as white noise.
+# The white noise that is left on a smoothed state, over the smoother's own error.
 MARGIN = 2.5
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -186,7 +186,7 @@ def _lost_in_noise(
     They would rule out its logarithm and its powers.
     """
     low = ys < noise
-    crosses = (ys <= 0).any(axis=0) & ~(ys < -_WITHIN_NOISE * noise).any(axis=0)
+    crosses = (ys <= 0).any(axis=0) & ~(ys < -_MAX_Z * noise).any(axis=0)
     lost = low[:, crosses & (low.mean(axis=0) < _FEW_ROWS)].any(axis=1)
     return lost & (ys.shape[1] <= SMALL_STATE)
 

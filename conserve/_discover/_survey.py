@@ -22,7 +22,7 @@ from ._search import Finding, count
 from ._sources import Space
 from ._trial import Trial
 
-# The final fits take so many values, or so many rows if that is more.
+# The final fits take `max(_MOST_CELLS / columns, _FEWEST_ROWS)` samples.
 _MOST_CELLS, _FEWEST_ROWS = 150_000, 3000
 # A scatter below this shows that the noise was overestimated.
 _OVERESTIMATED = 0.3

@@ -29,26 +29,27 @@ _PLAIN_ROUNDS, _MAX_ROUNDS = 2, 16
 _TINY = 1e-200
 # The penalties rise by this factor while too many terms are chosen.
 _STRICTER = 2.0
-# No combination of the terms may have more noise than this share of its square. Of one
-# that does, the largest part is left out; one in use counts by the second share.
-_MOSTLY_NOISE, _INCUMBENT = 0.5, 0.01
-# A band has at least so many rows, to estimate its variance from.
+# The largest fraction of noise in the square of any combination of the terms. Beyond it
+# the largest term is left out, with the sizes of those in use times `_INCUMBENT`.
+_MAX_NOISE_FRACTION, _INCUMBENT = 0.5, 0.01
+# The least number of rows from which a band's variance is estimated.
 _FEWEST_ROWS = 24
-# Correlations between channels are shrunk to zero at so many rows a channel.
+# A band's covariance is shrunk to its diagonal by `(this · channels / rows)²`.
 _ROWS_PER_CHANNEL = 3
-# With so many blocks, they and not the rows are taken as independent.
-_MANY_BLOCKS = 20
-# No block weighs more than so many times the median one.
-_HEAVIEST = 4.0
-# No residual counts as less than this share of its channel's rates.
+# The number of blocks from which the sandwich covariance is clustered by block.
+_MIN_CLUSTERS = 20
+# The largest weight of a block, relative to the median.
+_MAX_WEIGHT = 4.0
+# The floor on a residual, relative to its channel's rates.
 _ROUNDING = 1e-8
-# A term must add this share of the rates. On clean data, any error is significant.
+# The least effect of a term, relative to the rates. On clean data, any error is
+# significant.
 _LEAST_EFFECT = 1e-4
-# A band holds more than noise if its variance exceeds the noise's by this factor, and
-# by so many standard errors.
-_AT_NOISE, _CHANCE = 1.5, 4.0
-# A field is adequate if it leaves less than this share of the rates beside the noise,
-# and in some band less than the second share in all.
+# A band's excess variance is that above `_VARIANCE_RATIO · (1 + _Z · standard error)`
+# times the noise's.
+_VARIANCE_RATIO, _Z = 1.5, 4.0
+# The largest misfit of an adequate field; and the relative residual, noise included,
+# that some band must be below for the misfit to be measurable.
 _ADEQUATE, _VISIBLE = 0.01, 0.5
 
 
@@ -125,7 +126,7 @@ def regress(
     penalties: Vector,
     *,
     rough: bool = False,
-    doubt: Vector | None = None,
+    correction_error: Vector | None = None,
 ) -> Regression:
     """Gauss–Newton steps from `values`, with the terms chosen anew at each.
 
@@ -139,7 +140,7 @@ def regress(
         rough: Whether to begin with a choice among all the terms, uncorrected. Terms
             that amplify the noise cannot be corrected until the weights show where they
             do. Otherwise, terms are added one a round, as the weights settle.
-        doubt: The share of each term's correction that may be wrong. A term must also
+        correction_error: The relative error of each term's correction. A term must also
             earn the χ² that such an error would give it.
     """
     optional = np.isfinite(penalties) & ~free
@@ -159,23 +160,31 @@ def regress(
         pooled = equations._replace(band=0 * equations.band) if plain else equations
         normal = _normal(pooled, predicted, slopes, weights)
         right = normal.matrix @ values[used] + normal.scores.sum(axis=0)
-        many = len(cells) >= _MANY_BLOCKS and not plain
+        many = len(cells) >= _MIN_CLUSTERS and not plain
         scores = normal.scores - normal.scores.mean(axis=0)
         spread = scores.T @ scores if many else normal.spread
 
         # The correction errs by some of what it corrects, so no smaller effect counts.
         terms = values[used] * ~always
-        blur = terms @ normal.noise @ terms / (terms @ normal.matrix @ terms + _TINY)
-        least = (_LEAST_EFFECT + min(blur, _MOSTLY_NOISE) / 2) ** 2 * normal.signal
+        noise_fraction = (
+            terms @ normal.noise @ terms / (terms @ normal.matrix @ terms + _TINY)
+        )
+        least = (
+            _LEAST_EFFECT + min(noise_fraction, _MAX_NOISE_FRACTION) / 2
+        ) ** 2 * normal.signal
         inflation = _inflation(normal.matrix, spread, kept)[~always]
         own = _directions(normal.matrix, kept)
-        bias = 0 if doubt is None else doubt[used] * (normal.noise @ values[used])
+        bias = (
+            0
+            if correction_error is None
+            else correction_error[used] * (normal.noise @ values[used])
+        )
         sizes = np.abs(np.sum(normal.matrix @ own * own, 0)) + _TINY
-        false = (bias * np.diag(own)) ** 2 / sizes
+        spurious = (bias * np.diag(own)) ** 2 / sizes
         # Among near twins, a price of its own would keep out the better one.
         charged = penalties[optional] * (np.median(inflation) if rough else inflation)
         charged *= 1 + least / penalties[optional].min()
-        charged += false[~always]
+        charged += spurious[~always]
         change = _beside(normal.matrix, always)[:, ~always]
         matrix, noise = (change.T @ x @ change for x in (normal.matrix, normal.noise))
         before = kept[~always]
@@ -196,7 +205,7 @@ def regress(
         if (settled and not plain and rounds > 2) or rounds == _MAX_ROUNDS:
             break
         weights = weights * cells / (normal.squares + _TINY)
-        weights = np.minimum(weights / np.median(weights), _HEAVIEST)
+        weights = np.minimum(weights / np.median(weights), _MAX_WEIGHT)
 
     # The sandwich of White (1980).
     inverse = solve(normal.matrix[block], np.eye(kept.sum()))
@@ -244,7 +253,7 @@ def _choose(
 
     Such a combination would make the corrected score diverge.
     """
-    allowed = (np.diag(noise) < _MOSTLY_NOISE * np.diag(matrix)) & np.isfinite(
+    allowed = (np.diag(noise) < _MAX_NOISE_FRACTION * np.diag(matrix)) & np.isfinite(
         penalties
     )
     while allowed.any():
@@ -254,7 +263,7 @@ def _choose(
             break
         block, index = np.ix_(chosen, chosen), np.flatnonzero(chosen)
         shares, vectors = np.linalg.eig(solve(matrix[block], noise[block]))
-        if np.real(shares).max() < _MOSTLY_NOISE:
+        if np.real(shares).max() < _MAX_NOISE_FRACTION:
             return chosen
         parts = (
             np.abs(vectors[:, np.real(shares).argmax()]) * np.diag(noise)[index] ** 0.5
@@ -313,6 +322,6 @@ def _misfit(equations: Equations, predicted: Rates) -> float:
     )
     if not np.any(left.sum(axis=1) < _VISIBLE**2 * whole.sum(axis=1)):
         return float(whole.any())
-    excess = left - _AT_NOISE * (1 + _CHANCE * np.sqrt(4 / counts)) * noise
+    excess = left - _VARIANCE_RATIO * (1 + _Z * np.sqrt(4 / counts)) * noise
     shares = np.maximum(excess, 0).sum(axis=0) / (whole.sum(axis=0) + _TINY)
     return float(np.sqrt(np.mean(np.minimum(shares, 1))))

@@ -11,9 +11,9 @@ States = Float[np.ndarray, "runs state"]
 # The least gains that are tried. One trusts each sample, and zero the field.
 _GAINS = np.array([1, 1 / 3, 1 / 10, 0])
 _MAX_STEPS = 2000
-# The solver's tolerance is this share of the noise, within the other two.
+# The solver's tolerance relative to the noise, and its bounds.
 _TOLERANCE, _TIGHTEST, _LOOSEST = 1e-3, 1e-11, 1e-5
-# Older samples than so many add little.
+# The number of samples that are assimilated. Older ones add little.
 MEMORY = 30
 
 

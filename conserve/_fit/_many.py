@@ -22,9 +22,9 @@ from ._history import MOST_SHOT
 from ._model import Model, Uncertainty, sealed
 from ._report import INEXACT, Law, Report
 
-# So many held-out stretches are forecast, each for at most so many samples.
+# The number of held-out stretches that are forecast, and the most samples in each.
 _STRETCHES, _HORIZON = 8, 30
-# A stencil is refitted to so many samples.
+# The number of samples to which a stencil is refitted, at an effort of one.
 _SAMPLES = 10_000
 
 

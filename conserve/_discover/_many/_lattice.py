@@ -24,7 +24,7 @@ from ._probes import Probes, States, Table, Vector, probe
 from ._result import Sum, Sums
 
 _MOST_LAWS, _MOST_TERMS = 5, 10
-# So many subsets of each size are extended, and so many of those are judged.
+# The width of the beam search, and how many subsets of each size go to the judge.
 _BEAM, _JUDGED = 40, 6
 # A function that leaves more than noise is an approximate law, below this `Trial.rate`.
 _NEARLY_KEPT = 0.01
@@ -172,10 +172,10 @@ def _next(
     approximate = None
     for subsets in _beams(_changes(probes, pool)):
         laws = list(_holding(probes, raw, pool[subsets]))
-        if exact := [law for law in laws if law.trial.white]:
+        if white := [law for law in laws if law.trial.white]:
             if subsets.shape[1] == 1:
-                return min(exact, key=lambda law: law.terms[0])
-            return _pruned(min(exact, key=lambda law: _cost(law, grid)), probes, raw)
+                return min(white, key=lambda law: law.terms[0])
+            return _pruned(min(white, key=lambda law: _cost(law, grid)), probes, raw)
         kept = (law for law in laws if (law.trial.rate or 0) < _NEARLY_KEPT)
         approximate = approximate or next(kept, None)
     return approximate

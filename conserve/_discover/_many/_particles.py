@@ -15,8 +15,8 @@ from .._tests import IDENTICALLY
 from ._probes import probe
 from ._result import Sum, Sums
 
-# The centre of mass moves if its momentum is so many times the noise on that.
-_PLAIN = 5.0
+# The signal-to-noise ratio of the momentum, above which the centre of mass moves.
+_MIN_SNR = 5.0
 
 
 def particle_laws(
@@ -39,7 +39,7 @@ def particle_laws(
     speed, noise, motion = (
         np.sqrt(np.mean(x[momenta] ** 2, axis=1)) for x in probes[1:4]
     )
-    drifts = np.any(speed > np.maximum(_PLAIN * noise, RESOLUTION * motion))
+    drifts = np.any(speed > np.maximum(_MIN_SNR * noise, RESOLUTION * motion))
     trials = [probes.trial(v) for v in np.eye(len(h.laws))]
     # The field is built from the energy, and keeps a momentum if it has its symmetry.
     implied = [

@@ -21,9 +21,9 @@ States = Float[np.ndarray, "samples state"]
 Table = Float[np.ndarray, "functions samples"]
 Vector = Float[np.ndarray, " functions"]
 
-# The noise on a function is averaged over so many samples.
-_SMOOTHING = 41
-# The field's hold on a function is tried at so many states.
+# The window, in samples, of the moving average that gives a function's variance.
+_WINDOW = 41
+# The number of states at which `∇h · f` is evaluated.
 _STATES = 128
 # The step of a central difference, as a share of the motion.
 _STEP = 1e-5
@@ -66,7 +66,7 @@ class Probes(NamedTuple):
         """That of the combination `v`. It has few constants, so nothing is held out."""
         sample = self.sample
         size = lambda x: float(np.sqrt(np.mean((v @ x) ** 2))) + TINY
-        local = scipy.ndimage.uniform_filter1d((v @ self.noise) ** 2, _SMOOTHING)
+        local = scipy.ndimage.uniform_filter1d((v @ self.noise) ** 2, _WINDOW)
         slope = np.sqrt(np.maximum(local, 0))[None]
         fit = residuals(Function(v @ self.values, slope, slope, 0.0), sample)
         return Trial(

@@ -53,36 +53,36 @@ def recognise(
     effort: float = 1.0,
 ) -> tuple[Recognition | None, tuple[str, ...]]:
     """The first of `layouts` that holds; or else a note on why the first does not."""
-    doubts = []
+    notes = []
     if layouts and n_invariants is not None and operator.index(n_invariants) < 0:
         raise ValueError(f"`n_invariants` is {n_invariants}. It must be 0 or more.")
     for layout in layouts:
         reading = read(layout, observations, rng, effort)
         if reading is None or not (stated or _is_coupled(reading.field)):
-            doubt = (
+            reason = (
                 f"runs of {FEWEST_SAMPLES} samples or more do not show them acting on "
                 "one another"
             )
             if isinstance(layout, Bodies) and layout.velocities is not None:
-                doubt += ", with velocities in the positions' units"
+                reason += ", with velocities in the positions' units"
         elif not (reading.adequate or stated):
-            doubt = "no field of that form fits"
+            reason = "no field of that form fits"
         else:
             found = _laws(layout, reading, observations, n_invariants, rng)
             if n_invariants in (None, found.n_invariants):
                 return Recognition(layout, reading, found, effort), ()
-            doubt = f"they have only {found.n_invariants} laws of that form"
+            reason = f"they have only {found.n_invariants} laws of that form"
         if stated:
             raise ValueError(
-                f"The columns were stated to be {layout}, but {doubt}. Check "
+                f"The columns were stated to be {layout}, but {reason}. Check "
                 "`structure`, or pass structure=None."
             )
-        doubts.append(
-            f"The names suggest {layout}, but {doubt}. So the columns were taken "
+        notes.append(
+            f"The names suggest {layout}, but {reason}. So the columns were taken "
             "singly."
         )
     unnamed = all(name == f"y{i}" for i, name in enumerate(observations.names))
-    return None, () if unnamed else tuple(doubts[:1])
+    return None, () if unnamed else tuple(notes[:1])
 
 
 def _is_coupled(field: LatticeField | ParticleField) -> bool:

@@ -11,8 +11,8 @@ from .._pencil import even_weights, pencil
 from ._source import AbstractSource, Search
 from ._space import Space
 
-# A component is squared only if its noise is below this share of its spread.
-_STRONG = 0.2
+# The largest noise, relative to its spread, of a component that is squared.
+_MAX_NOISE = 0.2
 # Runs fill a curved sheet if some quadratic is constant on all of them to this scatter.
 _SHEET = 3.0
 _MOST_SQUARED = 29
@@ -30,7 +30,7 @@ class Components(AbstractSource):
         linear = fit(lines + space.own, sample, objective="contrast", short=False)
         yield linear
         noise = np.linalg.norm(rows * sample.noise.mean(axis=1), axis=1)
-        strong = rows[noise < _STRONG][:_MOST_SQUARED]
+        strong = rows[noise < _MAX_NOISE][:_MOST_SQUARED]
         if (linear and linear.pattern.white) or not len(strong):
             return
         # Runs that fill only a curved sheet of the space are told apart by many

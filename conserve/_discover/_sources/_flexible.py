@@ -12,8 +12,8 @@ from .._pencil import even_weights, pencil
 from ._source import AbstractSource, Search, promising
 from ._space import Space
 
-# The steps between pairs of samples: so many a column, so many at most, and one for so
-# many samples at most.
+# The number of random steps is `min(_PER_COLUMN · columns, _MOST, samples /
+# _SAMPLES_EACH)`.
 _PER_COLUMN, _MOST, _SAMPLES_EACH = 30, 130, 10
 # Beyond this many columns, the steps are too few to follow a law.
 _MOST_COLUMNS = 8

@@ -35,8 +35,8 @@ _WIDTH, _STEPS_PER_COLUMN, _RATE, _RUNS, _SAMPLES = 64, 1000, 5e-3, 32, 16
 # A penalty on the weights' sizes (Tibshirani, 1996) keeps each unit to a few columns.
 # Dense units learn the runs by heart.
 _LASSO = 1e-3
-# It is worth training if a formula follows the runs to this share of their motion.
-_NEAR = 3 * CHANCE_MISFIT
+# The misfit of the best formula, above which no network is trained.
+_MAX_MISFIT = 3 * CHANCE_MISFIT
 
 
 class _BesideQuadratic(eqx.Module):
@@ -62,7 +62,8 @@ class Network(AbstractSource):
         if search.settled or (best and best.pattern.white):
             return False
         return any(
-            noise_over_motion(c.function, sample) * np.sqrt(c.pattern.square) < _NEAR
+            noise_over_motion(c.function, sample) * np.sqrt(c.pattern.square)
+            < _MAX_MISFIT
             for c in filter(None, (best, fit(search.space.base, sample)))
         )
 

@@ -28,8 +28,8 @@ _FOLLOWED = 3
 _POOL = 80
 # That can mend only a formula whose scatter is below this.
 _NEAR_NOISE = 10.0
-# All subsets of one length are tried, while they hold no more than so many pairs of
-# terms. Among the families, the length is at most the second.
+# Bounds on the exhaustive search of subsets: on their total number of pairs of terms,
+# and among the families on their length.
 _MOST_PAIRS, _BRIEF = 25_000, 3
 
 

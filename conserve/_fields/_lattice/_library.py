@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from ..._terms._stencils import Factor, Stencils, Term
 
-# The stencils that suit a smooth field, rather than a lattice. They need a ring of
-# so many sites.
+# The stencils that suit a smooth field rather than a lattice, and the least number of
+# sites in a ring that has them.
 SMOOTH, _SMALLEST_RING = {"slope", "curvature"}, 16
 
 

@@ -16,10 +16,10 @@ from .._reading import Reading, units
 from ._field import LatticeField
 from ._library import SMOOTH, rate_terms
 
-# So many measured values are used.
+# The number of measured values that are used, at an effort of one.
 _CELLS = 600_000
-# A band is used if some field's power in it is so many times its noise's.
-_SIGNAL = 10.0
+# A band is used if some field's signal-to-noise ratio in it, by power, is above this.
+_MIN_SNR = 10.0
 # The fall in χ² that a term must earn, and what each thing that is unusual adds to it.
 _PENALTY, _UNUSUAL = 25.0, 5.0
 # A term with a larger value than this is an exponential in the wrong units.
@@ -67,7 +67,7 @@ def _fit(lattice: Lattice, blocks: Blocks, dt: float) -> Reading[LatticeField] |
     kept = np.zeros(labels.max() + 1, bool)
     for field in columns:
         signal, noise = waves(blocks.states[..., field]) ** 2
-        kept |= np.bincount(labels, signal - _SIGNAL * noise) > 0
+        kept |= np.bincount(labels, signal - _MIN_SNR * noise) > 0
     rows = np.flatnonzero(kept[labels])
     if len(rows) == 0:
         return None
@@ -82,7 +82,7 @@ def _fit(lattice: Lattice, blocks: Blocks, dt: float) -> Reading[LatticeField] |
         blocks.states[0][..., columns].swapaxes(0, 2).reshape(draws.shape).var(1)
     )
     share = np.nan_to_num(np.max(np.mean(draws**2, axis=1) / 4 / variances))
-    doubt = share * np.array(
+    correction_error = share * np.array(
         [len(t.factors) > 1 or not t.polynomial for t in lattice.terms]
     )
     draws /= np.sum(draws**2, axis=1, keepdims=True)
@@ -106,7 +106,13 @@ def _fit(lattice: Lattice, blocks: Blocks, dt: float) -> Reading[LatticeField] |
         start, charged = np.zeros(len(penalties)), penalties.copy()
         while True:
             fit = regress(
-                model, equations, start, start != 0, charged, rough=True, doubt=doubt
+                model,
+                equations,
+                start,
+                start != 0,
+                charged,
+                rough=True,
+                correction_error=correction_error,
             )
             if not fit.values @ growth * dt > 1 or np.isfinite(charged).sum() == 1:
                 return fit

@@ -32,20 +32,18 @@ from ._field import ParticleField, columns_of, turned
 
 # The powers of the distance that a pair potential may have; zero is the logarithm.
 _POWERS = (-1, 0, 2, 1, -2, -6, -12, 4, -3, 3, -4)
-# A formula has at most so many, and a network has so many steps.
+# The most powers in a formula, and the number of steps in a network.
 _LONGEST, _STEPS = 2, 14
-# As many samples are used as give so many components of separations.
+# The number of components of separations that are used, at an effort of one.
 _CELLS = 3_000_000
 # The fall in χ² that a term must earn; and by which a formula must lead its rivals.
 _PENALTY, _DECISIVE = 25.0, 10.0
-# Velocities are the positions' rates if they differ by less than this share, beside so
-# many times the noise's variance.
+# Velocities are the positions' rates if `|r' - v|² < _KINEMATIC² |v|² + _NOISY σ²`.
 _KINEMATIC, _NOISY = 0.01, 2.0
-# A mass may be negative by chance, by so many standard errors.
-_CHANCE = 4.0
-# An encounter is blurred if a step, or so many times the noise, exceeds this share of
-# the distance.
-_NOISE_REACH, _BLURRED = 4.0, 0.5
+# The z-score by which a mass may be negative by chance.
+_Z = 4.0
+# An encounter is unresolved if `max(step, _NOISE_REACH σ) > _UNRESOLVED · distance`.
+_NOISE_REACH, _UNRESOLVED = 4.0, 0.5
 
 
 class _Forces:
@@ -170,19 +168,19 @@ def read_particles(
         potential.split(np.sqrt(np.diag(covariance))),
     )
     # A strength may have either sign, but a mass may not.
-    real = np.all(parts.masses * np.abs(parts.ratios) >= -_CHANCE * errors.strengths)
+    real = np.all(parts.masses * np.abs(parts.ratios) >= -_Z * errors.strengths)
     adequate = fit.adequate and bool(real or bodies.velocities is None)
     return Reading(field, covariance, every, fit.misfit, adequate, named)
 
 
 def _resolved(bodies: Bodies, blocks: Blocks) -> Blocks:
-    """The blocks without a blurred encounter; or else the best half."""
+    """The blocks without an unresolved encounter; or else the best half."""
     r = blocks.states[..., bodies.positions]
     squares = lambda r: np.sum((r[..., :, None] - r[..., None, :]) ** 2, axis=-3)
     noise = squares(r[1] - r[0]).mean(axis=(0, 1)) / r.shape[-2]
-    blur = np.maximum(squares(np.diff(r[0], axis=1)), _NOISE_REACH**2 * noise)
-    share = np.nan_to_num(blur / squares(r[0, :, 1:]), nan=0).max(axis=(1, 2, 3))
-    kept = share <= max(_BLURRED**2, np.median(share))
+    resolution = np.maximum(squares(np.diff(r[0], axis=1)), _NOISE_REACH**2 * noise)
+    share = np.nan_to_num(resolution / squares(r[0, :, 1:]), nan=0).max(axis=(1, 2, 3))
+    kept = share <= max(_UNRESOLVED**2, np.median(share))
     return Blocks(blocks.states[:, kept], blocks.rates[:, kept], blocks.rows[kept])
 
 

@@ -9,7 +9,7 @@ from ..._terms._sums import linear_text
 
 Vector = Float[np.ndarray, " parameters"]
 
-# A longer table is cut to so many rows.
+# The most rows that a table shows.
 _MOST_ROWS = 12
 
 

@@ -281,4 +281,4 @@ def test_a_linear_law_is_not_replaced_by_a_function_of_it_on_few_samples(seed, n
 def test_a_doubt_far_above_the_noise_is_put_down_to_few_runs():
     found = discover(observe("lorenz", n_runs=5))
     assert found.refused.verdict == "cannot tell" and found.refused.scatter > 3
-    assert "too few to rule it out" in str(found) and "may hide" not in str(found)
+    assert found._objection == "the runs are too few to rule it out"
