@@ -10,8 +10,8 @@ from ._candidate import Candidate
 from ._sample import TINY, SearchData
 
 _NEWTON_STEPS = 4
-# A sample moves by no more than so many times a law's scatter in one step.
-_LONGEST_STEP = 6.0
+# The trust radius of a Newton step, in units of the laws' scatter.
+_TRUST_RADIUS = 6.0
 # Regularises the step where normals are parallel.
 _RIDGE = 1e-5
 
@@ -25,7 +25,7 @@ def deflate(
     would then keep a value and a gradient of the same order in the noise, and pass.
     """
     levels = np.concatenate([sample.levels, [laws[-1].residuals.level]])
-    limit = _LONGEST_STEP * max(1.0, *(law.residuals.scatter for law in laws))
+    limit = _TRUST_RADIUS * max(1.0, *(law.residuals.scatter for law in laws))
 
     def linearise(
         x: Points,
@@ -46,7 +46,7 @@ def deflate(
         # The least step that zeroes the distances: Gᵀ (G Gᵀ)⁻¹ d.
         gram = normals @ normals.transpose(0, 2, 1) + _RIDGE * np.eye(len(laws))
         step = np.sum(np.linalg.solve(gram, distance[..., None]) * normals, axis=1)
-        step *= np.minimum(1, limit / np.linalg.norm(step, axis=1))[:, None]
+        step *= np.minimum(1, limit / (np.linalg.norm(step, axis=1) + TINY))[:, None]
         moved = x - step * sample.noise.T
         after, turned = linearise(moved)
         # Beside a pole, a fold or the zero of a positive column, a sample stays where

@@ -20,19 +20,19 @@ AT_NOISE = 1.4
 EXACT = 2e-3
 # The level of each test for a pattern: a true law fails one about this often.
 SIGNIFICANCE = 1e-4
-# A pattern of less than this share of the scatter is within the linearisation's error.
+# The linearisation's error, relative to the scatter. No smaller pattern counts.
 _NEGLIGIBLE = 0.1
 # The fall in χ² that a constant must earn. Of a hundred useless terms, chance gives one
 # as much in one search of a hundred.
 PENALTY = 15.0
 # A rival fits as well unless the formula leads it by this χ²: a likelihood ratio of 7.
 DECISIVE = 4.0
-# Two forms of one law differ in squared scatter by up to this times the data's `noise_to_signal`.
+# The linearisation's relative error in a squared scatter, over `noise_to_signal`.
 _CURVATURE = 4.0
-# Friction acts unevenly over a swing, by up to this share of a leak's variance.
+# The variance of friction's ripple over a swing, relative to that of the leak.
 _RIPPLE = 0.1
 # Where a gradient vanishes, or nears those of the earlier laws, its own noise
-# dominates. So these shares of its usual square are added to it.
+# dominates. These ridges, relative to its median square, guard against each.
 _VANISHING, _PARALLEL = 0.02, 0.3
 # In robust standard deviations: where a sample's weight is halved, and where its
 # distance is clipped.
@@ -45,7 +45,7 @@ class Function(NamedTuple):
     Attributes:
         gradient: The whole gradient.
         tangent: Its part within the level sets of the laws so far.
-        curvature: The squared change of `tangent` under noise, or zero if that is light.
+        curvature: The squared change of `tangent` under noise; zero if that is light.
     """
 
     values: Row
@@ -133,8 +133,8 @@ class Pattern(NamedTuple):
         error: The standard error of that.
         white: Whether no test finds such a part.
         effective_size: The effective sample size, given the autocorrelation.
-        selection_size: The same for choosing terms, none of which is to be kept for mending the
-            linearisation, or for soaking up the ripple in a leak.
+        selection_size: The same for choosing terms. It is lower, so that none is kept
+            for fitting the linearisation's error, or the ripple in a leak.
     """
 
     square: float

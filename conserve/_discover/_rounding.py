@@ -17,12 +17,12 @@ Covariances = Float[np.ndarray, "batch size size"]
 
 # With no noise, rounding error leaves a relative error of about this.
 _LEAST_ERROR = 1e-7
-# A ratio is rounded by no more than this share, however large its error.
-_FURTHEST = 0.03
+# The largest relative change that rounding may make, however large the error.
+_MAX_CHANGE = 0.03
 # A whole number has at most this size.
 _LARGEST = 12
-# The `prior_cost` of an entry that is not zero, for each factor of e in its size, and for
-# a minus sign. Chance gains the first in at most one case of 200.
+# The `prior_cost` of an entry that is not zero, for each factor of e in its size, and
+# for a minus sign. Chance gains the first in at most one case of 200.
 _NONZERO, _LARGER, _NEGATIVE = 7.0, 6.0, 4.0
 _BEAMS = 16
 # The level of the test that all of a vector's entries are whole.
@@ -69,8 +69,8 @@ def whole_numbers(
     """The likeliest small whole numbers for each vector, and whether the data agree.
 
     The last result says whether other numbers are about as likely. It is a beam search
-    for the least χ² plus `prior_cost`. All the beams round the entries in one order, and
-    so share their covariance.
+    for the least χ² plus `prior_cost`. All the beams round the entries in one order,
+    and so share their covariance.
     """
     (count, size), each = means.shape, np.arange(len(means))
     covariances = covariances + _LEAST_ERROR**2 * np.eye(size)
@@ -99,9 +99,9 @@ def whole_numbers(
         beams += (value - beams[each, :, j])[..., None] * gain[:, None]
         beams[each, :, j], done[each, j] = value, True
         covariances = given(means, covariances, j, value[:, 0])[1]
-    chance = scipy.special.chdtrc(max(size - 1, 1), square[:, 0])
+    p_value = scipy.special.chdtrc(max(size - 1, 1), square[:, 0])
     costs = square + prior
-    return beams[:, 0], chance > _SIGNIFICANCE, costs[:, 1] < costs[:, 0] + DECISIVE
+    return beams[:, 0], p_value > _SIGNIFICANCE, costs[:, 1] < costs[:, 0] + DECISIVE
 
 
 def drop_zeros(means: Means, covariances: Covariances) -> Means:
@@ -147,7 +147,7 @@ def small_ratios(
             decade = np.sign(values) * 10 ** np.round(np.log10(np.abs(values) + TINY))
             nearer = np.abs(decade - values) < np.abs(targets - values)
             targets = np.where(nearer, decade, targets)
-        limit = np.minimum(INDISTINGUISHABLE * errors, _FURTHEST * np.abs(values))
+        limit = np.minimum(INDISTINGUISHABLE * errors, _MAX_CHANGE * np.abs(values))
         ratio = np.where(rounded, np.inf, np.abs(targets - values) / (limit + TINY))
         j = np.argmin(ratio, keepdims=True)
         if not ratio[j[0]] <= 1:

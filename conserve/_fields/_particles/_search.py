@@ -32,21 +32,18 @@ from ._field import ParticleField, columns_of, turned
 
 # The powers of the distance that a pair potential may have; zero is the logarithm.
 _POWERS = (-1, 0, 2, 1, -2, -6, -12, 4, -3, 3, -4)
-# A formula has at most so many, and a network has so many steps.
+# The most powers in a formula, and the number of steps in a network.
 _LONGEST, _STEPS = 2, 14
-# As many samples are used as give so many components of separations.
+# The number of components of separations that are used, at an effort of one.
 _CELLS = 3_000_000
 # The fall in χ² that a term must earn; and by which a formula must lead its rivals.
 _PENALTY, _DECISIVE = 25.0, 10.0
-# Velocities are the positions' rates if they differ by less than this share, beside so
-# many times the noise's variance.
+# Velocities are the positions' rates if `|r' - v|² < _KINEMATIC² |v|² + _NOISY σ²`.
 _KINEMATIC, _NOISY = 0.01, 2.0
-# A mass may be negative by chance, by so many standard errors.
-_CHANCE = 4.0
-_START_ITERATIONS = 8
-# An encounter is blurred if a step, or so many times the noise, exceeds this share of
-# the distance.
-_NOISE_REACH, _BLURRED = 4.0, 0.5
+# The z-score by which a mass may be negative by chance.
+_Z = 4.0
+# An encounter is unresolved if `max(step, _NOISE_REACH σ) > _UNRESOLVED · distance`.
+_NOISE_REACH, _UNRESOLVED = 4.0, 0.5
 
 
 class _Forces:
@@ -171,19 +168,19 @@ def read_particles(
         potential.split(np.sqrt(np.diag(covariance))),
     )
     # A strength may have either sign, but a mass may not.
-    real = np.all(parts.masses * np.abs(parts.ratios) >= -_CHANCE * errors.strengths)
+    real = np.all(parts.masses * np.abs(parts.ratios) >= -_Z * errors.strengths)
     adequate = fit.adequate and bool(real or bodies.velocities is None)
     return Reading(field, covariance, every, fit.misfit, adequate, named)
 
 
 def _resolved(bodies: Bodies, blocks: Blocks) -> Blocks:
-    """The blocks without a blurred encounter; or else the best half."""
+    """The blocks without an unresolved encounter; or else the best half."""
     r = blocks.states[..., bodies.positions]
     squares = lambda r: np.sum((r[..., :, None] - r[..., None, :]) ** 2, axis=-3)
     noise = squares(r[1] - r[0]).mean(axis=(0, 1)) / r.shape[-2]
-    blur = np.maximum(squares(np.diff(r[0], axis=1)), _NOISE_REACH**2 * noise)
-    share = np.nan_to_num(blur / squares(r[0, :, 1:]), nan=0).max(axis=(1, 2, 3))
-    kept = share <= max(_BLURRED**2, np.median(share))
+    resolution = np.maximum(squares(np.diff(r[0], axis=1)), _NOISE_REACH**2 * noise)
+    share = np.nan_to_num(resolution / squares(r[0, :, 1:]), nan=0).max(axis=(1, 2, 3))
+    kept = share <= max(_UNRESOLVED**2, np.median(share))
     return Blocks(blocks.states[:, kept], blocks.rates[:, kept], blocks.rows[kept])
 
 
@@ -205,7 +202,7 @@ def _best(forces: _Forces) -> tuple[Regression, tuple[bool, bool]]:
     for form in forms[: 2 if forces.potential.velocities is None else 4]:
         if any(form) and any(fit.complete for fit in fits.values()):
             break
-        fit = forces.fit(_all_terms(forces, *form), *form)
+        fit = forces.fit(_all_terms(forces), *form)
         if not (form in fits and fits[form].cost <= fit.cost):
             fits[form] = fit
     # Between two bodies, all forms are the same.
@@ -236,23 +233,16 @@ def _gravity(forces: _Forces) -> Vector:
     return min(options, key=lambda option: option[0])[1]
 
 
-def _all_terms(forces: _Forces, ratios: bool, strengths: bool) -> Vector:
-    """A plain least-squares fit of every term, from equal bodies.
+def _all_terms(forces: _Forces) -> Vector:
+    """A plain least-squares fit of every term, for equal bodies.
 
     Near a balance of forces, no term explains anything by itself.
     """
-    count, index = (
-        len(forces.potential.labels),
-        np.arange(forces.potential.n_parameters),
-    )
-    values, terms = (index < 2 * count).astype(float), index >= 2 * count
-    free = terms | (np.where(index < count, ratios, strengths) & (index % count > 0))
-    for k in range(_START_ITERATIONS if ratios or strengths else 1):
-        rates, slopes = forces(values)
-        moved = free if k else terms
-        design = slopes[0][..., moved].reshape(-1, moved.sum())
-        left = (forces.rates - rates)[0].ravel()
-        values[moved] += solve(design.T @ design, design.T @ left)
+    potential = forces.potential
+    terms = np.arange(potential.n_parameters) >= 2 * len(potential.labels)
+    values = (~terms).astype(float)
+    design = forces(values)[1][0][..., terms].reshape(-1, terms.sum())
+    values[terms] = solve(design.T @ design, design.T @ forces.rates[0].ravel())
     return values
 
 
