@@ -70,10 +70,14 @@ class Iteration(AbstractRollout):
 
 
 def _without_throwing(module: PyTree) -> PyTree:
-    """`module`, in which a projection that fails ends its window, not the training."""
+    """`module`, in which a projection that fails ends its window, not the training.
+
+    The loss keeps such a window out of the gradient, so the map need not.
+    """
     is_map = lambda x: isinstance(x, ProjectedMap)
+    options = {"throw": False, "_isolate": False}
     quiet = lambda x: (
-        replaced(x, step=_without_throwing(x.step), throw=False) if is_map(x) else x
+        replaced(x, step=_without_throwing(x.step), **options) if is_map(x) else x
     )
     return jax.tree.map(quiet, module, is_leaf=is_map)
 

@@ -46,7 +46,9 @@ class ProjectedMap(AbstractBounded):
         scale: As for `project`.
         damping: As for `ProjectedSolver`, if several invariants are fitted.
         throw: Whether a failure is an error. If not, the state is `inf` from then on,
-            and adds nothing to any derivative.
+            and adds nothing to any derivative. For that, `vmap` differentiates each
+            member of a batch apart, which is slow for a large `step`. `train_map`
+            leaves out failed windows without that cost.
     """
 
     step: VectorField
@@ -56,6 +58,7 @@ class ProjectedMap(AbstractBounded):
     upper: PyTree
     damping: float = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    _isolate: bool = eqx.field(static=True, repr=False)
     rate = None
     with_args = with_time = False
 
@@ -78,13 +81,14 @@ class ProjectedMap(AbstractBounded):
         self.step, self.invariants = step, invariants
         self.lower, self.upper, self.scale = lower, upper, scale
         self.damping, self.throw = float(damping), throw
+        self._isolate = not throw
 
     def __call__(self, y: PyTree, *args: PyTree, **kwargs: PyTree) -> PyTree:
         def attempt() -> tuple[tuple[PyTree, Code], Flag]:
             end, code = _advance(level_set(self), y, self.step(y, *args, **kwargs))
             return (end, code), code == 0
 
-        (end, code), _ = isolate(attempt)
+        (end, code), _ = isolate(attempt) if self._isolate else attempt()
         return raise_if(end, code, _failures(self)) if self.throw else end
 
 

@@ -59,6 +59,21 @@ def test_a_failed_window_is_reported_and_counts_against_validation():
     assert (log[0]["loss"], log[0]["validation_loss"]) == (0, pytest.approx(2**2 / 2))
 
 
+def test_a_failed_projection_leaves_the_gradient_of_the_other_windows():
+    good = np.stack([1 + TS, 2 + TS**2], axis=-1)
+    root = eqx.Partial(lambda a, y: jnp.sqrt(a * y), jnp.ones(2))
+    step = conserve.ProjectedMap(root, jnp.sum)
+    data = conserve.Trajectories(TS, [good, -good])
+    options = {"key": KEY, "steps": 1, "window": 2, "check": False}
+    trained, _ = conserve.train_map(step, data, optax.sgd(1.0), **options)
+    # The projection adds the same amount to each component.
+    centred = lambda x: x - x.mean(axis=1, keepdims=True)
+    before, after = good[:-1], good[1:]
+    residuals = before + centred(np.sqrt(before) - before) - after
+    gradient = np.mean(centred(residuals) * np.sqrt(before), axis=0) / 2
+    np.testing.assert_allclose(trained.step.args[0], 1 - gradient, rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_convolution_of_images_takes_the_same_steps_outside_loops():
     ys = np.random.default_rng(0).uniform(0.5, 1, (2, 8, 1, 4, 4))

@@ -139,6 +139,16 @@ def test_a_map_keeps_the_sum_and_norm_of_an_image_and_passes_its_arguments(dtype
     np.testing.assert_allclose(laws(y), laws(y0), rtol=200 * jnp.finfo(dtype).eps)
 
 
+def test_a_batch_holds_no_gradient_for_each_member():
+    def loss(weights, ys):
+        step = ProjectedMap(lambda y: weights @ y, jnp.sum)
+        return jnp.sum(jax.vmap(step)(ys) ** 2)
+
+    program = jax.make_jaxpr(jax.grad(loss))(jnp.eye(5), jnp.ones((7, 5)))
+    shapes = {x.aval.shape for equation in program.eqns for x in equation.outvars}
+    assert (5, 5) in shapes and not any(sorted(x) == [5, 5, 7] for x in shapes)
+
+
 def test_a_rollout_that_fails_stays_infinite_and_spoils_no_gradient():
     def total(gain, y0s):
         step = ProjectedMap(lambda y: jnp.sqrt(gain + y), square, throw=False)
