@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from ._failures import BOUNDS, raise_if
 from ._isolate import isolate
 from ._level_set import Projection, as_level
-from ._newton import restore
+from ._newton import mend_rounding, restore
 from ._options import AbstractBounded, LevelSet, is_bounded, level_set
 from ._types import Flag, Invariants, VectorField
 
@@ -160,7 +160,11 @@ def _advance(owner: LevelSet, y: PyTree, proposal: PyTree) -> tuple[PyTree, Code
             f"`step` must return a state like the one it is given, {shapes(y)}, but "
             f"returned {shapes(proposal)}."
         )
-    return project_state(projection, proposal, projection.values(projection.ravel(y)))
+    level = projection.values(projection.ravel(y))
+    end, code = project_state(projection, proposal, level)
+    # Newton's method stops on one side of the level, and the next step would keep that.
+    end = mend_rounding(projection, projection.ravel(end), level)
+    return projection.unravel(end), code
 
 
 def _failures(owner: AbstractBounded) -> list[str]:

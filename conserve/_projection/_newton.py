@@ -214,23 +214,24 @@ def restore(
 def mend_rounding(projection: AbstractProjection, y: Vector, level: Values) -> Vector:
     """`y` at `level`, if that changes only the last digits of each component.
 
-    The shortest return shares the rounding error of the large components among all. In
-    a stiff problem that throws a scarce one off its slow manifold, and starts a
-    transient that may be too fast for the times to resolve. This step is shortest in
-    relative terms. It has no derivative, so that of a return after it is unchanged.
+    This Newton step is shortest in relative terms, and has no derivative. `restore`
+    would share the rounding error of the large components among all. In a stiff problem
+    that throws a scarce one off its slow manifold, and starts a transient that may be
+    too fast for the times to resolve.
     """
+    most = ULPS * jnp.finfo(y.dtype).eps
 
     def change() -> Vector:
         scale = jnp.abs(y)
         if projection.scale is not None:
             scale = jnp.where(projection.scale > 0, scale, 0)
         if (box := projection.box) is not None:
-            scale = jnp.where((box.lower < y) & (y < box.upper), scale, 0)
+            room = jnp.minimum(y - box.lower, box.upper - y)
+            scale = jnp.where(room > 2 * most * scale, scale, 0)
         values, gradients = projection.linearise(y)
         rows, factors = unit(gradients * scale[None])
         step = nearest(rows, jnp.zeros_like(y), (level - values) * factors, 0.0)
-        small = jnp.max(jnp.abs(step)) <= ULPS * jnp.finfo(y.dtype).eps
-        return jnp.where(small, scale * step, 0)
+        return jnp.where(jnp.max(jnp.abs(step)) <= most, scale * step, 0)
 
     return y + without_derivative(change) if len(level) else y
 

@@ -136,7 +136,7 @@ def test_a_map_keeps_the_sum_and_norm_of_an_image_and_passes_its_arguments(dtype
     y0 = jnp.asarray(np.random.default_rng(0).random((5, 4)))
     y, _ = jax.lax.scan(lambda y, _: (step(y, -0.1, gain=1.2), None), y0, length=200)
     assert np.abs(y - y0).max() > 0.1
-    np.testing.assert_allclose(laws(y), laws(y0), rtol=200 * jnp.finfo(dtype).eps)
+    np.testing.assert_allclose(laws(y), laws(y0), rtol=50 * jnp.finfo(dtype).eps)
 
 
 def test_a_batch_holds_no_gradient_for_each_member():
