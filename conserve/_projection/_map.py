@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from ._failures import BOUNDS, raise_if
 from ._isolate import isolate
 from ._level_set import Projection, as_level
-from ._newton import restore
+from ._newton import mend_rounding, restore
 from ._options import AbstractBounded, LevelSet, is_bounded, level_set
 from ._types import Flag, Invariants, VectorField
 
@@ -46,7 +46,9 @@ class ProjectedMap(AbstractBounded):
         scale: As for `project`.
         damping: As for `ProjectedSolver`, if several invariants are fitted.
         throw: Whether a failure is an error. If not, the state is `inf` from then on,
-            and adds nothing to any derivative.
+            and adds nothing to any derivative. For that, `vmap` differentiates each
+            member of a batch apart, which is slow for a large `step`. `train_map`
+            leaves out failed windows without that cost.
     """
 
     step: VectorField
@@ -56,6 +58,7 @@ class ProjectedMap(AbstractBounded):
     upper: PyTree
     damping: float = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    _isolate: bool = eqx.field(static=True, repr=False)
     rate = None
     with_args = with_time = False
 
@@ -78,13 +81,14 @@ class ProjectedMap(AbstractBounded):
         self.step, self.invariants = step, invariants
         self.lower, self.upper, self.scale = lower, upper, scale
         self.damping, self.throw = float(damping), throw
+        self._isolate = not throw
 
     def __call__(self, y: PyTree, *args: PyTree, **kwargs: PyTree) -> PyTree:
         def attempt() -> tuple[tuple[PyTree, Code], Flag]:
             end, code = _advance(level_set(self), y, self.step(y, *args, **kwargs))
             return (end, code), code == 0
 
-        (end, code), _ = isolate(attempt)
+        (end, code), _ = isolate(attempt) if self._isolate else attempt()
         return raise_if(end, code, _failures(self)) if self.throw else end
 
 
@@ -156,7 +160,11 @@ def _advance(owner: LevelSet, y: PyTree, proposal: PyTree) -> tuple[PyTree, Code
             f"`step` must return a state like the one it is given, {shapes(y)}, but "
             f"returned {shapes(proposal)}."
         )
-    return project_state(projection, proposal, projection.values(projection.ravel(y)))
+    level = projection.values(projection.ravel(y))
+    end, code = project_state(projection, proposal, level)
+    # Newton's method stops on one side of the level, and the next step would keep that.
+    end = mend_rounding(projection, projection.ravel(end), level)
+    return projection.unravel(end), code
 
 
 def _failures(owner: AbstractBounded) -> list[str]:
