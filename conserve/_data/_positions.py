@@ -56,7 +56,9 @@ def _reverses(samples: Samples, x: States, noise: float) -> bool:
     lengths = np.linalg.norm(steps, axis=1)
     fast = lengths >= max(np.median(lengths), VISIBLE * np.sqrt(2) * noise)
     here = np.c_[np.ones(len(a)), x[a], samples.us[a]]
-    one, two = (_left(rows, steps) for rows in (here, np.c_[here, x[2 * a - b]]))
+    rate = lambda i, j: (x[j] - x[i]) / (samples.ts[j] - samples.ts[i])[:, None]
+    designs = here, np.c_[here, rate(2 * a - b, a)]
+    one, two = (_left(design, rate(a, b)) for design in designs)
     if fast.sum() < _NEIGHBOURS or np.sum(two[fast] ** 2) > np.sum(one[fast] ** 2) / 2:
         return False
     a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]

@@ -40,7 +40,13 @@ def in_motion(
                 rest = np.median(positions[rows[:_FEWEST]], axis=0)
                 distance = np.abs(positions[rows] - rest) / unit
                 reach = np.minimum(np.maximum(_STILL * noise, tremor) / unit, _MOVED)
-                count = max(_first(np.any(distance > reach, 1)), _held(distance))
+                held = _held(distance)
+                # Swings after many turns are small beside the spread, but not slow.
+                moves = np.abs(positions[rows[_FEWEST:]] - positions[rows[:-_FEWEST]])
+                if _FEWEST < held < len(moves):
+                    ours, theirs = (np.median(x, 0) for x in np.split(moves, [held]))
+                    held *= np.all(ours < _VISIBLE * noise + theirs / 4)
+                count = max(_first(np.any(distance > reach, 1)), held)
                 if count >= _FEWEST:
                     keep[order[: abs(rows[count - 1] - order[0]) + 1]] = False
     return keep if keep.sum() > _FEWEST else keep | True
@@ -55,7 +61,9 @@ def _held(distance: Float[np.ndarray, "samples positions"]) -> int:
         inner, outer = _first(distance > band), _first(distance > 2 * band)
         if outer < len(distance) and inner > _ABRUPT * max(outer - inner, 1):
             count = inner
-    return count
+    # The motion began when it last left the narrower band in which it had lain.
+    held = distance[:count]
+    return count and int(np.flatnonzero(held <= np.quantile(held, 0.8))[-1]) + 1
 
 
 def _first(mask: Bool[np.ndarray, " samples"]) -> int:

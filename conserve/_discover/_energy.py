@@ -12,6 +12,7 @@ from .._data._observations import RESOLUTION, Observations
 from .._estimate import Solution
 from .._fields import Context, Frame, MechanicalField
 from .._fields._mechanical import (
+    TOLERANCE,
     Energy,
     Form,
     Mode,
@@ -20,6 +21,7 @@ from .._fields._mechanical import (
     energy,
     flows,
     modes,
+    obstacle,
     rate,
     rounded,
     written,
@@ -70,8 +72,7 @@ class Found(NamedTuple):
 def find_energy(search: Search, context: Context) -> Found | Obstacle:
     """The energy of the mechanism that explains the data, or why there is none."""
     o, c, motion = context.observations, context.coordinates, search.weak.motion
-    unfit = Obstacle.COARSE if motion.coarse else Obstacle.MISFIT
-    unfit = Obstacle.SHORT if motion.brief else unfit
+    unfit = obstacle(motion)
     try:
         estimate = search.formula.finish()
     except np.linalg.LinAlgError:
@@ -95,7 +96,9 @@ def find_energy(search: Search, context: Context) -> Found | Obstacle:
         return unfit
 
     frame = _frame(o, c)
-    h = energy(field, frame, _with_geometry(field, estimate.covariance, search))
+    # Where the equations leave more than noise, so slight a zero means nothing.
+    covariance = _with_geometry(field, estimate.covariance, search)
+    h = energy(field, frame, covariance, TOLERANCE * (not estimate.exact))
     function, parametric = _function(h, c)
     decay, m = float(np.mean(loss)) / size, field.mechanism
     states, leaks = c.decode(estimate.states), bool(len(m.frictions))

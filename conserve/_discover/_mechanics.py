@@ -27,7 +27,7 @@ _ADVICE = {
     Obstacle.COARSE: "The samples are too far apart to show an energy. Record at least "
     "15 samples in the fastest swing.",
     Obstacle.NOISY: "The noise hides the accelerations, so no energy can be shown. "
-    "Record larger swings, and at least 15 samples in each.",
+    "Record larger swings; or 15 samples in each, if they are too far apart.",
     Obstacle.MISFIT: "No energy with friction explains this motion. If a position or a "
     "force was left out, add its column, and name the force in `inputs`.",
 }

@@ -150,13 +150,13 @@ def fit(
         else Laws.discovered(found)
     )
     decision = decide(choice, laws, found, n_invariants is not None, damping, setting)
-    choice, decision = with_network(
-        choice, laws, decision, damping, setting, key, training
-    )
-    if not hidden and _hidden.would_help(
-        choice._replace(errors=decision.errors), setting
-    ):
-        decision = decision._replace(notes=(*decision.notes, _hidden.ADVICE))
+    # No network can make up for a state that is missing.
+    if not hidden and _hidden.would_help(choice, setting):
+        decision = decision._replace(notes=(_hidden.ADVICE,))
+    else:
+        choice, decision = with_network(
+            choice, laws, decision, damping, setting, key, training
+        )
     return assemble(choice, laws, decision, found, damping, setting)
 
 

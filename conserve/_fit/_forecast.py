@@ -24,7 +24,9 @@ def forecast_samples(
 
     def states(rows: Rows) -> np.ndarray:
         parts = _tuning.on_host(model._dynamics), _tuning.on_host(model._units)
-        ys, turns[:] = _history.starts(*parts, samples, model._velocities, rows, centre, model.n_hidden)
+        ys, turns[:] = _history.starts(
+            *parts, samples, model._velocities, rows, centre, model.n_hidden
+        )
         return ys
 
     predict = lambda ts, y, inputs, _: model.predict(ts, y, inputs=inputs, **options)

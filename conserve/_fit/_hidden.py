@@ -119,7 +119,9 @@ def _needs_none(choice: Choice, setting: Setting) -> bool:
 def _is_better(new: Choice, old: Choice, setting: Setting) -> bool:
     """By held-out forecasts; or by the BIC, if there are none, or chaos spoils both."""
     if new.errors is not None and old.errors is not None:
-        useful = min(np.nanmean(x.columns() ** 2) for x in (new.errors, old.errors)) < 1 / 2
+        useful = (
+            min(np.nanmean(x.columns() ** 2) for x in (new.errors, old.errors)) < 1 / 2
+        )
         if useful or new.errors.failures != old.errors.failures:
             return new.errors.beats(old.errors)
     price = penalty(np.isfinite(setting.seen.samples.ys).sum(), np.ones(1))[0]

@@ -102,17 +102,16 @@ def choose_field(setting: Setting, mechanisms: Mechanisms, balanced: bool) -> Ch
                 best = choice if best is None or _replaces(choice, best) else best
             if _is_final(best):
                 return best
+        # What a balance leaves, if it needs no process noise, is the instrument's.
+        if best and best.candidate.balanced and best.candidate.estimate.deterministic:
+            break
     assert best is not None
     return best
 
 
 def _is_final(choice: Choice) -> bool:
-    """Whether it leaves white noise; or, with a balance, an instrument's errors."""
-    (estimate, _, balanced), failures = (
-        choice.candidate,
-        choice.errors and choice.errors.failures,
-    )
-    return (estimate.deterministic if balanced else estimate.exact) and not failures
+    failures = choice.errors and choice.errors.failures
+    return choice.candidate.estimate.exact and not failures
 
 
 def with_network(

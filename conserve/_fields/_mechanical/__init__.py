@@ -12,4 +12,6 @@ from ._modes import modes as modes
 from ._search import Mechanisms as Mechanisms
 from ._search import Obstacle as Obstacle
 from ._search import Search as Search
+from ._search import obstacle as obstacle
+from ._weak import TOLERANCE as TOLERANCE
 from ._zeros import Energy as Energy

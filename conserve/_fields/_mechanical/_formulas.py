@@ -29,8 +29,13 @@ class _Friction(NamedTuple):
     creep: float
 
 
-def energy(field: MechanicalField, frame: Frame, covariance: Covariance) -> Energy:
-    """The kinetic terms, and then the potential's."""
+def energy(
+    field: MechanicalField, frame: Frame, covariance: Covariance, slight: float = 0.0
+) -> Energy:
+    """The kinetic terms, and then the potential's.
+
+    A position of rest within the share `slight` of the spread counts as zero.
+    """
     m, (mass, potential, _, _) = field.mechanism, field.mechanism.parts
     pick, terms = np.eye(len(frame.scale)), _in_arguments(field, frame)
     speeds = [
@@ -55,7 +60,9 @@ def energy(field: MechanicalField, frame: Frame, covariance: Covariance) -> Ener
     unit = float(2 * abs(c[0] * term_units(total, frame.scale)[0]))
     slopes = matrix[:, field.free] / unit
     h = Energy(total, c / unit, slopes @ covariance @ slopes.T, unit)
-    return about_rest(with_phases(h), frame, np.asarray(field.coordinates[0]))
+    return about_rest(
+        with_phases(h, slight), frame, np.asarray(field.coordinates[0]), slight
+    )
 
 
 def written(h: Energy, frame: Frame) -> list[Summand]:

@@ -14,7 +14,7 @@ from .._kind import Candidate, Context
 from ._angle_unit import SWINGS, refined
 from ._events import Event, find_events, without
 from ._library import Chart, Form, Tier, library
-from ._motion import smoothed
+from ._motion import Motion, smoothed
 from ._polish import MOSTLY_NOISE, Polisher, Shot
 from ._reading import Reading, charts, own_terms, read
 from ._weak import TOLERANCE, Fit, WeakForm
@@ -43,6 +43,13 @@ class Obstacle(enum.Enum):
     COARSE = enum.auto()
     NOISY = enum.auto()
     MISFIT = enum.auto()
+
+
+def obstacle(motion: Motion) -> Obstacle:
+    """The likeliest reason why no mechanism fits."""
+    if motion.brief:
+        return Obstacle.SHORT
+    return Obstacle.COARSE if motion.coarse else Obstacle.MISFIT
 
 
 class Search:
@@ -101,7 +108,7 @@ class Search:
             search = Search(reading, weaks, first, problem, context, events)
             if search.polisher.misfit < _MOST_MISFIT:
                 return search
-        return Obstacle.COARSE if coarse else Obstacle.MISFIT
+        return obstacle(motions[0])
 
     @property
     def formula(self) -> Shot:
@@ -145,7 +152,9 @@ class Search:
     def shots(self) -> Iterator[Shot]:
         """The formula; then, unless only noise remains, richer mechanisms."""
         yield self.formula
-        if self.formula.estimate.deterministic:
+        # What a usual form leaves, if it needs no process noise, is the instrument's.
+        estimate, usual = self.formula.estimate, self.formula.form is not None
+        if estimate.exact or (estimate.deterministic and usual):
             return
         if not np.array_equal((fine := self._fine).support, self.formula.support):
             yield fine
@@ -153,7 +162,7 @@ class Search:
         # only imitate.
         terms = fine.polisher.weak.library.mechanism.keeping(fine.support).terms
         missed = self.polisher.misfit > TOLERANCE or is_series(terms)
-        if missed and not fine.estimate.deterministic:
+        if missed and not fine.estimate.exact:
             units = self.weak.library.tiers == Tier.FLEXIBLE
             fit = self.weak.select(self.first, Tier.FLEXIBLE)
             if np.any(fit.support & units):

@@ -31,7 +31,7 @@ class Energy(NamedTuple):
     unit: float
 
 
-def with_phases(h: Energy) -> Energy:
+def with_phases(h: Energy, slight: float) -> Energy:
     """`a cos u + b sin u = r cos(u - φ)`, with `φ` rounded as its error allows."""
     atoms = [a for a in h.terms.atoms for _ in range(len(a))]
     waves: dict[tuple, dict[type, tuple[int, int]]] = {}
@@ -56,6 +56,7 @@ def with_phases(h: Energy) -> Energy:
         across = along[::-1] * (-1, 1) / c[k]
         error = math.sqrt(max(across @ h.covariance[np.ix_(pair, pair)] @ across, 0))
         a = atoms[i - 1]
+        phase *= abs(phase) > slight * np.abs(a.weight).max()
         shifted = Atoms(Cosine(), a.weight, a.bias - float(supported(phase, error)))
         rest = Terms(h.terms.atoms, np.array([[0, *others]], np.int32))[[0]]
         parts[k] = rest * Terms.powers(shifted)
@@ -65,7 +66,7 @@ def with_phases(h: Energy) -> Energy:
     return Energy(concatenate(list(parts.values())), c[kept], covariance, h.unit)
 
 
-def about_rest(h: Energy, frame: Frame, positions: np.ndarray) -> Energy:
+def about_rest(h: Energy, frame: Frame, positions: np.ndarray, slight: float) -> Energy:
     """A polynomial potential with one minimum, as its Taylor series about that."""
     support, pick = h.terms.support(), np.eye(len(frame.scale))
     potential = support[:, positions].any(axis=1)
@@ -107,7 +108,8 @@ def about_rest(h: Energy, frame: Frame, positions: np.ndarray) -> Energy:
     lines = []
     for j, q, error in zip(positions, values, errors, strict=False):
         origin, scale = frame.origin[j], frame.scale[j]
-        q = (float(supported(origin + scale * q, scale * error)) - origin) / scale
+        zero = (origin + scale * q) * (abs(origin / scale + q) > slight)
+        q = (float(supported(zero, scale * error)) - origin) / scale
         lines.append(Terms.powers(Atoms(Linear(), pick[[j]], np.array([-q]))))
     factors = [
         [x for x, k in zip(lines, row, strict=True) for _ in range(k)] for row in new

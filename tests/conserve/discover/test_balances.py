@@ -39,7 +39,7 @@ def test_one_angle_gives_the_energy_and_its_loss(dtype):
     assert terms(balance.formula) == pytest.approx(energy, rel=1e-3)
     assert terms(balance.rate) == pytest.approx({"q_dot**2": -0.1}, rel=0.01)
     assert [e.verdict for e in found.evidence] == ["approximate"]
-    assert "% a second" in repr(found) and 0.08 < balance.decay < 0.1
+    assert "% per unit of time" in repr(found) and 0.08 < balance.decay < 0.1
     value = jax.jit(balance.function)(np.array([[0.0, 2.0], [np.pi, 0.0]]))
     np.testing.assert_allclose(value, [-18, 20], rtol=1e-3)
 
@@ -104,9 +104,10 @@ def test_without_evidence_there_is_no_law_but_advice(options, note):
     assert note in " ".join(found.notes)
 
 
-def test_small_swings_leave_the_form_open():
-    found = discover(record(start=(0.15, 0), duration=10).with_velocities())
-    assert "not settled" in found.notes[0]
+def test_small_swings_get_the_simpler_form():
+    found = discover(record(start=(0.1, 0), duration=10).with_velocities())
+    expected = {"q_dot**2": 0.5, "q**2": 10}
+    assert terms(found.balances[0].formula) == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.parametrize("name", ["dropped-frames", "still-before-release"])

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 import conserve
 from conserve._data._coordinates import choose_coordinates
 from conserve._data._observations import observe
-from conserve._estimate import AbstractField, pose
-from conserve._fields import Context, Frame, MechanicalField
+from conserve._estimate import AbstractField
+from conserve._fields import Context, Frame, Mechanisms
 from conserve._fields._mechanical import flows
 from systems import DRIVEN, lorenz, lotka_volterra
 from systems.rigs import RIGS
@@ -19,9 +19,9 @@ def proposed(data):
     """The first mechanical field, its frame and its problem."""
     o = observe(data)
     c = choose_coordinates(o)
-    problem = pose(o.samples, c, o.noise, None, o.velocities)
-    context = Context(o, c, [], None, 1.0, np.random.default_rng(0))
-    candidate = next(MechanicalField.propose(problem, context), None)
+    mechanisms = Mechanisms(Context(o, c, [], None, 1.0, np.random.default_rng(0)))
+    problem = mechanisms.problem
+    candidate = next(mechanisms.candidates(problem, False), None)
     symbols = sympy.symbols([*data.names, *data.input_names])
     origin, scale = np.r_[c.origin, c.input_origin], np.r_[c.scale, c.input_scale]
     w = np.hstack([problem.guess, problem.samples.us])[::50]
@@ -74,7 +74,7 @@ def test_the_sensitivity_is_that_of_finite_differences(fitted, name):
 @KINDS
 def test_the_equations_are_the_field(fitted, name):
     field, frame, w = fitted[name]
-    equations = field.equations(frame, np.zeros(len(field.parameters)))
+    equations = field.equations(frame, np.diag(0 * field.parameters))
     rates = sympy.lambdify(frame.symbols, equations)(
         *(frame.origin + frame.scale * w).T
     )
@@ -87,9 +87,11 @@ def test_the_energy_changes_only_by_friction_and_power(fitted, name):
     field, _, w = fitted[name]
     step = np.pad(field(w), ((0, 0), (0, w.shape[1] - field.coordinates.size))) * 1e-6
     change = (flows(field, w + step)[0] - flows(field, w - step)[0]) / 2e-6
-    _, _, losses, power = flows(field, w)
+    _, _, losses, powers = flows(field, w)
     assert losses.min() >= 0 < losses.max()
-    np.testing.assert_allclose(change, power - losses.sum(axis=0), atol=1e-7)
+    np.testing.assert_allclose(
+        change, powers.sum(axis=0) - losses.sum(axis=0), atol=1e-7
+    )
 
 
 @KINDS
@@ -114,7 +116,7 @@ def test_velocities_are_recognised_in_any_order_and_units():
     field, frame, _ = proposed(
         conserve.Trajectories(data.ts, ys, names=["w", "q"], inputs=data.inputs)
     )
-    energy, _ = field.summary(frame, np.zeros(len(field.parameters))).balance
+    energy, _ = field.summary(frame, np.diag(0 * field.parameters)).balance
     weight = float(sympy.sympify(energy).coeff(sympy.cos(frame.symbols[1])))
     assert weight == pytest.approx(-((180 / np.pi) ** 2), rel=0.005)
 

@@ -276,7 +276,7 @@ def test_many_short_runs_with_gaps_are_enough():
 
 def test_a_single_run_is_fitted_and_explained():
     model = fit(SPRING.observe(7)[0], effort=0.01)
-    assert model.n_invariants == 0 and "One run" in str(model)
+    assert model.n_invariants == 0 and "so few runs" in str(model)
     assert np.all(model.held_out_error < 0.03)
 
 
