@@ -135,7 +135,7 @@ class _Solver:
     ) -> States:
         """By the estimator's integrator, which copes with stiffness."""
         end = flow(
-            _Field(self.velocity, np.zeros(0)),
+            _Field(function=self.velocity, parameters=np.zeros(0)),
             x,
             u,
             slope,

@@ -78,14 +78,14 @@ class LevelSet(AbstractBounded):
 
 
 def level_set(owner: AbstractBounded) -> LevelSet:
-    return LevelSet(
-        owner.invariants,
-        owner.scale,
-        owner.lower,
-        owner.upper,
-        owner.damping,
-        owner.with_args,
-        owner.with_time,
+    return LevelSet(  # pyright: ignore[reportCallIssue]
+        invariants=owner.invariants,
+        scale=owner.scale,
+        lower=owner.lower,
+        upper=owner.upper,
+        damping=owner.damping,
+        with_args=owner.with_args,
+        with_time=owner.with_time,
     )
 
 

@@ -32,7 +32,11 @@ def project_saved(
     # Only a `StabilisedSolver` keeps no record. Its states are off the level set by
     # about the tolerance, and so then is a derivative at the solution.
     owner, implicit = level_set(solver), not found
-    project = lambda ty: project_interpolated(owner, *ty, args, target, implicit)
+
+    def project(saved: tuple[Array, PyTree]) -> tuple[PyTree, Values, Flag]:
+        t, y = saved
+        return project_interpolated(owner, t, y, args, target, implicit)
+
     # One time after another, as diffrax saves them. In a batch of solves that keeps the
     # arrays small, and each time waits only for its own slowest member.
     ys, drift, ok = lax.map(project, (ts, solution.ys))

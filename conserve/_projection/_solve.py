@@ -134,11 +134,9 @@ def solve(
         stepsize_controller = diffrax.ConstantStepSize()
     ts, y0 = _as_arrays(ts, y0)
     # As arrays, so that other values do not compile again.
-    rtol, atol, dt0 = jax.tree.map(
-        lambda x: jnp.asarray(x, ts.dtype), (rtol, atol, dt0)
-    )
+    sizes = jax.tree.map(lambda x: jnp.asarray(x, ts.dtype), (rtol, atol, dt0))
+    steps = _Steps._make((*sizes, stepsize_controller))
     options.update(adjoint=adjoint, max_steps=max_steps)
-    steps = _Steps(rtol, atol, dt0, stepsize_controller)
     projected = find_projected(solver)
     stabilise = not own_solver and _needs_one_step(projected, steps, options)
     messages = solve_failures(isinstance(field, ProjectedField), is_bounded(projected))

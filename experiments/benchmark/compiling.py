@@ -59,8 +59,9 @@ def by_hand(field: Callable, invariant: Callable, ts: Times, y0: State) -> State
 
 
 def projected(field: Callable, invariant: Callable, ts: Times, y0: State) -> States:
-    tolerances = {"rtol": TOLERANCE, "atol": TOLERANCE}
-    return conserve.solve(field, ts, y0, invariants=invariant, **tolerances)
+    return conserve.solve(
+        field, ts, y0, invariants=invariant, rtol=TOLERANCE, atol=TOLERANCE
+    )
 
 
 METHODS = {"`diffeqsolve`": plain, "projected by hand": by_hand, "`solve`": projected}
