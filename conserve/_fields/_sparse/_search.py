@@ -104,15 +104,14 @@ def _formulas(candidates: Library, problem: Problem) -> _Fit:
     """The best short equations. Each term that is not linear must be decisive."""
     usual = _start(candidates, Tier.USUAL, problem)
     fit = _grow(candidates, usual, Tier.USUAL, problem)
-    nonlinear = np.any(candidates.tiers[fit.support] > Tier.LINEAR)
-    if nonlinear and _is_nearly_linear(fit.estimate, problem):
+    curved = lambda fit: np.sum(candidates.tiers[fit.support] > Tier.LINEAR)
+    if curved(fit) or not fit.estimate.exact:
+        fit = _grow(candidates, fit, Tier.FORMULA, problem)
+    if curved(fit) and _is_nearly_linear(fit.estimate, problem):
         linear = _linear(candidates, problem)
-        curved = np.sum(candidates.tiers[fit.support] > Tier.LINEAR)
-        if linear.estimate.deviance < fit.estimate.deviance + DECISIVE * curved:
-            fit, nonlinear = linear, False
-    if fit.estimate.exact and not nonlinear:
-        return fit
-    return _grow(candidates, fit, Tier.FORMULA, problem)
+        if linear.estimate.deviance < fit.estimate.deviance + DECISIVE * curved(fit):
+            return linear
+    return fit
 
 
 def _linear(candidates: Library, problem: Problem) -> _Fit:

@@ -73,10 +73,11 @@ def _quantities(
 def _hidden(columns: Node, arguments: int) -> np.ndarray | None:
     if "hidden" not in columns.value:
         return None
-    count = len(columns["hidden"].array(None, None))
-    size = len(columns["names"].items())
-    columns["hidden"].require(0 < count < size, "fewer than the columns")
-    return columns["hidden"].array(count, 1 + arguments - count)
+    node, size = columns["hidden"], len(columns["names"].items())
+    count, known = (matrix := node.array(None, None)).shape
+    node.require(0 < count < size, "of fewer rows than the columns")
+    node.require(known == 1 + arguments - count, f"of {1 + arguments - count} columns")
+    return matrix
 
 
 def _pair(node: Node, size: int) -> tuple[int, int]:

@@ -71,7 +71,7 @@ def test_the_report_leads_with_the_answer_and_keeps_the_rest_behind_a_flag():
   E     = q_dot\*\*2/2 - 9\.8\d+\(\d\)\*cos\(q\)
   dE/dt = -0\.1\d+\(\d\)\*q_dot\*\*2
 Small swings have a period of 2\.006\d+\(\d\), a decay time of 13\.3 and Q = 20\.9\.
-The equations follow the recording to 0\.4\d % of its spread; the noise is 0\.4\d %\."""
+The equations follow the recording to 0\.5 % of its spread; the noise is 0\.5 %\."""
     assert re.fullmatch(pattern, str(found))
     assert "Not measured: q_dot." in found.report(full=True)
 

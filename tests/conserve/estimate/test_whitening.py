@@ -24,7 +24,7 @@ def test_burg_finds_the_order_and_the_coefficients():
 
 
 def test_the_filter_inverts_the_covariance_and_costs_its_determinant():
-    e = series([1, -0.8])[:, None]
+    e = series([1, -0.8]).clip(-4, 4)[:, None]
     result = whiten(e, ())
     model = burg(e[:, 0], np.arange(COUNT), 1e-6, 10.0)
     covariance = scipy.linalg.toeplitz(model.correlations(COUNT - 1))
