@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..._terms import NO_TERMS, union
+from ..._terms import union
 from .._candidate import Candidate
 from .._trial import Trial
 from ._source import AbstractSource, Search, explore
@@ -13,7 +13,7 @@ class Products(AbstractSource):
     """`g(yᵢ) q` and `g(yᵢ)² q`, for any function `g` that a family proposes."""
 
     def kind(self, space: Space) -> str | None:
-        fits = space.size > 2 and space.has_polynomial(4)
+        fits = space.size > 2 and space.has_polynomial(4) and space.proposals
         return "their products with quadratics" if fits else None
 
     def needed(self, search: Search) -> bool:
@@ -24,7 +24,7 @@ class Products(AbstractSource):
 
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, quadratic = search.space, search.space.polynomial(2)
-        functions = union([NO_TERMS, *space.proposals])[0]
+        functions = union(space.proposals)[0]
         functions = functions[functions.support().sum(axis=1) == 1]
         for column in range(space.size):
             own = functions[functions.support()[:, column]]
