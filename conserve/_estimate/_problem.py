@@ -23,6 +23,8 @@ _HIGH_LEVERAGE, _AROUND = 3.0, 8
 # A run is resolved if it turns by less than this angle between samples, beyond what so
 # many times the noise's variance would explain.
 _TURN, _PLAINLY = 0.6, 1.5
+# A hidden state may move so many times further in a step than one that has a guess.
+_UNGUESSED = 30.0
 _ENDS = np.s_[:-1], np.s_[1:]
 
 
@@ -37,6 +39,8 @@ class Problem(NamedTuple):
         stated: Whether the user stated the noise, so that it must not be rescaled.
         velocities: For each velocity that was not measured, the coordinate of its
             position, its own, and the factor in `position' = factor · velocity`.
+        hidden: The last coordinates are hidden states. This has, for each, the
+            coordinate to whose rate it adds.
         recordings: Each sample's run in the data, if runs have since been cut.
     """
 
@@ -46,6 +50,7 @@ class Problem(NamedTuple):
     derivative_variance: States | None
     stated: bool
     velocities: tuple[tuple[int, int, float], ...] = ()
+    hidden: tuple[int, ...] = ()
     recordings: Int[np.ndarray, " samples"] | None = None
 
     @property
@@ -73,6 +78,18 @@ class Problem(NamedTuple):
     def dt(self) -> Float[np.ndarray, " samples"]:
         """The time to the next sample; zero at the end of a run."""
         return self.samples.dt
+
+    def hiding(self, parents: tuple[int, ...]) -> "Problem":
+        """With its last coordinates hidden. Their tolerances follow the others' noise."""
+        variance, first = self.variance.copy(), self.guess.shape[1] - len(parents)
+        variance[:, first:] = variance[:, :first].mean()
+        return self._replace(variance=variance, hidden=parents)
+
+    @property
+    def slack(self) -> Float[np.ndarray, " latent"]:
+        """How much freer each coordinate is to move, as a hidden one has no guess."""
+        size = self.guess.shape[1]
+        return np.where(np.arange(size) < size - len(self.hidden), 1, _UNGUESSED)
 
     def take(self, rows: np.ndarray, run: np.ndarray | None = None) -> "Problem":
         """Some rows. By default a run is cut wherever rows are left out of it."""

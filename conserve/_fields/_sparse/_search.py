@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from ..._estimate import Problem, Solution, estimate, select, unfitted
+from ..._estimate import Problem, Solution, estimate, select, smooth, unfitted
+from ..._estimate._likelihood import INSTRUMENT
 from ..._estimate._selection import DECISIVE
 from .._kind import Candidate, Context
 from ._field import SparseField
@@ -19,6 +20,8 @@ Support = Bool[np.ndarray, " candidates"]
 
 # A linear field is worth a trial if it misses no more than this share of any rate.
 _CURVATURE = 0.2
+# At an effort of one, terms for hidden states are chosen on so many samples.
+_HIDDEN_SAMPLES = 3000
 
 
 class _Fit(NamedTuple):
@@ -52,6 +55,49 @@ def search(problem: Problem, context: Context) -> Iterator[Candidate]:
     richer = _grow(candidates, fit, Tier.FLEXIBLE, problem)
     if np.any(tiers[richer.support] == Tier.FLEXIBLE):
         yield offer(richer, Tier.FLEXIBLE)
+
+
+def with_hidden_states(problem: Problem, context: Context) -> Iterator[Candidate]:
+    """A linear state space; then, unless its residuals are white, terms on top of it.
+
+    No regression can start it, as the states are unknown. But given the columns, the
+    canonical form is linear in its coefficients, so the estimator needs no start.
+    """
+    problem = problem.take(problem.thinned(int(context.effort * _HIDDEN_SAMPLES)))
+
+    def offer(fit: _Fit, noise: float = 0.0) -> Candidate:
+        def refit(whole: Problem) -> Solution:
+            whole = _noisier(context.thin(whole, fit.support.sum()), noise)
+            start = smooth(fit.estimate.field, whole)
+            return estimate(start.field, whole, start.states, start.tolerances)
+
+        return Candidate(fit.estimate, refit)
+
+    candidates = library(problem, context)
+    linear = candidates.tiers == Tier.LINEAR
+    field = candidates.field.keeping(0.0 * linear, linear)
+    # The likelihood favours the next sample. Where the model is rough, stating its error
+    # as noise fits it to the free run instead.
+    for noise in (0.0, INSTRUMENT):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            posed = _noisier(problem, noise)
+            solution = estimate(field, posed)
+            yield offer(_Fit(solution, linear), noise)
+            terms = library(posed._replace(guess=solution.states), context)
+            fit = _Fit(solution, terms.tiers == Tier.LINEAR)
+            # The linear terms stay, since the form is not sparse in them.
+            terms.penalties[fit.support] = 0
+            if not solution.exact or noise:
+                richer = _grow(terms, fit, Tier.USUAL, posed)
+                if richer.estimate is not solution:
+                    yield offer(fit := richer, noise)
+            if fit.estimate.exact:
+                return
+
+
+def _noisier(problem: Problem, noise: float) -> Problem:
+    variance = np.maximum(problem.variance, noise**2)
+    return problem._replace(variance=variance, stated=problem.stated or noise > 0)
 
 
 def _formulas(candidates: Library, problem: Problem) -> _Fit:
