@@ -176,5 +176,11 @@ def test_a_leak_is_graded_and_its_drift_is_the_lost_radius(decay, verdict):
     assert abs(evidence.drift) == pytest.approx(-np.expm1(-decay) / NOISE, rel=0.2)
 
 
+def test_a_misfit_far_above_the_noise_is_put_down_to_few_runs():
+    sample = circles(factor=_wobble(0.1))
+    judgement = judge(trial(SQUARES, sample.take(sample.run < 5)))
+    assert judgement.objection == "the runs are too few to rule it out"
+
+
 def test_what_merely_moves_is_refuted():
     assert judge(trial(LINES, circles())).evidence.verdict == "not conserved"
