@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..._terms import union
 from .._candidate import Candidate
 from .._trial import Trial
@@ -25,10 +27,10 @@ class Products(AbstractSource):
     def candidates(self, search: Search) -> Iterator[Candidate | None]:
         space, quadratic = search.space, search.space.polynomial(2)
         functions = union(space.proposals)[0]
-        functions = functions[functions.support().sum(axis=1) == 1]
+        support = functions.support()
         for column in range(space.size):
-            own = functions[functions.support()[:, column]]
+            own = np.flatnonzero(support[:, column] & (support.sum(axis=1) == 1))
             others = quadratic[~quadratic.support()[:, column]]  # pyright: ignore[reportArgumentType]
-            singles = (own[i : i + 1] for i in range(len(own)))
+            singles = (functions[i : i + 1] for i in own)
             groups = [g + (g + g * g) * others for g in singles]
             yield from explore(space.base, groups, search)
