@@ -127,7 +127,7 @@ def simulated(dynamics: Dynamics, rng: np.random.Generator) -> Observations | No
     size = np.where(states.min(axis=0) > 0, np.minimum(starts, o.spread), o.spread)
     starts += _DISPLACEMENT * size * rng.uniform(-2, 2, starts.shape)
     count = min(int(np.diff(problem.samples.starts).max()), _LENGTH)
-    ts = np.linspace(0, problem.samples.ts.max(), count)
+    ts = np.linspace(0, problem.duration, count)
     runs = _solve(estimate, c.encode(starts), ts)
     if not np.isfinite(runs).all():
         return None
@@ -168,7 +168,7 @@ def _is_closed(dynamics: Dynamics) -> bool:
 
     problem, states = dynamics.problem, dynamics.estimate.states
     count = _CONTINUATION * int(np.diff(problem.samples.starts).max())
-    ts = np.linspace(0, _CONTINUATION * problem.samples.ts.max(), count)
+    ts = np.linspace(0, _CONTINUATION * problem.duration, count)
     (path,) = _solve(dynamics.estimate, states[-1:], ts)
     if not np.isfinite(path).all():
         return False

@@ -159,8 +159,7 @@ def cost(innovations: Float[np.ndarray, " rows"], scale: float, failures: int) -
 
 def longest_window(problem: Problem) -> float:
     """The window at which every run is one solution."""
-    durations = np.bincount(problem.samples.run, problem.dt)
-    return _LONGEST_WINDOW * float(durations.max()) or 1.0
+    return _LONGEST_WINDOW * problem.duration or 1.0
 
 
 def tune(

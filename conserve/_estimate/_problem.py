@@ -59,6 +59,11 @@ class Problem(NamedTuple):
         return self.samples.run if self.recordings is None else self.recordings
 
     @property
+    def duration(self) -> float:
+        """That of the longest run."""
+        return float(np.bincount(self.samples.run, self.dt).max())
+
+    @property
     def cut(self) -> bool:
         """Whether some run of the data is several here."""
         return bool(np.any(np.diff(self.samples.run)[np.diff(self.recording) == 0]))
