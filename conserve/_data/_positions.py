@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ._gaps import States
 from ._kinematics import VISIBLE, some_pairs, spans
+from ._noise import is_gross
 from ._observations import Observations
 from ._samples import Samples
 
@@ -23,7 +24,7 @@ POSITIONS_ONLY = (
 _NEAR = 0.25
 # So many of its returns, and this share of them, must head the other way.
 _FEWEST, _OPPOSED = 5, 0.2
-_MOST_POINTS, _NEIGHBOURS = 4000, 12
+_MOST_POINTS, _NEIGHBOURS, _ROBUST_ROUNDS = 4000, 12, 3
 
 
 def lacks_velocities(observations: Observations) -> bool:
@@ -58,8 +59,8 @@ def _reverses(samples: Samples, x: States, noise: float) -> bool:
     here = np.c_[np.ones(len(a)), x[a], samples.us[a]]
     rate = lambda i, j: (x[j] - x[i]) / (samples.ts[j] - samples.ts[i])[:, None]
     designs = here, np.c_[here, rate(2 * a - b, a)]
-    one, two = (_left(design, rate(a, b)) for design in designs)
-    if fast.sum() < _NEIGHBOURS or np.sum(two[fast] ** 2) > np.sum(one[fast] ** 2) / 2:
+    one, two = (np.sum(_left(x, rate(a, b))[fast] ** 2, axis=1) for x in designs)
+    if fast.sum() < _NEIGHBOURS or np.median(two) > np.median(one) / 2:
         return False
     a, b, directions = a[fast], b[fast], steps[fast] / lengths[fast, None]
     us = samples.us / np.where(np.ptp(samples.us, axis=0), samples.us.std(axis=0), 1)
@@ -78,7 +79,7 @@ def _reverses(samples: Samples, x: States, noise: float) -> bool:
 def _falls(t: Series, x: Series) -> bool:
     """Whether a run speeds up under a steady force, with drag.
 
-    Then `x'' = a + b x'` leaves half the variance of `x' = a + b x + c x²`, which has as
+    Then `x'' = a + b x'` leaves half the variance of `x' = a + b x + c x²`, with as
     many unknowns. Both are fitted in integral form, where they are linear in those.
     """
     first, _, last = (np.ptp(part) if len(part) else 0 for part in np.array_split(x, 3))
@@ -92,4 +93,9 @@ def _falls(t: Series, x: Series) -> bool:
 
 
 def _left(design: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return target - design @ np.linalg.lstsq(design, target)[0]
+    """The residuals of a regression that passes over outliers."""
+    kept, left = np.ones(len(target), bool), target
+    for _ in range(_ROBUST_ROUNDS):
+        left = target - design @ np.linalg.lstsq(design[kept], target[kept])[0]
+        kept = ~is_gross(np.linalg.norm(left.reshape(len(left), -1), axis=1))
+    return left

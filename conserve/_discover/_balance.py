@@ -50,6 +50,8 @@ class Balance:
     misfit: float
     # The terms of `formula` and of `rate`, with their errors.
     _summands: tuple[list[Summand], list[Summand]]
+    # The times since each run's start, the data less the fit, and the columns' names.
+    _residuals: tuple[np.ndarray, np.ndarray, tuple[str, ...]]
     _energy: Expansion
     # The inputs, if the energy depends on any.
     _parameters: tuple[str, ...]

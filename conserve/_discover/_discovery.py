@@ -153,6 +153,10 @@ class Discovery:
 
         Args:
             full: Whether to add the best candidate that was rejected, and every note.
+
+        ```python
+        print(found.report(full=True))
+        ```
         """
         lines = [str(balance) for balance in self.balances]
         # A slow leak is among the invariants too, but is printed once.

@@ -121,6 +121,11 @@ def find_energy(search: Search, context: Context) -> Found | Obstacle:
             decay_times=tuple(mode.decay_time for mode in small),
             misfit=estimate.residual,
             _summands=(written(h, frame), rates),
+            _residuals=(
+                c.time * problem.samples.ts,
+                (problem.samples.ys - estimate.states) * (c.encoder @ c.scale),
+                tuple(map(str, frame.symbols[: estimate.states.shape[1]])),
+            ),
             _energy=function,
             _parameters=o.input_names if parametric else (),
             _evidence=evidence,

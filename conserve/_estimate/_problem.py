@@ -85,7 +85,7 @@ class Problem(NamedTuple):
         return self.samples.dt
 
     def hiding(self, parents: tuple[int, ...]) -> "Problem":
-        """With its last coordinates hidden. Their tolerances follow the others' noise."""
+        """With its last coordinates hidden, whose tolerances follow the noise."""
         variance, first = self.variance.copy(), self.guess.shape[1] - len(parents)
         variance[:, first:] = variance[:, :first].mean()
         return self._replace(variance=variance, hidden=parents)

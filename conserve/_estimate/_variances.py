@@ -26,10 +26,10 @@ def refit_errors(point: Iterate) -> Iterate:
 
 
 def restricted(point: Iterate) -> Iterate:
-    """`point` under the errors of the restricted likelihood (Patterson and Thompson, 1971).
+    """`point` under the errors that maximise the restricted likelihood.
 
     Parameters and starts take up slow parts of the errors, so the likeliest correlation
-    is too low. Integrating them out corrects that.
+    is too low. Integrating them out corrects that (Patterson and Thompson, 1971).
     """
     return point.replace(errors=_likeliest(point, point.errors, marginal=True))
 

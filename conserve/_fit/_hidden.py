@@ -32,8 +32,8 @@ def check(hidden: object, **others: object) -> None:
         raise ValueError(f'`hidden` must be "auto" or a count, not {hidden!r}.')
     for name in (name for name, x in others.items() if x and hidden):
         raise ValueError(
-            f"`hidden` cannot be combined with `{name}`. Leave one of them out, or give "
-            "your own model to `calibrate`."
+            f"`hidden` cannot be combined with `{name}`. Leave one of them out, or "
+            "give your own model to `calibrate`."
         )
 
 

@@ -52,7 +52,7 @@ def aligned(
     hold_inputs: bool = False,
     hidden: int = 0,
 ) -> Samples:
-    """The samples of `data` in a model's columns, with gaps for what is not measured."""
+    """The samples of `data` in a model's columns, with gaps for unmeasured ones."""
     if not isinstance(data, Trajectories):
         raise TypeError(f"Expected `conserve.Trajectories`, got {type(data).__name__}.")
     absent = [v for _, v in velocities if names[v] not in data.names]

@@ -89,7 +89,7 @@ class Model(AbstractPartlyFixed):
     _as_fitted: Report = eqx.field(static=True)
     # Of the numbers that `_as_fitted` and `_uncertainty` describe.
     _fingerprint: str = eqx.field(static=True, default="")
-    # The hidden states' regression on one, the other states and the inputs, standardised.
+    # The standardised hidden states' regression on one, the columns and the inputs.
     _hidden: Float[Numbers, "hidden known"] | None = None
 
     @property

@@ -23,6 +23,8 @@ _RATE_STATES = 20
 _ADEQUATE = 0.01
 # A network is worth its training if forecasts err by so many times the noise.
 _ROOM = 3.0
+# States move at random if process noise makes this share of their changes.
+_RANDOM = 0.8
 
 
 class Choice(NamedTuple):
@@ -137,6 +139,8 @@ def with_network(
     estimate, _, balanced = choice.candidate
     # If one solution explains each run, a network could only learn the instrument.
     if balanced or (estimate.deterministic and not errors.failures):
+        return choice, decision
+    if np.isfinite(estimate.deviance) and estimate.process_noise.min() > _RANDOM:
         return choice, decision
     if not errors.failures and errors.against(held_out.floor)[0] < np.log(_ROOM):
         return choice, decision

@@ -76,8 +76,8 @@ def with_hidden_states(problem: Problem, context: Context) -> Iterator[Candidate
     candidates = library(problem, context)
     linear = candidates.tiers == Tier.LINEAR
     field = candidates.field.keeping(0.0 * linear, linear)
-    # The likelihood favours the next sample. Where the model is rough, stating its error
-    # as noise fits it to the free run instead.
+    # The likelihood favours the next sample. Where the model is rough, stating its
+    # error as noise fits it to the free run instead.
     for noise in (0.0, INSTRUMENT):
         with contextlib.suppress(np.linalg.LinAlgError):
             posed = _noisier(problem, noise)

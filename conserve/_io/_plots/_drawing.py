@@ -78,3 +78,19 @@ def draw_paths(
         ax.plot(*reference.T, "k--", linewidth=1)
     ax.plot(*reference[np.isfinite(reference).all(axis=1)][:1].T, "ko", ms=4)
     label(ax, *names[:2])
+
+
+def draw_residuals(
+    ax: Axes, ts: np.ndarray, residuals: np.ndarray, names: Sequence[str]
+) -> None:
+    """Each column's data less the model, where there are both."""
+    rows, drawn = spaced(len(ts), 2000), 0
+    for name, column in zip(names, residuals[rows].T, strict=True):
+        if np.isfinite(column).any():
+            ax.plot(ts[rows], column, ".", ms=2, label=plain(name, 18))
+            drawn += 1
+    ax.axhline(0, color="k", linewidth=0.5)
+    label(ax, "time since the start", "residual")
+    if drawn > 1:
+        for text in ax.legend(fontsize=7, markerscale=3).get_texts():
+            text.set(**LITERAL)

@@ -17,7 +17,15 @@ from ..._terms import Expansion
 from ..._terms._bodies import BodySums
 from ..._terms._stencils import SiteSums
 from ..._terms._sums import AbstractSums
-from ._drawing import LITERAL, draw_levels, draw_samples, label, plain, spaced
+from ._drawing import (
+    LITERAL,
+    draw_levels,
+    draw_residuals,
+    draw_samples,
+    label,
+    plain,
+    spaced,
+)
 from ._many import draw_run
 
 _MAX_ROWS, _MAX_RUNS, _MAX_SAMPLES, _GRID = 8, 40, 500, 80
@@ -63,8 +71,12 @@ def plot_invariants(result: Any, data: Trajectories) -> Figure:
     heights = [3.3] * max(count, 1)
     if isinstance(result, Discovery):
         heights.insert(0, 1.0 + 0.25 * min(result.n_invariants + 1, 40))
+    balances = result.balances if isinstance(result, Discovery) else ()
+    heights += [2.2] * len(balances)
     figure = Figure((12, sum(heights) + 0.4), layout="constrained")
     parts = list(figure.subfigures(len(heights), 1, False, height_ratios=heights).flat)
+    for balance in balances:
+        draw_residuals(parts.pop().subplots(), *balance._residuals)
     if isinstance(result, Discovery):
         _evidence(parts.pop(0).subplots(), result)
     if count == 0:
@@ -110,7 +122,7 @@ def _evidence(ax: Axes, found: Discovery) -> None:
     rows = {f"h{i + 1}": e for i, e in enumerate(found.evidence)}
     if found.refused is not None:
         rows["next"] = found.refused
-    ax.set_title(repr(found).splitlines()[0].rstrip("."))
+    ax.set_title(repr(found).splitlines()[0].rstrip(".:"))
     if not rows:
         ax.text(0.5, 0.5, "No candidate could be tested.", ha="center")
         ax.set_axis_off()

@@ -11,7 +11,7 @@ from ..._data._trajectories import Trajectories
 from ..._fields import LatticeField, ParticleField
 from ..._fit import Model
 from .._rollouts import Rollout, roll_out, runs_of
-from ._drawing import LITERAL, draw_paths, plain, spaced
+from ._drawing import LITERAL, draw_paths, draw_residuals, plain, spaced
 from ._many import plot_many
 
 _MAX_RUNS, _MAX_COLUMNS = 4, 6
@@ -65,7 +65,7 @@ def plot_rollouts(
         )
     shown = [int(j) for j in spaced(len(names), _MAX_COLUMNS)]
     planar = len(names) > 1
-    heights = [1.7] * len(shown) + [2.8] * planar
+    heights = [1.7] * (len(shown) + 1) + [2.8] * planar
     figure = Figure((max(3.4 * len(runs), 7), sum(heights) + 0.7), layout="constrained")
     axes = figure.subplots(
         len(heights), len(runs), squeeze=False, height_ratios=heights
@@ -75,8 +75,14 @@ def plot_rollouts(
         for ax, j in zip(panels, shown, strict=False):
             line = np.stack([ts - ts[0], predicted[:, j]], 1)
             samples = np.stack([times - ts[0], ys[:, j]], 1)
-            across = "time since the start" * (j == shown[-1])
-            draw_paths(ax, samples, [("C3", line)], [across, plain(names[j], 18)])
+            draw_paths(ax, samples, [("C3", line)], ["", plain(names[j], 18)])
+        order = np.argsort(ts)
+        left = [
+            ys[:, j] - np.interp(times, ts[order], predicted[order, j], np.nan, np.nan)
+            for j in shown
+        ]
+        labels = [names[j] for j in shown]
+        draw_residuals(panels[len(shown)], times - ts[0], np.transpose(left), labels)
         if planar:
             pair = shown[:2]
             path = [("C3", predicted[:, pair])]

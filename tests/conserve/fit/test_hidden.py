@@ -49,7 +49,7 @@ def test_a_prediction_starts_from_the_columns_alone(undamped, x64):
 
 
 def test_hidden_states_survive_saving(undamped, tmp_path, capsys):
-    _, data, model = undamped
+    *_, model = undamped
     conserve.save(path := tmp_path / "model", model)
     loaded = conserve.load(path)
     assert str(loaded) == str(model) and loaded.n_hidden == 3
