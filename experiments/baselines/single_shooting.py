@@ -86,10 +86,14 @@ def optimistix_fit(
     levels: bool = False,
     stiff: bool = False,
 ) -> tuple[Vector, Residuals]:
-    """`LevenbergMarquardt` in forward mode. It has no bounds, so the start is all."""
+    """`LevenbergMarquardt` in forward mode. It has no bounds of its own.
+
+    A stiff solve may never end outside them, so there the parameters are clipped.
+    """
     with jax.enable_x64(True):
         known = jnp.array(() if free_y0 else problem.y0, float)
         given = problem.rates, problem.columns, len(problem.start), stiff, known
+        given += (jnp.array(problem.bounds if stiff else (-np.inf, np.inf), float),)
         given += jnp.asarray(data.ts[0]), jnp.asarray(data.ys[0])
 
         def solve(x: Vector, weights: Vector) -> tuple[Vector, Residuals]:
@@ -110,6 +114,7 @@ def _levenberg_marquardt(
     count: int,
     stiff: bool,
     known: Array,
+    bounds: Array,
     ts: Array,
     ys: Array,
 ) -> tuple[Array, Array]:
@@ -121,7 +126,7 @@ def _levenberg_marquardt(
             ts[-1],
             None,
             jnp.append(known, x[count:]),
-            x[:count],
+            jnp.clip(x[:count], *bounds),
             saveat=diffrax.SaveAt(ts=ts),
             stepsize_controller=diffrax.PIDController(
                 *(1e-6, 1e-8) if stiff else (1e-8, 1e-10)

@@ -27,7 +27,7 @@ from .trials import Outcome, Trial
 METHODS = ("calibrate", "SciPy", "Optimistix")
 KEY = 0
 # Boehm's starts are run in so many trials, of so many each.
-BLOCKS, BLOCK = 4, 25
+BLOCKS, BLOCK = 20, 5
 
 
 class Field(eqx.Module):
@@ -124,9 +124,12 @@ def boehm(method: str, block: int) -> Outcome:
         if method == "SciPy":
             _, residuals = scipy_fit(problem, data, free_y0=False, levels=True)
         else:
-            _, residuals = optimistix_fit(
-                problem, data, free_y0=False, levels=True, stiff=True
-            )
+            try:
+                _, residuals = optimistix_fit(
+                    problem, data, free_y0=False, levels=True, stiff=True
+                )
+            except RuntimeError:  # Its linear solver refuses a Jacobian with a NaN.
+                residuals = np.full_like(data.ys[0], np.inf)
         variances = np.mean(residuals**2, axis=0)
         values.append(
             len(residuals) / 2 * float(np.sum(1 + np.log(2 * np.pi * variances)))
@@ -288,6 +291,8 @@ def _honesty_table(done: dict[tuple, Outcome]) -> str:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line."""
     parser = trials.parser("calibration", __doc__, METHODS)
+    text = "of Boehm's 100 starts, how many the peers run (default: all)"
+    parser.add_argument("--peer-starts", type=int, default=BLOCKS * BLOCK, help=text)
     options = parser.parse_args(arguments)
     trials.require_files(parser, ["calibration/boehm.csv", "rigs/tanks.csv"])
     cases = [("published", name) for name in problems.PUBLISHED]
@@ -296,6 +301,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ]
     call = lambda part, *given: Trial(f"experiments.suites.calibration:{part}", given)
     wanted = {(m, part, x): call(part, m, x) for part, x in cases for m in METHODS}
+    for block in range(options.peer_starts // BLOCK, BLOCKS):
+        for method in METHODS[1:]:
+            del wanted[method, "boehm", block]
     own = [("tanks",), ("coverage", 0.0, 0), ("coverage", 0.8, 0), ("coverage", 0.8, 1)]
     wanted |= {("calibrate", *case): call(*case) for case in own}
     done = trials.compared(wanted, options)

@@ -124,7 +124,11 @@ def _evidence(ax: Axes, found: Discovery) -> None:
         rows["next"] = found.refused
     ax.set_title(repr(found).splitlines()[0].rstrip(".:"))
     if not rows:
-        ax.text(0.5, 0.5, "No candidate could be tested.", ha="center")
+        lines = [x for b in found.balances for x in str(b).splitlines()[1:]]
+        text = (
+            "\n".join(plain(x, 120) for x in lines) or "No candidate could be tested."
+        )
+        ax.text(0.5, 0.5, text, ha="center", **LITERAL)
         ax.set_axis_off()
         return
     # Noise-free data can have a scatter of zero, which a log scale cannot show.
