@@ -46,7 +46,8 @@ def derivative_pairs(
 
 def some_pairs(samples: Samples, states: States, noise: Columns) -> list[Pair]:
     """The columns that are a position and its velocity."""
-    size = states.shape[1]
+    size, unit = states.shape[1], np.abs(states).max() or 1.0
+    states, noise = states / unit, noise / unit  # Lest fourth powers overflow.
     same = samples.run[1:] == samples.run[:-1]
     dt = (np.diff(samples.ts) * same)[:, None]
     integral = np.cumsum(

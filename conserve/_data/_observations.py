@@ -91,7 +91,8 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
     for position, velocity in computed:
         # A difference is no better than the values that it was taken from.
         bad = (outliers | limits)[:, position]
-        ys[scipy.ndimage.maximum_filter1d(bad, _WIDEST_DIFFERENCE), velocity] = np.nan
+        near = np.asarray(scipy.ndimage.maximum_filter1d(bad, _WIDEST_DIFFERENCE), bool)
+        ys[near, velocity] = np.nan
     samples = samples._replace(ys=np.where(limits, np.nan, ys))
     if pairs := data._velocities or computed:
         positions = [position for position, _ in pairs]
@@ -149,7 +150,7 @@ def _noise(samples: Samples) -> Noise:
     squares = np.sum(samples.errors**2, 0, where=known) / np.maximum(known.sum(0), 1)
     stated, measured = known.any(axis=0), ~np.isnan(samples.ys).all(axis=0)
     floor = np.where(stated, np.sqrt(squares), model.floor)
-    return Noise(floor, model.relative * ~stated, bool(stated[measured].all()))
+    return Noise(floor, model.relative * ~stated, bool(np.all(stated | ~measured)))
 
 
 def _follows(

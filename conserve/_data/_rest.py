@@ -26,7 +26,7 @@ def in_motion(
 ) -> Bool[np.ndarray, " samples"]:
     """False while a run is held before its release, and once it has come to rest."""
     spread, keep = np.nanstd(positions, axis=0), np.ones(len(positions), bool)
-    seen = ~np.isnan(positions).any(axis=1)
+    seen = np.asarray(~np.isnan(positions).any(axis=1))
     if seen.sum() <= _FEWEST:
         return keep
     step = np.quantile(np.abs(np.diff(positions[seen], axis=0)), 0.75, axis=0)

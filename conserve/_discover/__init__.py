@@ -7,4 +7,3 @@ from ._discover import possible_layouts as possible_layouts
 from ._discovery import Discovery as Discovery
 from ._discovery import describe as describe
 from ._evidence import Evidence as Evidence
-from ._mechanics import with_energy as with_energy

@@ -75,13 +75,9 @@ def discover(
     )
     if recognised:
         return recognised.found
-    coordinates = choose_coordinates(observations)
-    found = find(
-        observations, coordinates, own, n_invariants, key, progress and leads(mesh)
-    )
+    coordinates, shown = choose_coordinates(observations), progress and leads(mesh)
     context = Context(observations, coordinates, own, None, 1.0, generator(key))
-    found = dataclasses.replace(found, notes=(*map(Advice, doubts), *found.notes))
-    return with_energy(found, Mechanisms(context), n_invariants is None)
+    return find(Mechanisms(context), n_invariants, doubts, key, shown)
 
 
 def possible_layouts(
@@ -102,21 +98,25 @@ def parse_terms(terms: Iterable[object], names: tuple[str, ...]) -> list[Express
 
 
 def find(
-    observations: Observations,
-    coordinates: Coordinates,
-    own: list[Expression],
+    mechanisms: Mechanisms,
     n_invariants: int | None,
+    doubts: Iterable[str],
     key: PRNGKeyArray,
-    progress: bool = False,
+    progress: bool,
 ) -> Discovery:
-    """The laws that the states alone show."""
+    """The laws that the states show, and any energy, with the `doubts` as notes."""
+    observations, coordinates, own, *_ = mechanisms.context
     _check_room(n_invariants, observations, coordinates)
     rng, hidden = generator(key), None if progress else True
     bar = tqdm(desc="discover", unit=" laws", delay=2, leave=False, disable=hidden)
     # Terms are tried where they may overflow, or be undefined.
     with bar, np.errstate(all="ignore"):
-        found = survey(observations, Task(coordinates, own, n_invariants, rng, bar))
-    return _assemble(found, observations, coordinates, n_invariants)
+        found = survey(
+            observations, Task(coordinates, list(own), n_invariants, rng, bar)
+        )
+    result = _assemble(found, observations, coordinates, n_invariants)
+    result = dataclasses.replace(result, notes=(*map(Advice, doubts), *result.notes))
+    return with_energy(result, mechanisms, n_invariants is None)
 
 
 def _check_room(

@@ -242,7 +242,7 @@ class Iterate(AbstractIterate):
     def moved(self, change: Vector, share: float) -> "Iterate":
         return self._stepped(change, share, self.weights_determined)
 
-    def corrected(
+    def corrected(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, trial: "Iterate", bend: Callable[[Vector], Vector]
     ) -> "Iterate":
         here, there = self.linearisation, trial.linearisation

@@ -5,8 +5,8 @@ The unknowns are the parameters θ and the state zₖ at each sample. The cost i
     Σ |zₖ - yₖ|²/R  +  Σ |φ(zₖ, θ) - zₖ₊₁|²/Q  +  Σ |f(zₖ, θ) - ẏₖ|²/R'
 
 over the cells that were measured, where φ is the flow to the next sample. The defects'
-variance is `Q = R dt² / window²`: a solution may stray from the field by about the
-noise within one `window`. A long window is single shooting, and a short one is
+variance is `Q = R dt mean(dt) / window²`: a solution may stray from the field by about
+the noise within one `window`. A long window is single shooting, and a short one is
 regression.
 
 Linearised, the last two sums have residuals `c + D δz + B δθ`. Minimising over `δz`

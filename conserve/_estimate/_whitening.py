@@ -196,7 +196,7 @@ def whitening(
     if drifts:
         bases = [scipy.sparse.kron(x.basis, unit[:, [j]]) for j, x in drifts.items()]
         scales = np.concatenate([x.sizes for x in drifts.values()])
-        drift = Drift(scipy.sparse.hstack(bases, "csc"), scales)
+        drift = Drift(scipy.sparse.csc_array(scipy.sparse.hstack(bases)), scales)
     return Whitening(matrix, drift, float(cost), sizes)  # pyright: ignore[reportArgumentType]
 
 
@@ -232,5 +232,6 @@ def _polynomials(usable: np.ndarray, runs: Sequence[slice]) -> scipy.sparse.csc_
 
 def _orthonormal(columns: scipy.sparse.csc_array) -> scipy.sparse.csc_array:
     """By Cholesky's factor of the Gram matrix, which has a block for each run."""
-    gram = (columns.T @ columns).toarray() + 1e-12 * np.eye(columns.shape[1])
+    gram = (columns.T @ columns).toarray()
+    gram += 1e-12 * np.eye(len(gram))
     return columns @ scipy.sparse.csc_array(np.linalg.inv(np.linalg.cholesky(gram)).T)

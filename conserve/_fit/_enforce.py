@@ -22,7 +22,7 @@ from ._hidden import expectation, lifted
 from ._laws import Decision, Laws, Mask
 from ._model import Model, Uncertainty, sealed
 from ._modes import modal
-from ._report import INEXACT, POOR, Law, Report
+from ._report import INEXACT, POOR, Report, Row
 from ._search import Choice
 from ._setting import Setting
 
@@ -134,7 +134,7 @@ def assemble(
     rows = zip(texts, verdicts, mask.tolist(), reasons, strict=True)
     ranged = np.hstack([observations.guess, observations.samples.us])
     report = Report(
-        tuple(Law(*row) for row in rows),
+        tuple(Row(*row) for row in rows),
         error,
         setting.description,
         tuple(dict.fromkeys(notes)),

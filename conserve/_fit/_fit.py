@@ -1,6 +1,5 @@
 """The recipe that turns trajectories into a model."""
 
-import dataclasses
 import operator
 import os
 import pathlib
@@ -18,12 +17,11 @@ from .._data._positions import POSITIONS_ONLY, lacks_velocities
 from .._data._structure import Structure
 from .._data._trajectories import Trajectories, flatten
 from .._devices import digest, flat_mesh, leads, require_agreement
-from .._discover import find, generator, parse_terms, possible_layouts, with_energy
+from .._discover import find, generator, parse_terms, possible_layouts
 from .._discover._many import recognise
-from .._discover._notes import Advice
 from .._fields import Context, Mechanisms
 from .._neural._networks import InvariantNet
-from .._terms import Expansion, stack
+from .._terms import Expansion
 from .._terms._sums import AbstractSums
 from . import _hidden, _laws
 from ._checkpoint import Checkpoint
@@ -98,58 +96,43 @@ def fit(
     options = repr((n_invariants, count, latent_size, float(effort), own))
     require_agreement(mesh, observations, key, options + repr((structure, hidden)))
     fitted = isinstance(invariants, Expansion | AbstractSums | InvariantNet | None)
-    damping, wanted = _DAMPING * fitted, 0 if invariants else n_invariants
+    damping, required = _DAMPING * fitted, n_invariants is not None
+    given, wanted = (
+        invariants and (invariants, count),
+        0 if invariants else n_invariants,
+    )
     recognised, doubts = recognise(
-        guesses, structure != "auto", observations, wanted, rng := generator(key)
+        guesses,
+        structure != "auto",
+        observations,
+        wanted,
+        rng := generator(key),
+        effort,
     )
     if recognised:
-        given, required = invariants and (invariants, count), n_invariants is not None
         return structured_model(recognised, observations, given, required, damping, rng)
     if not hidden and lacks_velocities(observations):
         warnings.warn(POSITIONS_ONLY, stacklevel=2)
-    context = Context(
-        observations,
-        choose_coordinates(observations),
-        own,
-        None,
-        effort,
-        generator(key),
-    )
-    mechanisms, found = Mechanisms(context), None
-    if invariants is None and n_invariants != 0:
-        found = find(
-            observations,
-            context.coordinates,
-            own,
-            n_invariants,
-            key,
-            progress and leads(mesh),
-        )
-        found = dataclasses.replace(found, notes=(*map(Advice, doubts), *found.notes))
-        found = with_energy(found, mechanisms, n_invariants is None)
     store = None
     if checkpoint is not None:
         stated = None if noise is None else np.asarray(noise, float)
         identity = digest((flatten(data), key, stated)) + options
         store = Checkpoint(pathlib.Path(checkpoint), identity, mesh)
-    training = Training(
-        effort, store, mesh, progress, invariants and (invariants, count)
-    )
-    source = invariants if found is None else _laws.potentials(found)
-    context = context._replace(rng=generator(key).spawn(1)[0])
-    setting = prepare(context, latent_size, source, key, training)
+    training = Training(effort, store, mesh, progress, given)
+    coordinates = choose_coordinates(observations)
+    context = Context(observations, coordinates, own, None, effort, generator(key))
+    mechanisms, found = Mechanisms(context), None
 
+    if wanted != 0:
+        found = find(mechanisms, n_invariants, doubts, key, progress and leads(mesh))
+    potentials = invariants if found is None else _laws.potentials(found)
+    setting = prepare(context, latent_size, potentials, key, training)
     choice = choose_field(setting, mechanisms, bool(found and found.balances))
     choice, setting = _hidden.choose_hidden(choice, setting, hidden)
     if setting.problem.hidden:
         return with_hidden(choice, found, damping, setting)
-    c = setting.context.coordinates
-    laws = (
-        Laws.given(invariants or stack([], c.origin, c.scale), count)
-        if found is None
-        else Laws.discovered(found)
-    )
-    decision = decide(choice, laws, found, n_invariants is not None, damping, setting)
+    laws = Laws.of(found, given, setting.context.coordinates)
+    decision = decide(choice, laws, found, required, damping, setting)
     # No network can make up for a state that is missing.
     if not hidden and _hidden.would_help(choice, setting):
         decision = decision._replace(notes=(_hidden.ADVICE,))

@@ -91,8 +91,8 @@ def lifted(found: Discovery, setting: Setting) -> Discovery:
     h = dataclasses.replace(
         h,
         terms=h.terms.after(np.eye(size, size + count)),
-        origin=_padded(h.origin, count, 0),
-        scale=_padded(h.scale, count, 1),
+        origin=_padded(np.asarray(h.origin), count, 0),
+        scale=_padded(np.asarray(h.scale), count, 1),
     )
     return dataclasses.replace(found, invariants=h)
 

@@ -15,7 +15,7 @@ from .._estimate import Problem, Solution
 from .._estimate._marquardt import root
 from .._fields import SparseField
 from .._fields._functions import Composed, compose
-from .._terms import Expansion
+from .._terms import Expansion, stack
 from .._terms._formula import supported, symbolic_terms, symbols, term_units
 from ._conditioning import Conditioned, condition
 from ._held_out import Errors
@@ -57,6 +57,15 @@ class Laws(NamedTuple):
         return Laws(
             found.invariants, np.reshape(found._covariances, shape), found._errors
         )
+
+    @staticmethod
+    def of(
+        found: Discovery | None, given: tuple[Callable, int] | None, c: Coordinates
+    ) -> "Laws":
+        """Those that were found, or given, or else none."""
+        if found is not None:
+            return Laws.discovered(found)
+        return Laws.given(*(given or (stack([], c.origin, c.scale), 0)))
 
     @property
     def errors(self) -> Float[np.ndarray, "laws terms"]:

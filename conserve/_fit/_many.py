@@ -20,7 +20,7 @@ from ._dynamics import Dynamics, Latent, Units, join_coordinates
 from ._held_out import split
 from ._history import MOST_SHOT
 from ._model import Model, Uncertainty, sealed
-from ._report import INEXACT, Law, Report
+from ._report import INEXACT, Report, Row
 
 # The number of held-out stretches that are forecast, and the most samples in each.
 _STRETCHES, _HORIZON = 8, 30
@@ -47,7 +47,7 @@ def structured_model(
         h, count = given
         text = "output {} of the given function".format
         laws = [
-            Law(text(i + 1), "given", True, "always enforced") for i in range(count)
+            Row(text(i + 1), "given", True, "always enforced") for i in range(count)
         ]
     else:
         laws = []
@@ -55,7 +55,7 @@ def structured_model(
             exact = law.evidence.verdict == "conserved"
             reason = "it leaves only noise" if exact else "it is not exact"
             reason = "the count was given" if required else reason
-            laws.append(Law(law.text, law.evidence.verdict, exact or required, reason))
+            laws.append(Row(law.text, law.evidence.verdict, exact or required, reason))
         chosen = [i for i, law in enumerate(laws) if law.enforced]
         h, count = found._sums.function.outputs(chosen), len(chosen)
     error, description = _held_out_error(recognition, observations, rng)

@@ -47,7 +47,7 @@ def modal(estimate: Solution, c: Coordinates) -> Modal | None:
         """The eigenvalues, and the affine functions `a` of `z` with `a' = λ a`."""
         rates = np.asarray(field.with_parameters(start + factor @ x)(corners))
         values, vectors = np.linalg.eig(rates[1:] - rates[0])
-        order = np.argsort(values.imag)[size - np.sum(values.imag > 0) :]
+        order = np.argsort(np.imag(values))[size - np.sum(np.imag(values) > 0) :]
         values, vectors = values[order], vectors[:, order]
         return values, np.vstack([rates[0] @ vectors / values, vectors]).T
 
@@ -55,20 +55,24 @@ def modal(estimate: Solution, c: Coordinates) -> Modal | None:
     values, _ = spectrum(x)
     if len(values) == 0:
         return None
-    parts = lambda x: np.concatenate([(v := spectrum(x)[0]).real, v.imag])
-    slopes = lambda x: np.split(scipy.optimize.approx_fprime(x, parts, 1e-4), 2)
+    parts = lambda x: np.concatenate([np.real(v := spectrum(x)[0]), np.imag(v)])
+    slopes = lambda x: np.split(
+        np.asarray(scipy.optimize.approx_fprime(x, parts, 1e-4)), 2
+    )
     decay, frequency = (np.linalg.norm(rows, axis=1) for rows in slopes(x))
     limit = INDISTINGUISHABLE * decay
-    undamped = (np.abs(values.real) < limit) & (limit < _RESOLVED * values.imag)
+    undamped = (np.abs(np.real(values)) < limit) & (limit < _RESOLVED * np.imag(values))
     undamped &= not len(c.input_scale)
     # The likeliest parameters at which their real parts vanish.
     for _ in range(_NEWTON_STEPS * bool(undamped.any())):
         rows = slopes(x)[0][undamped]
-        x = np.linalg.lstsq(rows, rows @ x - spectrum(x)[0].real[undamped])[0]
+        x = np.linalg.lstsq(rows, rows @ x - np.real(spectrum(x)[0])[undamped])[0]
     values, amplitudes = spectrum(x)
-    periods = 2 * np.pi * c.time / values.imag
-    times = np.where(undamped, np.inf, -c.time / (values.real - np.finfo(float).eps))
-    sizes = periods, periods * frequency / values.imag, times
+    periods = 2 * np.pi * c.time / np.imag(values)
+    times = np.where(
+        undamped, np.inf, -c.time / (np.real(values) - np.finfo(float).eps)
+    )
+    sizes = periods, periods * frequency / np.imag(values), times
     estimate = estimate._replace(field=field.with_parameters(start + factor @ x))
     energies = _squares(amplitudes[undamped], estimate, c) if undamped.any() else None
     return Modal(estimate, list(map(Mode, *(x.tolist() for x in sizes))), energies)
@@ -78,7 +82,7 @@ def _squares(amplitudes: np.ndarray, estimate: Solution, c: Coordinates) -> Expa
     """`|a|²` of the user's state, in units of its mean over the data."""
     values = amplitudes[:, :1] + amplitudes[:, 1:] @ estimate.states.T
     amplitudes = amplitudes / np.sqrt(np.mean(np.abs(values) ** 2, 1, keepdims=True))
-    rows = np.vstack([amplitudes.real, amplitudes.imag])
+    rows = np.vstack([np.real(amplitudes), np.imag(amplitudes)])
     atoms = Atoms(Linear(), rows[:, 1:] @ c.encoder, rows[:, 0])
     factors = np.arange(1, len(rows) + 1, dtype=np.int32)[:, None].repeat(2, axis=1)
     coefficients = np.tile(np.eye(len(amplitudes)), 2)

@@ -20,13 +20,17 @@ _LONGEST_EQUATION, _MOST_LISTED = 12, 8
 _MOST_EQUATIONS = 40
 
 
-class Law(NamedTuple):
+class Row(NamedTuple):
     """One invariant that `fit` considered, and what became of it, in words."""
 
     formula: str
     verdict: str
     enforced: bool
     reason: str
+
+
+# Pickles of earlier releases know it by this name.
+Law = Row
 
 
 class Report(NamedTuple):
@@ -38,7 +42,7 @@ class Report(NamedTuple):
         held_out: What that data was; or, without an error, why there is none.
     """
 
-    laws: tuple[Law, ...]
+    laws: tuple[Row, ...]
     error: tuple[float | None, ...] | None
     held_out: str
     notes: tuple[str, ...]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._data._coordinates import choose_coordinates
+from .._discover import generator
 from .._estimate import Problem
 from .._fields import Context
 from ._dynamics import Latent, split_coordinates
@@ -47,6 +48,7 @@ def prepare(
         context.coordinates,
         context.observations.samples,
     )
+    context = context._replace(rng=generator(key).spawn(1)[0])
     if latent_size is not None:
         c = choose_coordinates(o, latent_size)
     held, description = split(samples, context.rng)

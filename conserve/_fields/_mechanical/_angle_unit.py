@@ -41,7 +41,11 @@ class _Magnified(AbstractField):
         return np.concatenate([own, matrix @ slope[..., None]], axis=2)
 
     def _inner(self, w: Arguments) -> tuple[AbstractField, float, np.ndarray]:
-        factor, w, size = np.exp(self.parameters[-1]), np.array(w), len(self.centre)
+        factor, w, size = (
+            float(np.exp(self.parameters[-1])),
+            np.array(w),
+            len(self.centre),
+        )
         w[:, :size] = self.centre + factor * (w[:, :size] - self.centre)
         return self.field.with_parameters(self.parameters[:-1]), factor, w
 

@@ -34,7 +34,7 @@ def find_events(weak: WeakForm, fit: Fit, problem: Problem) -> list[Event]:
     spans = [s for (s,) in scipy.ndimage.find_objects(scipy.ndimage.label(inside)[0])]  # pyright: ignore[reportIndexIssue]
     if len(spans) > _MOST_EVENTS or inside.mean() > _MOST_TIME:
         return []
-    ts, recording = problem.samples.ts, problem.recording
+    ts, recording = problem.samples.ts.tolist(), problem.recording
     return [Event(int(recording[s.start]), ts[s.start], ts[s.stop - 1]) for s in spans]
 
 

@@ -55,20 +55,20 @@ class Joints(NamedTuple):
         e = guess @ arms.T + anchors
         centre = np.angle(e.mean(axis=0))
         spread = np.angle(e * np.exp(-1j * centre)).std(axis=0)
-        inverse = np.linalg.inv(np.vstack([both.real, both.imag]))
+        inverse = np.linalg.inv(np.vstack([np.real(both), np.imag(both)]))
         return Joints(arms, rates, anchors, inverse, coordinates[0], centre, spread)
 
     def states(self, angles: Angles) -> States:
         theta, omega = np.split(angles * np.tile(self.spread, 2), 2, axis=1)
         e = np.exp(1j * (theta + self.centre))
         both = np.hstack([e - self.anchors, 1j * omega * e])
-        return np.hstack([both.real, both.imag]) @ self.inverse.T
+        return np.hstack([np.real(both), np.imag(both)]) @ self.inverse.T
 
     def angles(self, z: States) -> Angles:
         """Within half a turn of the `centre`. A gap spreads only as far as it must."""
         e, rate = _apply(self.arms, z) + self.anchors, _apply(self.rates, z)
         theta = np.angle(e * np.exp(-1j * self.centre))
-        omega = (rate * np.exp(-1j * (theta + self.centre))).imag
+        omega = np.imag(rate * np.exp(-1j * (theta + self.centre)))
         return np.hstack([theta, omega]) / np.tile(self.spread, 2)
 
     def on_links(self, problem: Problem) -> Problem:
@@ -89,7 +89,7 @@ class Joints(NamedTuple):
             )
         ys[:, :count] += turn * np.round((guess - ys)[:, :count] / turn)
         across = np.exp(-1j * (self.centre + self.spread * guess[:, :count]))[..., None]
-        slopes = np.hstack([(across * x).imag for x in (self.arms, self.rates)])
+        slopes = np.hstack([np.imag(across * x) for x in (self.arms, self.rates)])
         variance = np.einsum("saz,sz->sa", slopes**2, problem.variance)
         return problem._replace(
             samples=problem.samples._replace(ys=ys, dys=None),
@@ -131,7 +131,7 @@ class InAngles(AbstractField):
         j, w = self.joints, np.asarray(w)
         angles, inputs = np.split(w, [2 * len(j.centre)], axis=1)
         across = np.exp(-1j * (j.centre + j.spread * angles[:, : len(j.centre)]))
-        slopes = ((across / j.spread)[..., None] * j.rates).imag
+        slopes = np.imag((across / j.spread)[..., None] * j.rates)
         return np.hstack([j.states(angles), inputs]), slopes
 
 

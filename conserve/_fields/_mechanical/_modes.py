@@ -57,12 +57,12 @@ def modes(estimate: Solution, w: Float[np.ndarray, "samples arguments"]) -> list
         steps = _STEP * pick[:size]
         values = np.linalg.eigvals((f(rest + steps) - f(rest - steps)) / (2 * _STEP))
         # What draws a bob back to its link is critically damped, and no mode.
-        values = values[values.imag > np.abs(values.real) / 10 + np.sqrt(_STEP)]
-        return values[np.argsort(values.imag)]
+        values = values[np.imag(values) > np.abs(np.real(values)) / 10 + np.sqrt(_STEP)]
+        return values[np.argsort(np.imag(values))]
 
     best = eigenvalues(parameters := np.asarray(field.parameters))
     shifts = [eigenvalues(parameters + x) for x in root(estimate.covariance).T]
-    squares = sum((x - best).imag ** 2 for x in shifts if len(x) == len(best))
-    periods, errors = 2 * np.pi / best.imag, np.sqrt(squares) / best.imag
-    times = -1 / best.real if len(m.frictions) else np.inf * periods
+    squares = sum(np.imag(x - best) ** 2 for x in shifts if len(x) == len(best))
+    periods, errors = 2 * np.pi / np.imag(best), np.sqrt(squares) / np.imag(best)
+    times = -1 / np.real(best) if len(m.frictions) else np.inf * periods
     return list(map(Mode, *(x.tolist() for x in (periods, errors * periods, times))))

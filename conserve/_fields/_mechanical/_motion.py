@@ -174,14 +174,20 @@ def _spline(
     for _ in range(_ORDER):
         differences = differences[1:] - differences[:-1]  # pyright: ignore[reportIndexIssue]
     differences = differences[piece[_ORDER:] == piece[:-_ORDER]]  # pyright: ignore[reportIndexIssue]
-    y, roughness = np.hstack([q[rows], (q + noise)[rows]]), _bands(differences)
+    y, roughness = (
+        np.hstack([q[rows], (q + noise)[rows]]),
+        _bands(scipy.sparse.csr_array(differences)),
+    )
     # The smoother's degrees of freedom follow from its response to each frequency.
     response = (2 * np.sin(np.linspace(0, np.pi / 2, 500))) ** (2 * _ORDER)
     density, count = len(rows) / counts.sum(), q.shape[1]
 
     def smooth(kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients from the `kept` rows, and each position's score."""
-        fit, right = _bands(part := design[kept]), part.T @ y[kept]
+        fit, right = (
+            _bands(part := scipy.sparse.csr_array(design[kept])),
+            part.T @ y[kept],
+        )
         best, lowest = np.zeros_like(right), np.full(count, np.inf)
         for weight in _WEIGHTS:
             c = scipy.linalg.solveh_banded(fit + weight * roughness, right, lower=True)

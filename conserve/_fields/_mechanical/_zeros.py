@@ -99,8 +99,8 @@ def about_rest(h: Energy, frame: Frame, positions: np.ndarray, slight: float) ->
 
     others, size = np.delete(np.arange(len(h.terms)), old), len(positions)
     slopes = np.zeros((size + len(new) + len(others), len(h.terms)))
-    slopes[: size + len(new), old] = scipy.optimize.approx_fprime(
-        c, series, 1e-8 * abs(c)
+    slopes[: size + len(new), old] = np.asarray(
+        scipy.optimize.approx_fprime(c, series, 1e-8 * abs(c))
     )
     slopes[size + len(new) :, others] = np.eye(len(others))
     values = np.append(series(c), h.coefficients[others])

@@ -10,7 +10,7 @@ from ..._fields._kind import read_field
 from ..._fit import Model
 from ..._fit._dynamics import Dynamics, Latent, Units
 from ..._fit._model import Uncertainty, sealed
-from ..._fit._report import Law, Report
+from ..._fit._report import Report, Row
 from ..._terms import Expansion
 from . import _external
 
@@ -130,7 +130,7 @@ def _uncertainty(
 
 def _report(node: Node, size: int, count: int) -> Report:
     laws = tuple(
-        Law(
+        Row(
             formula=law["formula"].text(),
             verdict=law["verdict"].text(),
             enforced=law["enforced"].flag(),

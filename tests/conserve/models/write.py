@@ -18,7 +18,7 @@ from conserve._fields import LatticeField, NeuralField, ParticleField, SparseFie
 from conserve._fields._functions import compose
 from conserve._fit._dynamics import Dynamics, Latent, Units
 from conserve._fit._model import Uncertainty, sealed
-from conserve._fit._report import Law, Report
+from conserve._fit._report import Report, Row
 from conserve._neural._networks import MLP
 from conserve._terms import FAMILIES, NO_TERMS, Atoms, Expansion, Terms, stack
 from conserve._terms._bodies import BodySums, Outer, Potential
@@ -80,8 +80,8 @@ def variants():
             field = NeuralField(
                 field, MLP([2, 4, 3, 2], jax.nn.silu, key=key), small(2)
             )
-        laws = [Law("θ**2", "conserved", True, "it helps")] * count
-        laws.append(Law("(no short formula)", "approximate", False, "it hurts"))
+        laws = [Row("θ**2", "conserved", True, "it helps")] * count
+        laws.append(Row("(no short formula)", "approximate", False, "it hurts"))
         error = (0.1, np.inf, None) if count else None
         by_law = (
             small(*h.coefficients.shape, 2) / 10 if isinstance(h, Expansion) else None
@@ -128,7 +128,7 @@ def sums():
     def model(kind, h, count, columns, *parts):
         scale, order = rng.uniform(1, 2, columns.size), np.argsort(columns, axis=None)
         field = kind(*parts, scale, time, order)
-        laws = (Law("Σ u", "conserved", True, "it helps"),) * count
+        laws = (Row("Σ u", "conserved", True, "it helps"),) * count
         return sealed(
             conserve.Model(
                 h,
