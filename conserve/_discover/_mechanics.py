@@ -142,12 +142,17 @@ def _recounted(found: Discovery, energy: Found, coordinates: Coordinates) -> Dis
     theirs = np.asarray(h.gradients(states)) * coordinates.scale
     constraints = np.array([e.constraint for e in found.evidence], bool)
     known = np.concatenate([ours, theirs[:, constraints]], axis=1)
+    leaks = bool(energy.balance and energy.balance.decay)
+    # Beside equations of motion, a rough fit without a formula says nothing more.
     kept = [
         i
         for i, e in enumerate(found.evidence)
-        if (e.verdict == "conserved" and not (energy.balance and energy.balance.decay))
-        or e.constraint
-        or _is_new(theirs[:, i], known)
+        if e.constraint
+        or (e.verdict == "conserved" and not leaks)
+        or (
+            (found._short[i] or e.verdict == "conserved")
+            and _is_new(theirs[:, i], known)
+        )
     ]
     # Each law's function, evidence, whether it is short, covariance and errors.
     laws = []

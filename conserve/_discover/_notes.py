@@ -25,11 +25,13 @@ class Detail(str):
 def adequacy(estimate: Solution, time: float) -> str:
     """How well some equations hold, whose unit of time is `time`."""
     residual, noise = (short(100 * x, 2) for x in (estimate.residual, estimate.noise))
+    if estimate.tolerances.window < 1:
+        # The states then follow the data, whatever the equations.
+        share = short(100 * estimate.process_noise.max(), 2)
+        return f"The equations miss {share} % of the changes from sample to sample."
     text = f"The equations follow the recording to {residual} % of its spread"
     if not estimate.deterministic:
-        text += (
-            f", but only for {short(estimate.tolerances.window * time, 2)} at a time"
-        )
+        text += f", over spans of {short(estimate.tolerances.window * time, 2)}"
     return f"{text}; the noise is {noise} %."
 
 

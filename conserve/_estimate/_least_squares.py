@@ -115,7 +115,7 @@ def estimate(
         normal.deviance,
         normal.redundancy,
         residual,
-        min(noise * normal.scale if exact else noise, residual),
+        min(noise * normal.scale, residual),
         point.process_noise,
         deterministic,
         exact,

@@ -31,8 +31,8 @@ def _unprojected(dynamics: Any, *_: object) -> Callable:
     return projected(dynamics, None, 0.0)
 
 
-def _everything(matrix: np.ndarray, *_: object) -> tuple[np.ndarray, float]:
-    return np.ones(len(matrix), bool), 0.0
+def _everything(count: float, matrix: np.ndarray, *_: object) -> np.ndarray:
+    return np.ones(len(matrix), bool)
 
 
 PARTS: dict[str, dict[str, object]] = {
@@ -48,12 +48,12 @@ PARTS: dict[str, dict[str, object]] = {
     "gradient_terms": {"_fit._laws.potentials": lambda found: None},
     "shooting_and_network": {
         "_fields._sparse._search.estimate": _raising(np.linalg.LinAlgError),
-        "_fields.MechanicalField.propose": lambda *_: (),
+        "_fields.Mechanisms.candidates": lambda *_: (),
         "_fit._search.add_network": _raising(FloatingPointError),
     },
     # The field keeps every polynomial up to cubics, and the laws' gradients.
     "choice_of_terms": {
-        "_fields._sparse._regression.stepwise": _everything,
+        "_fields._sparse._regression.at_most": _everything,
         "_fields._sparse._search._grow": lambda candidates, fit, *_: fit,
         "_fields._sparse._search.select": lambda _, fit, support, *__: (fit, support),
     },

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._data._observations import RESOLUTION
 from ..._estimate import Problem, Solution, pose
 from ..._estimate._selection import DECISIVE, STRONG
 from ..._terms import NO_TERMS, is_series
@@ -253,6 +254,11 @@ class Search:
     def _thinned(self, problem: Problem, weak: WeakForm) -> Problem:
         problem = self.reading.posed(without(self.events, problem))
         size = int(self._effort * _MOST_SAMPLES)
+        # The estimator lowers a noise that is too large, but raises none by much. And
+        # differences show next to none in data that were smoothed.
+        least = RESOLUTION**2 / problem.variance.mean(axis=0).min()
+        if least > 1 and not problem.stated:
+            problem = problem._replace(variance=least * problem.variance)
         dt, rows = problem.dt, np.arange(len(problem.guess))
         if len(rows) > size and not problem.samples.us.size:
             spacing = weak.motion.radian / _SAMPLES_PER_RADIAN
@@ -319,7 +325,12 @@ class Mechanisms:
         """It begins when it is first asked for."""
         if self.reading is None:
             return Obstacle.COLUMNS
-        return Search.begin(self.reading, self.problem, self.context)
+        search = Search.begin(self.reading, self.problem, self.context)
+        if isinstance(search, Obstacle) and self.reading.links:
+            # Two other columns may lie near a circle by chance.
+            unlinked = self.reading._replace(links=[], joints=None)
+            return Search.begin(unlinked, self.problem, self.context)
+        return search
 
     def candidates(self, problem: Problem, balanced: bool) -> Iterator[Candidate]:
         """The mechanisms, the plainest first, as fitted to a part of the data.

@@ -219,7 +219,7 @@ def test_a_notebook_typesets_the_equations_and_the_laws(model):
     data = PENDULUM.observe(7)
     data = conserve.Trajectories(data.ts, data.ys, names=["$\\oops{", "x_dot"])
     formula, text = conserve.discover(data, key=KEY)._repr_markdown_().split("\n\n", 1)
-    assert r"\dot{x}^{2}" in formula and r"\cos{\left(\text{oops} \right)}" in formula
+    assert r"\dot{x}^{2}" in formula and r"\cos{\left(\text{“oops”} \right)}" in formula
     assert text.startswith("    Found 1 invariant.")
 
 

@@ -82,7 +82,11 @@ def test_predictions_follow_a_run_with_gaps_and_an_empty_run_is_passed_over():
     figure = conserve.plot_predictions(
         model, conserve.Trajectories(ts, ys, labels=NAMES)
     )
-    assert len(figure.axes) == 3
+    assert len(figure.axes) == 4
+    residuals = figure.axes[2].lines[0].get_ydata()
+    np.testing.assert_allclose(
+        residuals, true[:, 0] - figure.axes[0].lines[1].get_ydata()
+    )
     for ax, seen, column in zip(figure.axes, ys[0].T, true.T, strict=False):
         samples, prediction, *_ = ax.lines
         np.testing.assert_array_equal(samples.get_ydata(), seen[~np.isnan(seen)])

@@ -2,4 +2,4 @@ from experiments.suites import measured
 
 
 def test_measured_data_print_their_discovery(data_dir):
-    assert "approximate" in measured.discovery(data_dir / "pendulum.csv")
+    assert "An energy that loses" in measured.discovery(data_dir / "pendulum.csv")
