@@ -23,21 +23,27 @@ def is_series(terms: Terms, constants: np.ndarray | int = 0) -> bool:
 
 
 def mixtures(terms: Terms) -> int:
-    """How many unlike functions of one column there are: the mark of an imitation."""
+    """How many unlike functions of one argument there are: the mark of an imitation.
+
+    An argument is a column, or a combination of some, such as their difference.
+    """
     kinds = {
-        (group.family.kind, j)
+        (group.family.kind, columns)
         for group in terms.atoms
         if group.family != Linear()
-        for j in _columns(terms, group)
+        for columns in _arguments(terms, group)
     }
-    if kinds and (high := terms.polynomial() & (terms.degrees() > 2)).any():
-        support = terms.support()[high]
-        kinds |= {("linear", j) for j in support[support.sum(axis=1) == 1].argmax(1)}
-    return len(kinds) - len({j for _, j in kinds})
+    if kinds:
+        factors, support = np.asarray(terms.factors), terms.support()
+        power = np.all((factors == factors[:, -1:]) | (factors == 0), axis=1)
+        high = terms.polynomial() & (terms.degrees() > 2)
+        high &= power | (support.sum(axis=1) == 1)
+        kinds |= {("linear", tuple(np.flatnonzero(row))) for row in support[high]}
+    return len(kinds) - len({columns for _, columns in kinds})
 
 
-def _columns(terms: Terms, group: Atoms) -> list[int]:
-    """The columns of those atoms of `group` that are used, and have a single one."""
+def _arguments(terms: Terms, group: Atoms) -> list[tuple[int, ...]]:
+    """The columns of each atom of `group` that is used."""
     before = itertools.takewhile(lambda a: a is not group, terms.atoms)
     start = 1 + sum(map(len, before))
     used = [
@@ -45,5 +51,4 @@ def _columns(terms: Terms, group: Atoms) -> list[int]:
         for i in np.unique(terms.factors).tolist()
         if 0 <= i - start < len(group)
     ]
-    rows = np.asarray(group.weight)[used] != 0
-    return np.argmax(rows[rows.sum(axis=1) == 1], axis=1).tolist()
+    return [tuple(np.flatnonzero(row)) for row in np.asarray(group.weight)[used]]
