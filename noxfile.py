@@ -63,7 +63,7 @@ def lint(session: nox.Session) -> None:
 @nox.session
 def typecheck(session: nox.Session) -> None:
     """Check the source's types."""
-    _install(session, "experiments")
+    _install(session, "experiments", "excel")
     session.install("pyright[nodejs]==1.1.414")
     # Only their types are read. PyTorch's dependencies include gigabytes of CUDA.
     torch = PROJECT["optional-dependencies"]["benchmark"]

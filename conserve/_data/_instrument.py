@@ -12,6 +12,10 @@ Pairs = tuple[tuple[int, int], ...]
 
 # A coincidence is evidence once it has occurred so often.
 _OFTEN = 5
+# At most this share of a column are outliers.
+_OUTLIERS = 0.03
+# A peak was cut if it would have passed its level by so many times the noise.
+_OVERSHOOT = 3.0
 # Every pair of so many columns can be compared.
 _MOST_COLUMNS = 12
 # The weights of the finite differences that trackers export, at the lags -3 to 3:
@@ -46,32 +50,47 @@ def rounding_step(y: Series, run: Runs) -> float:
     return step if np.ptp(y) > _OFTEN * step else 0.0
 
 
-def clipped(samples: Samples) -> Bool[np.ndarray, "samples state"]:
+def clipped(
+    samples: Samples, noise: Float[np.ndarray, " state"]
+) -> Bool[np.ndarray, "samples state"]:
     """The values at an end of the instrument's range."""
-    result = np.zeros(samples.ys.shape, bool)
-    for sign in (1, -1):
-        ys = sign * samples.ys
-        tops = ys == np.fmax.reduce(ys)
-        for j in np.flatnonzero(tops.sum(axis=0) > _OFTEN):
-            seen = ~np.isnan(ys[:, j])
-            result[seen, j] |= _flat_peaks(ys[seen, j], samples.run[seen])
+    result, same = np.zeros(samples.ys.shape, bool), np.diff(samples.run) == 0
+    repeats = (np.diff(samples.ys, axis=0) == 0) & same[:, None]
+    for j in np.flatnonzero(repeats.any(axis=0) & (noise > 0)):
+        for y in (samples.ys[:, j], -samples.ys[:, j]):
+            # An outlier may lie beyond the limit, but does not repeat.
+            level = y[1:][repeats[:, j]].max()
+            if np.mean(y > level) < _OUTLIERS:
+                result[:, j] |= _cut_peaks(y, level, samples.run, _OVERSHOOT * noise[j])
     return result
 
 
-def _flat_peaks(y: Series, run: Runs) -> Bool[np.ndarray, " samples"]:
-    """The values at the maximum, if they are too many for smooth peaks.
+def _cut_peaks(
+    y: Series, level: float, run: Runs, least: float
+) -> Bool[np.ndarray, " samples"]:
+    """The values at `level`, if the flanks of some peak point above it by `least`.
 
-    A parabola that is rounded stays on its top level for at most 1 + √2 times as long
-    as on the next. A run that starts or ends at the maximum may truly rest there, and
-    a switch jumps to it.
+    A parabola with the heights `a` and `b` at the distances `h` and `2 h` from its
+    vertex has `a + (a - b) / 3` there. Both flanks must say so, which a decay from a
+    plateau, an approach to one, or an outlier does not.
     """
-    top, apart = y == y.max(), np.diff(run, prepend=-1, append=-1) != 0
-    stretch = np.cumsum(apart[:-1] | (np.diff(y, prepend=y[0]) != 0))
-    inner = top & ~np.isin(stretch, stretch[apart[:-1] | apart[1:]])
-    if not np.any(np.diff(y)[inner[1:] & ~top[:-1]] < np.ptp(y) / 2):
-        return inner & False
-    usual = (1 + np.sqrt(2)) * np.count_nonzero(y == y[~top].max())
-    return inner & (inner.sum() > usual + 3 * np.sqrt(usual))
+    top = y == level
+    new = np.diff(run, prepend=-1, append=-1) != 0
+    edges = np.flatnonzero(new | np.diff(top, prepend=False, append=False))
+    first, end = (x[top[edges[:-1]]] for x in (edges[:-1], edges[1:]))
+    half = (end - first) // 2 + 1
+    flanks = np.array([[first - 1, end], [first - 1 - half, end + half]])
+    inside = np.all((flanks >= 0) & (flanks < len(y)), axis=(0, 1))
+    flanks = flanks.clip(0, len(y) - 1)
+    near, far = y[flanks]
+    overshoot = np.min(near + (near - far) / 3, axis=0) - level
+    inside &= np.all(run[flanks] == run[first], axis=(0, 1))
+    if not np.any(inside & (overshoot > least)):
+        return top & False
+    # A longer stretch, at an end of a run, may be a true rest.
+    lengths = np.zeros(len(y), int)
+    lengths[top] = np.repeat(end - first, end - first)
+    return top & (lengths <= np.max((end - first)[inside]))
 
 
 def differenced(samples: Samples, noise: Float[np.ndarray, " state"]) -> Pairs:

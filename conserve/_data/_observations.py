@@ -86,7 +86,7 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
     model = noise or _noise(samples)
     computed = () if data._velocities else differenced(samples, model.typical(ys))
     ys = without_spikes(samples, model)
-    limits = clipped(samples._replace(ys=ys))
+    limits = clipped(samples._replace(ys=ys), model.typical(ys))
     outliers = np.isnan(ys) & ~np.isnan(samples.ys)
     for position, velocity in computed:
         # A difference is no better than the values that it was taken from.
@@ -113,7 +113,7 @@ def observe(data: Trajectories, noise: object = None) -> Observations:
         clear = moving & (spread > _AT_REST * sigma)
         x = np.nan_to_num((values - mean) / np.where(moving, spread, np.inf))
         moving[moving & ~clear] = _follows(x[:, moving & ~clear], x[:, clear])
-    for position, velocity in data._velocities:
+    for position, velocity in data._velocities or computed:
         moving[velocity] = moving[position]
     spread = np.where(
         moving & (spread > 0), spread, np.where(mean == 0, 1.0, np.abs(mean))

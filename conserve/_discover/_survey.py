@@ -140,7 +140,11 @@ def _noise_factor(first: Finding | None, raw: SearchData) -> float:
 def _is_open(first: Survey, observations: Observations) -> bool:
     """Whether noise, or a lack of runs, leaves a question for a field to settle."""
     sample, refused = first.sample, first.refused
-    if first.space.size > SMALL_STATE or observations.velocities:
+    if (
+        first.space.size > SMALL_STATE
+        or observations.velocities
+        or observations.differenced
+    ):
         return False
     near = refused is not None and refused.evidence.scatter < _BIASED
     if sample.n_runs < MIN_RUNS:

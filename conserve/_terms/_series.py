@@ -51,4 +51,5 @@ def _arguments(terms: Terms, group: Atoms) -> list[tuple[int, ...]]:
         for i in np.unique(terms.factors).tolist()
         if 0 <= i - start < len(group)
     ]
-    return [tuple(np.flatnonzero(row)) for row in np.asarray(group.weight)[used]]
+    rows = np.asarray(group.weight)[used]
+    return [tuple(np.flatnonzero(row).tolist()) for row in rows]

@@ -47,6 +47,7 @@ INSTRUMENTS = {
     "Rounded: q to 0.05": 0.05 * np.round(SWING / 0.05),
     "outliers: ": SWING + noise(0.01) + 0.6 * (np.arange(600) % 47 == 20),
     "clipped: ": np.clip(SWING + noise(0.005), -1.1, 1.1),
+    "as clipped: ": np.clip(0.01 * np.round((SWING + noise(0.005)) / 0.01), -1.3, 1.3),
     "outliers: 5": np.where(abs(np.arange(600) - 200) <= 2, -9999, SWING + noise(0.01)),
     "drifting": SWING + noise(0.002) + 0.01 * np.sin(TS / 4) + 0.02 * np.sin(25 * TS),
 }
