@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._data._observations import RESOLUTION
 from ..._estimate import Problem, Solution, pose
 from ..._estimate._selection import DECISIVE, STRONG
 from ..._terms import NO_TERMS, is_series
@@ -29,6 +28,9 @@ _BORNE_OUT = 3 * TOLERANCE
 _PLAUSIBLE = 4.0
 # Misfits within this factor are alike, as they rest on some forty independent errors.
 _ALIKE = 1.2
+# An estimate starts with no less noise than this share of the spread, which is about
+# the rounding error of a converter of 12 bits.
+_LEAST_NOISE = 2.5e-4
 # The weak form needs so many windows.
 _FEWEST_WINDOWS = 4
 # At an effort of one, shooting uses about so many samples; if there are more, so many
@@ -191,7 +193,9 @@ class Search:
         if np.isfinite(fit.total) and np.all(fit.variance < limit):
             with contextlib.suppress(np.linalg.LinAlgError):
                 shot = self._polisher(weak, fit).shoot(fit.values, fit.support)
-                yield shot.choose(weak.library.forms[form])
+                # With enough process noise, any field follows smooth data.
+                if shot.estimate.process_noise.max() < _MOST_MISFIT:
+                    yield shot.choose(weak.library.forms[form])
 
     def _suffices(self, shot: Shot) -> bool:
         """Whether the weak form's own choice of terms would add too little."""
@@ -256,7 +260,7 @@ class Search:
         size = int(self._effort * _MOST_SAMPLES)
         # The estimator lowers a noise that is too large, but raises none by much. And
         # differences show next to none in data that were smoothed.
-        least = RESOLUTION**2 / problem.variance.mean(axis=0).min()
+        least = _LEAST_NOISE**2 / problem.variance.mean(axis=0).min()
         if least > 1 and not problem.stated:
             problem = problem._replace(variance=least * problem.variance)
         dt, rows = problem.dt, np.arange(len(problem.guess))
