@@ -15,7 +15,8 @@ _OFTEN = 5
 # At most this share of a column are outliers.
 _OUTLIERS = 0.03
 # A peak was cut if it would have passed its level by so many times the noise.
-_OVERSHOOT = 3.0
+# Rounding alone can feign 4/3 of a step, which is 4.6 times.
+_OVERSHOOT = 5.0
 # Every pair of so many columns can be compared.
 _MOST_COLUMNS = 12
 # The weights of the finite differences that trackers export, at the lags -3 to 3:
